@@ -1,0 +1,3 @@
+from loopmark.cli.main import main
+
+main()

@@ -1,0 +1,51 @@
+"""The array type used throughout, and the small pieces of linear algebra that several layers share."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.floating[Any]]
+
+
+def spectral_radius(A: Array) -> float:
+    """The largest eigenvalue modulus; 0 for an empty matrix."""
+    return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
+
+
+def symmetric(M: Array) -> Array:
+    return (M + M.T) / 2
+
+
+def factor(covariance: Array) -> Array:
+    """F with F Fᵀ = covariance: the lower Cholesky factor, without the columns of zero pivots."""
+    rest = covariance.astype(float)
+    columns = []
+    for j in range(len(rest)):
+        if rest[j, j] > 1e-12 * covariance[j, j] > 0:
+            column = rest[:, j] / np.sqrt(rest[j, j])
+            column[:j] = 0.0
+            rest -= np.outer(column, column)
+            columns.append(column)
+    return np.array(columns).reshape(len(columns), len(rest)).T
+
+
+def lyapunov(A: Array, Q: Array) -> Array:
+    """X = A X Aᵀ + Q for a stable A, by doubling, which keeps X semidefinite and ignores units."""
+    X, power = Q.copy(), A.copy()
+    for _ in range(64):
+        step = power @ X @ power.T
+        X = X + step
+        if np.all(np.abs(np.diag(step)) <= 1e-17 * np.abs(np.diag(X))):
+            break
+        power = power @ power
+    return symmetric(X)
+
+
+def impulse_response(A: Array, B: Array, C: Array, D: Array, length: int) -> Array:
+    """D, C B, C A B, ... stacked along axis 0. It ends early if it grows towards overflow."""
+    states, power = B[None], A
+    while len(states) < length - 1 and np.abs(power).max(initial=0.0) < 1e50:
+        states = np.concatenate([states, power @ states])
+        power = power @ power
+    return np.concatenate([D[None], C @ states])[:length]
