@@ -1,0 +1,200 @@
+"""Eight doubles at a time, for loops too short for the compiler to vectorise by itself.
+
+LLVM splits a vector into whatever the processor has, so this runs everywhere that Numba does.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from loopmark.arrays import Array
+from loopmark.native.jit import inline
+from loopmark.native.struct import Floats
+
+LANES = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INDICES = ir.VectorType(ir.IntType(32), LANES)
+
+
+class _VectorType(types.Type):
+    pass
+
+
+_vector = _VectorType("loopmark.vector")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Any) -> None:
+        super().__init__(manager, vector, _VECTOR)
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _fold(builder: Any, vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    for distance in (4, 2, 1):
+        partner = builder.shuffle_vector(vector, vector, _INDICES([i ^ distance for i in range(LANES)]))
+        vector = combine(vector, partner)
+    return vector
+
+
+def _first(builder: Any, vector: Any) -> Any:
+    return builder.extract_element(vector, ir.IntType(32)(0))
+
+
+@intrinsic
+def load(_: Any, pointer: Any) -> Any:
+    def emit(_c: Any, builder: Any, _s: Any, args: Any) -> Any:
+        return builder.load(builder.bitcast(args[0], _VECTOR.as_pointer()), align=8)
+
+    return _vector(pointer), emit
+
+
+@intrinsic
+def spaced(_: Any, pointer: Any, stride: Any) -> Any:
+    """Eight numbers that lie `stride` apart."""
+
+    def emit(_c: Any, builder: Any, _s: Any, args: Any) -> Any:
+        vector = _VECTOR(ir.Undefined)
+        for lane in range(LANES):
+            number = builder.load(builder.gep(args[0], [builder.mul(args[1], ir.IntType(64)(lane))]))
+            vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
+        return vector
+
+    return _vector(pointer, types.int64), emit
+
+
+@intrinsic
+def store(_: Any, pointer: Any, vector: Any) -> Any:
+    def emit(_c: Any, builder: Any, _s: Any, args: Any) -> None:
+        builder.store(args[1], builder.bitcast(args[0], _VECTOR.as_pointer()), align=8)
+
+    return types.void(pointer, _vector), emit
+
+
+@intrinsic
+def splat(_: Any, number: Any) -> Any:
+    def emit(_c: Any, builder: Any, _s: Any, args: Any) -> Any:
+        first = builder.insert_element(_VECTOR(ir.Undefined), args[0], ir.IntType(32)(0))
+        return builder.shuffle_vector(first, first, _INDICES([0] * LANES))
+
+    return _vector(types.float64), emit
+
+
+@intrinsic
+def maximum(_: Any, a: Any, b: Any) -> Any:
+    return _vector(a, b), lambda _c, builder, _s, args: _larger(builder, *args)
+
+
+@intrinsic
+def minimum(_: Any, a: Any, b: Any) -> Any:
+    return _vector(a, b), lambda _c, builder, _s, v: builder.select(builder.fcmp_ordered("<", *v), *v)
+
+
+@intrinsic
+def magnitude(_: Any, a: Any) -> Any:
+    def emit(_c: Any, builder: Any, _s: Any, args: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.fabs.v8f64"), args)
+
+    return _vector(a), emit
+
+
+@intrinsic
+def total(_: Any, a: Any) -> Any:
+    return types.float64(a), lambda _c, builder, _s, args: _first(
+        builder, _fold(builder, args[0], builder.fadd)
+    )
+
+
+@intrinsic
+def spread_total(_: Any, a: Any) -> Any:
+    """The total, in every lane."""
+    return _vector(a), lambda _c, builder, _s, args: _fold(builder, args[0], builder.fadd)
+
+
+@intrinsic
+def brisk(_: Any) -> Any:
+    """In a loop of a few turns: keeps the compiler from unrolling it, which would cost more than it saves."""
+
+    def emit(_c: Any, builder: Any, _s: Any, _args: Any) -> None:
+        builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True).attributes.add(
+            "convergent"
+        )
+
+    return types.void(), emit
+
+
+@intrinsic
+def largest(_: Any, a: Any) -> Any:
+    def emit(_c: Any, builder: Any, _s: Any, args: Any) -> Any:
+        return _first(builder, _fold(builder, args[0], lambda x, y: _larger(builder, x, y)))
+
+    return types.float64(a), emit
+
+
+def _arithmetic(symbol: Any, instruction: str) -> None:
+    @type_callable(symbol)
+    def result_type(_: Any) -> Any:
+        return lambda a, b: _vector if a == b == _vector else None
+
+    @lower_builtin(symbol, _VectorType, _VectorType)
+    def emit(_c: Any, builder: Any, _s: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(*args, flags=["contract"])
+
+
+_arithmetic(operator.add, "fadd")
+_arithmetic(operator.sub, "fsub")
+_arithmetic(operator.mul, "fmul")
+
+
+def padded(size: int) -> int:
+    """`size` rounded up to whole vectors."""
+    return -(-size // LANES) * LANES
+
+
+def by_columns(matrix: Array) -> Array:
+    """A matrix laid out for `gather`: one padded column after another."""
+    columns = np.zeros((matrix.shape[1], padded(matrix.shape[0])))
+    columns[:, : matrix.shape[0]] = matrix.T
+    return columns
+
+
+@inline
+def gather(start: Any, columns: Floats, height: int, x: Floats, count: int) -> Any:
+    """start + Σ_j x[j] · (eight rows of column j), for columns that lie `height` apart."""
+    for j in range(count):
+        brisk()
+        start = start + splat(x[j]) * load(columns + j * height)
+    return start
+
+
+@inline
+def dot(a: Floats, b: Floats, count: int) -> float:
+    """The inner product of two short vectors."""
+    result = 0.0
+    for i in range(count):
+        brisk()
+        result += a[i] * b[i]
+    return result
+
+
+@inline
+def copy(target: Floats, source: Floats, count: int) -> None:
+    """Copy forwards, so that an overlapping target may lie before the source."""
+    for i in range(count):
+        target[i] = source[i]
+
+
+@inline
+def fill(target: Floats, value: float, count: int) -> None:
+    for i in range(count):
+        target[i] = value
