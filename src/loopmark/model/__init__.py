@@ -1,0 +1,1 @@
+"""Plants, noise, disturbances and the model file."""

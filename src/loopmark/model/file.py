@@ -1,0 +1,104 @@
+"""Reading a model from TOML or from Python tables."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from loopmark.arrays import Array
+from loopmark.errors import LoopmarkError
+from loopmark.files import PathLike, read_text
+from loopmark.model import matrices, schema
+from loopmark.model.durations import interval_samples
+from loopmark.model.model import Model, Plant
+from loopmark.model.plant import build_plant
+
+_MAX_BYTES = 32 * 2**20
+
+
+def read_model(path: PathLike, changes: Mapping[str, Any] | None = None) -> Model:
+    """Read a model file. `changes` holds tables whose keys replace the file's."""
+    text = read_text(path, "model file", _MAX_BYTES)
+    try:
+        document = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise LoopmarkError(
+            f"{path} is not valid TOML: {error}. `loopmark example` shows a model file."
+        ) from None
+    for name, table in (changes or {}).items():
+        # The two ways to give a watermark exclude each other, so that table is replaced whole.
+        merge = name != "watermark" and isinstance(table, Mapping) and isinstance(document.get(name), dict)
+        document[name] = {**document[name], **table} if merge else table
+    try:
+        return build_model(document, Path(path).parent)
+    except LoopmarkError as error:
+        raise LoopmarkError(f"{path}: {error}") from None
+
+
+def build_model(document: Mapping[str, Any], folder: Path = Path()) -> Model:
+    """Check the tables of a model and fill in their defaults."""
+    file = schema.parse(document)
+    plant = build_plant(file, folder)
+    controller, watermark, detector = file.controller, file.watermark, file.detector
+    if controller.external and controller.K is not None:
+        raise LoopmarkError("controller.K and controller.external = true exclude each other. Remove one.")
+    if (watermark.covariance is None) == (watermark.cost_increase is None):
+        raise LoopmarkError("[watermark] needs exactly one of covariance and cost_increase.")
+    states, own = len(plant.A), plant.physical_states
+    Q = matrices.numbers("controller.Q", controller.Q)
+    Q = matrices.covariance("controller.Q", Q, own if Q.ndim and len(Q) == own else states, "state")
+    R = _on_actuators("controller.R", controller.R, plant)
+    if (np.diag(R)[plant.actuators] <= 0).any() and controller.K is None:
+        raise LoopmarkError("controller.R must be positive definite: give every input some cost.")
+    L = file.observer.L
+    return Model(
+        plant=plant,
+        Q=np.pad(Q, (0, states - len(Q))),
+        R=R,
+        K=None if controller.K is None else _feedback(controller.K, plant),
+        L=None if L is None else matrices.matrix("observer.L", L, states, len(plant.C), _states_why(plant)),
+        external=controller.external,
+        watermark_covariance=(
+            None
+            if watermark.covariance is None
+            else _on_actuators("watermark.covariance", watermark.covariance, plant)
+        ),
+        cost_increase=watermark.cost_increase,
+        false_alarm_interval=interval_samples(
+            "detector.false_alarm_interval", detector.false_alarm_interval, plant.dt
+        ),
+        gain_tolerance=detector.gain_tolerance,
+        max_silence=detector.max_silence,
+        inputs_are_watermark=detector.inputs_are_watermark,
+    )
+
+
+def _states_why(plant: Plant) -> str:
+    extra = len(plant.A) - plant.physical_states
+    return "states × outputs" + (f", counting {extra} of disturbances" if extra else "")
+
+
+def _on_actuators(key: str, value: Any, plant: Plant) -> Array:
+    """A covariance over all inputs, given for all of them or for the commanded ones alone."""
+    array, chosen, count = matrices.numbers(key, value), plant.actuators, len(plant.inputs)
+    if not array.ndim or len(array) == len(chosen):
+        full: Array = np.zeros((count, count))
+        full[np.ix_(chosen, chosen)] = matrices.covariance(key, array, len(chosen), "input")
+        return full
+    full = matrices.covariance(key, array, count, "input")
+    if np.delete(full, chosen, axis=0).any():
+        raise LoopmarkError(f"{key} must be 0 for the measured inputs {', '.join(plant.measured_inputs)}.")
+    return full
+
+
+def _feedback(value: Any, plant: Plant) -> Array:
+    """K over all inputs and states; rows of measured inputs and columns of disturbances may be left out."""
+    given, chosen = np.atleast_2d(matrices.numbers("controller.K", value)), plant.actuators
+    rows = len(chosen) if len(given) == len(chosen) else len(plant.inputs)
+    columns = plant.physical_states if given.shape[-1] == plant.physical_states else len(plant.A)
+    given = matrices.matrix("controller.K", value, rows, columns, "inputs × states")
+    K = np.zeros(plant.B.T.shape)
+    K[chosen, :columns] = given if rows == len(chosen) else given[chosen]
+    return K

@@ -1,0 +1,66 @@
+"""A checked model: what the user said, with defaults filled in and disturbances appended."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopmark.arrays import Array
+
+MAX_STATES = 500
+MAX_SIGNALS = 64  # inputs, and outputs: a set of sensors is one 64-bit mask
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    """x⁺ = A x + B u + w, y = C x + D u + z, about an operating point.
+
+    The first `physical_states` states are the user's; the rest belong to disturbances, and
+    `persistent` marks those that never die away.
+    """
+
+    dt: float
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    process: Array
+    measurement: Array
+    cross: Array
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    measured_inputs: tuple[str, ...]
+    input_offset: Array
+    output_offset: Array
+    input_min: Array
+    input_max: Array
+    physical_states: int
+    persistent: tuple[int, ...]
+    initial_spread: Array
+
+    @property
+    def actuators(self) -> list[int]:
+        """The indices of the inputs that the controller commands."""
+        return [j for j, name in enumerate(self.inputs) if name not in self.measured_inputs]
+
+    @property
+    def noise(self) -> Array:
+        """The joint covariance of w and z."""
+        return np.block([[self.process, self.cross], [self.cross.T, self.measurement]])
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A plant with the choices for its controller, observer, watermark and detector."""
+
+    plant: Plant
+    Q: Array
+    R: Array
+    K: Array | None
+    L: Array | None
+    external: bool
+    watermark_covariance: Array | None
+    cost_increase: float | None
+    false_alarm_interval: float
+    gain_tolerance: float
+    max_silence: int
+    inputs_are_watermark: bool

@@ -1,0 +1,115 @@
+"""Which modes the sensors see and the inputs reach, judged so that units do not matter."""
+
+import numpy as np
+from scipy.linalg import null_space, schur
+
+from loopmark.arrays import Array, spectral_radius
+
+ON_CIRCLE = 1e-9  # a mode this near to the unit circle does not count as stable
+
+
+def visibility(A: Array, C: Array) -> Array:
+    """How strongly each state shows in the outputs over about 1,000 samples; 0 if it never does."""
+    gramian, power = C.T @ C, A / max(1.0, spectral_radius(A))
+    for _ in range(10):
+        gramian = gramian + power.T @ gramian @ power
+        power = power @ power
+    return np.sqrt(np.maximum(np.diag(gramian), 0.0))
+
+
+def observable_part(A: Array, C: Array) -> tuple[Array, Array, Array]:
+    """Split off the modes that are not stable and that C does not see.
+
+    Returns T, its right inverse, and the modes split off. The state T x is detectable and gives the
+    same outputs; states with no path to the outputs are dropped as well.
+    """
+    linked = np.any(C != 0, axis=0)
+    for _ in range(len(A)):
+        grown = linked | np.any(A[linked] != 0, axis=0)
+        if (grown == linked).all():
+            break
+        linked = grown
+    hidden = np.linalg.eigvals(A[np.ix_(~linked, ~linked)])
+    select = np.eye(len(A))[linked]
+    A, C = select @ A @ select.T, C @ select.T
+    if not len(A):
+        return select, select.T, hidden[np.abs(hidden) > 1 - ON_CIRCLE]
+    scale = _balanced_visibility(A, C)
+    A, C = A * scale[:, None] / scale, C / scale
+    unseen = _unseen_subspace(A, C / np.maximum(np.linalg.norm(C, axis=1, keepdims=True), 1e-300))
+    hidden = np.append(hidden, np.linalg.eigvals(unseen.T @ A @ unseen))
+    kept = null_space(unseen.T) if unseen.size else np.eye(len(A))
+    return (
+        (kept.T * scale) @ select,
+        select.T @ (kept / scale[:, None]),
+        hidden[np.abs(hidden) > 1 - ON_CIRCLE],
+    )
+
+
+def _balanced_visibility(A: Array, C: Array) -> Array:
+    """State scales after which every output sees the states about equally, whatever its unit."""
+    seen = np.array([visibility(A, row[None]) for row in C])
+    # Paths can cancel, which leaves a linked state invisible: its scale then comes from |A| and |C|.
+    bound = np.array(
+        [visibility(np.abs(A) / max(1.0, spectral_radius(np.abs(A))), np.abs(row[None])) for row in C]
+    )
+    seen = np.maximum(seen, 1e-4 * bound)
+    seen = seen[seen.any(axis=1)]
+    weight, scale = np.ones(len(seen)), np.ones(len(A))
+    for _ in range(30):
+        scale = np.maximum(np.linalg.norm(seen * weight[:, None], axis=0), 1e-150)
+        weight = 1 / np.linalg.norm(seen / scale, axis=1)
+    return scale
+
+
+def _unseen_subspace(A: Array, C: Array) -> Array:
+    """An orthonormal basis of the slow and unstable motions that C never shows."""
+    # Round-off scatters a repeated eigenvalue, so the cut lies well inside the circle.
+    form, vectors, count = schur(A, output="real", sort=lambda re, im: np.hypot(re, im) > 0.9973)
+    basis, block = vectors[:, :count], form[:count, :count]
+    if not count:
+        return basis
+    motion = block - np.eye(count)
+    motion /= max(np.linalg.norm(motion, 2), 1e-4)
+    seen, fresh = np.zeros((0, count)), C @ basis
+    while len(seen) < count:
+        for _ in range(2):
+            fresh = fresh - fresh @ seen.T @ seen
+        _, sizes, directions = np.linalg.svd(fresh, full_matrices=False)
+        directions = directions[sizes > 1e-9]
+        if not len(directions):
+            break
+        seen, fresh = np.vstack([seen, directions]), directions @ motion
+    return basis @ null_space(seen) if len(seen) else basis
+
+
+def describe_modes(modes: Array, dt: float) -> str:
+    """Eigenvalues for a message, with their continuous-time equivalents."""
+    words = []
+    for mode in sorted((complex(z) for z in modes if z.imag >= 0), key=abs, reverse=True):
+        words.append(f"z = {_number(mode)} (s = {_number(complex(np.log(mode)) / dt)})")
+    return ", ".join(list(dict.fromkeys(words))[:4])
+
+
+def _number(z: complex) -> str:
+    real = round(z.real, 7) + 0.0
+    return f"{real:.6g} ± {abs(z.imag):.6g}j" if abs(z.imag) > 1e-6 else f"{real:.6g}"
+
+
+def first_lags(A: Array, B: Array, C: Array) -> list[int | None]:
+    """For each output, the least k with its row of C Aᵏ B not zero; `None` if there is none.
+
+    An entry is zero when it is round-off beside the same sum taken over absolute values. That
+    comparison is the same in any units.
+    """
+    lags: list[int | None] = [None] * len(C)
+    power, bound = B, np.abs(B)
+    for k in range(len(A)):
+        shows = (np.abs(C @ power) > 1e-11 * (np.abs(C) @ bound)).any(axis=1)
+        lags = [k if lag is None and seen else lag for lag, seen in zip(lags, shows, strict=True)]
+        if None not in lags:
+            break
+        power, bound = A @ power, np.abs(A) @ bound
+        size = np.maximum(bound.max(axis=0), 1e-300)
+        power, bound = power / size, bound / size
+    return lags

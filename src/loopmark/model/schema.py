@@ -1,0 +1,132 @@
+"""The keys of a model file. Matrices pass through as they are, and are checked with their shapes."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, StrictBool, ValidationError
+
+from loopmark.errors import LoopmarkError, suggest
+
+FORMAT = 1
+
+Number = Annotated[float, Field(allow_inf_nan=False, strict=True)]
+Positive = Annotated[Number, Field(gt=0)]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+class PlantTable(_Table):
+    dt: Positive
+    A: Any = None
+    B: Any = None
+    C: Any = None
+    D: Any = None
+    file: str | None = None
+    continuous: StrictBool = False
+    inputs: list[str] | None = None
+    outputs: list[str] | None = None
+    measured_inputs: list[str] = []
+    input_offset: Any = 0.0
+    output_offset: Any = 0.0
+    input_min: Any = -float("inf")
+    input_max: Any = float("inf")
+
+
+class NoiseTable(_Table):
+    process: Any
+    measurement: Any
+    cross: Any = None
+
+
+class DisturbanceTable(_Table):
+    kind: Literal["ar1", "constant", "drift", "sinusoid", "state-space"]
+    enters: Any = None
+    enters_outputs: Any = None
+    variance: Any = None
+    size: Annotated[Number, Field(ge=0)] = 0.0
+    pole: Annotated[Number, Field(ge=-1, le=1)] | None = None
+    frequency: Positive | None = None
+    A: Any = None
+    C: Any = None
+
+
+class ControllerTable(_Table):
+    Q: Any = 1.0
+    R: Any = 1.0
+    K: Any = None
+    external: StrictBool = False
+
+
+class ObserverTable(_Table):
+    L: Any = None
+
+
+class WatermarkTable(_Table):
+    covariance: Any = None
+    cost_increase: Positive | None = None
+
+
+class DetectorTable(_Table):
+    false_alarm_interval: Any = 1_000_000
+    gain_tolerance: Annotated[Number, Field(ge=0, le=0.8)] = 0.1
+    max_silence: Annotated[int, Field(ge=1, le=10**9)] = 100
+    inputs_are_watermark: StrictBool = False
+
+
+class ModelFile(_Table):
+    format: int
+    plant: PlantTable
+    noise: NoiseTable
+    disturbance: list[DisturbanceTable] = []
+    controller: ControllerTable = ControllerTable()
+    observer: ObserverTable = ObserverTable()
+    watermark: WatermarkTable
+    detector: DetectorTable = DetectorTable()
+
+
+_TABLES: dict[str, type[_Table]] = {
+    "plant": PlantTable,
+    "noise": NoiseTable,
+    "disturbance": DisturbanceTable,
+    "controller": ControllerTable,
+    "observer": ObserverTable,
+    "watermark": WatermarkTable,
+    "detector": DetectorTable,
+}
+
+
+def parse(document: Mapping[str, Any]) -> ModelFile:
+    """Check the keys and the scalar values of a model."""
+    version = document.get("format", FORMAT)
+    if version != FORMAT or isinstance(version, bool):
+        raise LoopmarkError(
+            f"format = {version!r} is not one that this loopmark reads. Write format = {FORMAT}, or "
+            "upgrade loopmark if a newer release wrote the file."
+        )
+    try:
+        return ModelFile.model_validate({"format": FORMAT, **document})
+    except ValidationError as error:
+        # A misspelt key is also a missing one, and the misspelling is the more useful news.
+        faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        raise LoopmarkError(_explain(faults[0])) from None
+
+
+def _explain(fault: Any) -> str:
+    path = fault["loc"]
+    where = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in path)[1:]
+    if fault["type"] == "extra_forbidden":
+        table = _TABLES[path[0]] if len(path) > 1 else ModelFile
+        homes = [name for name, other in _TABLES.items() if path[-1] in other.model_fields]
+        hint = f"It belongs in [{homes[0]}]." if homes else suggest(str(path[-1]), table.model_fields)
+        return f"Unknown key {where}. {hint}"
+    if fault["type"] == "missing":
+        return (
+            f"The table [{where}] is missing. Add it." if len(path) == 1 else f"{where} is missing. Add it."
+        )
+    if path == ("disturbance",):
+        return "disturbance is a list of tables. Head each one with [[disturbance]], in double brackets."
+    if fault["type"] == "model_type":
+        return f"{where} must be a table, headed [{where}]."
+    return f"{where} = {str(fault['input'])[:60]}: {fault['msg'].replace('Input', 'it', 1)}."
