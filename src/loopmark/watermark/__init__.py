@@ -1,0 +1,1 @@
+"""Keys, nonces and the keyed stream of normal numbers."""

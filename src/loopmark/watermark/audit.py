@@ -1,0 +1,103 @@
+"""Whether a watermark is what the false-alarm bound assumes, and whether the commands carry it."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loopmark.arrays import Array
+
+_LAGS = 10
+_SIGNIFICANT = 5.0  # standard errors: a sound watermark is doubted about once in 100,000 logs
+_ENOUGH = 30
+_LOST = "The bound on false `spoofed` alarms no longer holds"
+
+
+def colour(signals: Array) -> tuple[float, int, int]:
+    """The strongest autocorrelation among columns, with its lag and column; 0 if it could be chance."""
+    centred = signals - signals.mean(axis=0)
+    power = np.maximum(np.einsum("tj,tj->j", centred, centred), 1e-300)
+    lags = range(1, min(_LAGS, len(signals) // 3) + 1)
+    table = np.array([np.einsum("tj,tj->j", centred[lag:], centred[:-lag]) / power for lag in lags])
+    lag, column = np.unravel_index(np.abs(table).argmax(), table.shape)
+    strongest = float(table[lag, column])
+    return (
+        strongest * (abs(strongest) > max(_SIGNIFICANT / math.sqrt(len(signals)), 0.03)),
+        int(lag) + 1,
+        int(column),
+    )
+
+
+def doubts(e: Array, covariance: Array, names: Sequence[str]) -> dict[str, str]:
+    """What is wrong with a logged watermark, by kind of fault."""
+    marked = np.flatnonzero(np.diag(covariance))
+    spread = np.sqrt(np.diag(covariance))[marked]
+    z = e[:, marked] / spread
+    z = z[(np.abs(z) < 1e100).all(axis=1)]
+    if len(z) < _ENOUGH:
+        return {}
+    found, error = {}, _SIGNIFICANT / math.sqrt(len(z))
+    correlation, lag, j = colour(z)
+    if correlation:
+        found["colour"] = (
+            f"The watermark on {names[marked[j]]} is not white: its autocorrelation at lag {lag} is "
+            f"{correlation:.2f}. "
+            f"{_LOST}. Use a fresh random value in every sample."
+        )
+    moments = z.T @ z / len(z)
+    power = np.maximum(np.diag(moments), 1e-300)
+    j = int(np.abs(np.log(power)).argmax())
+    if abs(math.log(power[j])) > max(1.5 * error, 0.15):
+        effect = _LOST if power[j] > 1 else f"{_LOST}, and attacks are caught later or not at all"
+        found["size"] = (
+            f"The watermark on {names[marked[j]]} is not the model's size: its variance is {power[j]:.3g} "
+            f"times "
+            f"watermark.covariance. {effect}. Put the covariance that was used in the model."
+        )
+    elif np.abs(moments - covariance[np.ix_(marked, marked)] / np.outer(spread, spread)).max() > max(
+        1.5 * error, 0.2
+    ):
+        found["size"] = f"The watermark's inputs are not correlated as watermark.covariance says. {_LOST}."
+    shape = np.mean((z * z) ** 2, axis=0) / np.maximum(power, 1e-100) ** 2
+    j = int(np.abs(shape - 3).argmax())
+    if "size" not in found and abs(shape[j] - 3) > max(10 * error, 0.5):
+        found["shape"] = (
+            f"The watermark on {names[marked[j]]} is not Gaussian (kurtosis {shape[j]:.2g}, not 3), so "
+            f"the bound on "
+            "false `spoofed` alarms is approximate."
+        )
+    return found
+
+
+def pinned(u: Array, e: Array) -> NDArray[np.bool_]:
+    """Where one input sits at a limit: often at its least or greatest value, whatever its watermark."""
+    found = np.zeros(len(u), dtype=bool)
+    low, high = np.fmin.reduce(u, initial=np.inf), np.fmax.reduce(u, initial=-np.inf)
+    for limit in (low, high) if low < high else ():
+        there = u == limit
+        if there.sum() >= 5 and len(np.unique(e[there])) > 3:
+            found |= there
+    return found
+
+
+def absent_from_commands(u: Array, e: Array, covariance: Array) -> list[int]:
+    """The inputs whose commands surely lack the watermark.
+
+    Under a wrong key or nonce the tests would bet on numbers that the plant never saw, and stay quiet
+    whatever the sensors did. So each command is regressed on its watermark and on its own last values.
+    """
+    absent = []
+    for j in np.flatnonzero(np.diag(covariance)):
+        rows = np.column_stack([e[2:, j], u[1:-1, j], u[:-2, j], u[2:, j]])
+        rows = rows[(np.abs(rows) < 1e100).all(axis=1) & ~pinned(u[:, j], e[:, j])[2:]]
+        if len(rows) < _ENOUGH:
+            continue
+        rows = rows - rows.mean(axis=0)
+        gram, power = rows.T @ rows, rows[:, 0] @ rows[:, 0]
+        scale = np.sqrt(np.maximum(np.diag(gram)[:3], 1e-300))
+        weights = np.linalg.pinv(gram[:3, :3] / np.outer(scale, scale), 1e-12) @ (gram[:3, 3] / scale) / scale
+        variance = max(gram[3, 3] - weights @ gram[:3, 3], 0.0) / len(rows)
+        if power > 0 and weights[0] < 0.25 and weights[0] + _SIGNIFICANT * math.sqrt(variance / power) < 0.5:
+            absent.append(int(j))
+    return absent

@@ -1,0 +1,111 @@
+"""The keyed watermark, stream version 1. docs/watermark-stream.md is its specification."""
+
+import math
+from typing import Any
+
+import numpy as np
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
+
+from loopmark.arrays import Array
+from loopmark.errors import LoopmarkError
+from loopmark.native.jit import inline, kernel
+from loopmark.native.simd import dot
+from loopmark.native.struct import Floats, Ints, Struct
+from loopmark.watermark.keys import Key
+
+MAX_INDEX = 2**53
+_WORDS = 8  # in a block; each makes one normal number
+_BLOCKS_PER_SEGMENT = 2**32
+
+
+def _cipher(key: bytes, counter: int, nonce: bytes) -> Any:
+    return Cipher(algorithms.ChaCha20(key, counter.to_bytes(4, "little") + nonce), mode=None).encryptor()
+
+
+class Words(Struct):
+    """A stretch of keystream on its way to becoming watermark."""
+
+    inputs: int
+    rank: int
+    root: Floats
+    words: Ints
+    used: int = 0
+    spare: float = 0.0  # the second number of a pair
+    normals: Floats
+    out: Floats
+
+
+@inline
+def _uniform(word: int) -> float:
+    return ((word >> 12 & 2**52 - 1) + 0.5) * 2.0**-52
+
+
+@inline
+def _next_normal(s: Words) -> float:
+    """Box and Muller's transform."""
+    s.used += 1
+    if s.used % 2 == 0:
+        return s.spare
+    radius = math.sqrt(-2.0 * math.log(_uniform(s.words[s.used - 1])))
+    angle = 2.0 * math.pi * _uniform(s.words[s.used])
+    s.spare = radius * math.sin(angle)
+    return radius * math.cos(angle)
+
+
+@inline
+def next_watermark(s: Words, e: Floats) -> None:
+    for k in range(s.rank):
+        s.normals[k] = _next_normal(s)
+    for j in range(s.inputs):
+        e[j] = dot(s.root + j * s.rank, s.normals, s.rank)
+
+
+@kernel
+def generate(s: Words, skip: int, count: int) -> None:
+    for _ in range(skip):
+        _next_normal(s)
+    for t in range(count):
+        next_watermark(s, s.out + t * s.inputs)
+
+
+class Stream:
+    """The watermark of one run, readable from any sample index."""
+
+    def __init__(self, key: Key, nonce: bytes, root: Array) -> None:
+        self._run_key = _cipher(key.reveal(), 0, nonce).update(bytes(32))
+        self._root = root
+        self._cipher: Any = None
+        self._next_block = -1
+
+    def samples(self, start: int, count: int) -> Array:
+        """The watermark of samples `start` to `start + count - 1`, one row each."""
+        if not 0 <= start <= start + count <= MAX_INDEX:
+            raise LoopmarkError(f"Sample indices must be from 0 to 2**53, not {start} to {start + count}.")
+        block, skip = divmod(int(start) * self._root.shape[1], _WORDS)
+        words = self.words(block, -(-(skip + int(count) * self._root.shape[1]) // _WORDS), count)
+        generate(words, skip, int(count))
+        return words.out
+
+    def words(self, block: int, blocks: int, samples: int) -> Words:
+        """Keystream from `block` on, with room for `samples` of watermark."""
+        inputs, rank = self._root.shape
+        return Words(
+            inputs=inputs,
+            rank=rank,
+            root=self._root,
+            words=self.keystream(block, blocks),
+            normals=np.zeros(rank),
+            out=np.zeros((samples, inputs)),
+        )
+
+    def keystream(self, block: int, count: int) -> Ints:
+        data, end = b"", block + count
+        while block < end:
+            # Libraries disagree on what follows the last 32-bit counter, so no cipher runs past it.
+            segment, counter = divmod(block, _BLOCKS_PER_SEGMENT)
+            if block != self._next_block or counter == 0:
+                self._cipher = _cipher(self._run_key, counter, segment.to_bytes(12, "little"))
+            blocks = min(end - block, _BLOCKS_PER_SEGMENT - counter)
+            data += self._cipher.update(bytes(8 * _WORDS * blocks))
+            self._next_block = block = block + blocks
+        return np.frombuffer(data, dtype="<i8")
