@@ -1,0 +1,1 @@
+"""Residuals, the tests that judge them, and alarms."""

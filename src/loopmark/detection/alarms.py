@@ -1,0 +1,81 @@
+"""From a test's firings to alarm episodes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from loopmark.detection.block import CAPACITY, Verdicts
+from loopmark.detection.test import Kind, Test
+from loopmark.native.jit import inline
+from loopmark.native.struct import Ints, Struct
+
+
+@dataclass(frozen=True)
+class Alarm:
+    """One episode. `start` is when it could first be raised live, and `end` its last sample so far."""
+
+    start: int
+    end: int
+    kind: Kind
+    sensors: tuple[str, ...]
+
+    def as_dict(self) -> dict[str, Any]:
+        return {"start": self.start, "end": self.end, "kind": self.kind, "sensors": list(self.sensors)}
+
+
+class Episodes(Struct):
+    scratch = ("records",)
+
+    release: float
+    hold: int
+    sample: int  # the index of the next one
+    active: int = 0
+    start: int = 0
+    end: int = 0
+    named: int = 0
+    suspect: int = 0
+    peak: float = 0.0  # the suspect is the one from the highest score
+    finished: int = 0  # episodes in `records`, until Python takes them
+    records: Ints  # start, end, sensors
+
+
+def start_episodes(test: Test, first_sample: int) -> Episodes:
+    return Episodes(
+        release=test.release, hold=test.hold, sample=first_sample, records=np.zeros((CAPACITY, 3))
+    )
+
+
+@inline
+def track(state: Episodes, verdicts: Verdicts, count: int) -> None:
+    first, scores = state.sample, verdicts.score
+    state.sample += count
+    for t in range(count):
+        score = scores[t]
+        if not state.active:
+            if not score > 1.0:
+                continue
+            state.active, state.start, state.named, state.peak = 1, first + t, 0, 0.0
+        if score > state.release:
+            state.end = first + t
+            state.named |= verdicts.named[t]
+            if score > state.peak:
+                state.peak, state.suspect = score, verdicts.suspect[t]
+        elif first + t - state.end > state.hold:
+            record = state.records + 3 * state.finished
+            record[0], record[1], record[2] = state.start, state.end, state.named or state.suspect
+            state.active, state.finished = 0, state.finished + 1
+
+
+def _alarm(start: int, end: int, mask: int, kind: Kind, names: Sequence[str]) -> Alarm:
+    return Alarm(start, end, kind, tuple(name for i, name in enumerate(names) if mask >> i & 1))
+
+
+def take_finished(state: Episodes, kind: Kind, names: Sequence[str]) -> list[Alarm]:
+    records, state.finished = state.records[: state.finished].tolist(), 0
+    return [_alarm(start, end, mask, kind, names) for start, end, mask in records]
+
+
+def current(state: Episodes, kind: Kind, names: Sequence[str]) -> Alarm | None:
+    return _alarm(state.start, state.end, state.named or state.suspect, kind, names) if state.active else None

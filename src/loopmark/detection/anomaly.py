@@ -1,0 +1,125 @@
+"""The residual test: CUSUMs for a shift in the mean or a rise in the variance.
+
+Each gauge is a combination of residuals that is standard normal under the model. A sensor has two:
+its own channel's residual, which can name it, and the direction of the joint residual that a fault
+in it would take, which also sees it disagree with the other sensors. One more gauge takes the joint
+residual's whole energy.
+"""
+
+import math
+
+import numpy as np
+
+from loopmark.arrays import Array
+from loopmark.detection.bank import Bank
+from loopmark.detection.block import STRIDE, Block, Verdicts
+from loopmark.detection.test import Judge, Test
+from loopmark.native.jit import helper, inline, kernel
+from loopmark.native.simd import LANES, largest, load, maximum, minimum, splat, store
+from loopmark.native.struct import Floats, Ints, Struct
+
+# The alternatives that each gauge weighs against N(0, 1), as (mean, variance): one vector's worth.
+ALTERNATIVES = ((0.35, 1), (-0.35, 1), (1.2, 1), (-1.2, 1), (0, 1.8), (0, 3), (0, 8), (0, 100))
+RELEASE = 0.7  # an alarm ends when every sum is below this share of the threshold
+CEILING = 1.15  # and sums are held below this, so that they get there soon after an attack ends
+
+
+class Gauges(Struct):
+    outputs: int
+    own: int  # gauges on single channels; they follow the joint ones
+    own_rows: Ints
+    own_sensors: Ints
+    mixing: Floats  # the joint gauges' weights on the joint residual
+    joint: int
+    linear: Floats  # the log likelihood ratio is linear · z + quadratic · z² + constant
+    quadratic: Floats
+    constant: Floats
+    energy_constant: Floats
+    threshold: float
+    sums: Floats  # one vector for each gauge; the energy's is last
+
+
+class AnomalyTest(Test):
+    release = RELEASE
+
+    def __init__(self, bank: Bank, interval: float) -> None:
+        self.bank = bank
+        root = bank.channels[0].root
+        faults = np.linalg.inv(root).T if len(root) > 1 else np.zeros((0, 1))
+        self.mixing: Array = faults / np.linalg.norm(faults, axis=1, keepdims=True)
+        self.own = [c for c, channel in enumerate(bank.channels) if len(channel.sensors) == 1]
+        self.gauges = len(self.mixing) + len(self.own) + 1
+        # A CUSUM needs e^h - e^(RELEASE h) samples, on average, to climb from its release to h. For any
+        # interval that a model allows, that is over e^h / 1.15.
+        self.threshold = math.log(1.15 * interval * self.gauges * len(ALTERNATIVES))
+
+    def start(self) -> Gauges:
+        mean, variance = np.array(ALTERNATIVES).T
+        outputs = len(self.bank.plant.C)
+        return Gauges(
+            outputs=outputs,
+            own=len(self.own),
+            own_rows=[self.bank.row(c) for c in self.own],
+            own_sensors=[self.bank.channels[c].sensors[0] for c in self.own],
+            mixing=self.mixing,
+            joint=len(self.mixing),
+            linear=mean,
+            quadratic=(1 - 1 / variance) / 2,
+            constant=-(mean**2 + np.log(variance)) / 2,
+            energy_constant=-outputs * np.log(variance) / 2,
+            threshold=self.threshold,
+            sums=np.zeros((self.gauges, LANES)),
+        )
+
+    @property
+    def judge(self) -> Judge:
+        return gauge
+
+
+@inline
+def _add(sums: Floats, step: Floats, ceiling: Floats) -> Floats:
+    """Page's recursion. The value before the ceiling tells a gross fault from its side effects."""
+    value = maximum(minimum(load(sums), ceiling) + step, splat(0.0))
+    store(sums, value)
+    return value
+
+
+@kernel
+def gauge(state: Gauges, block: Block, verdicts: Verdicts, count: int) -> None:
+    m, joint, own, sums, mixing = state.outputs, state.joint, state.own, state.sums, state.mixing
+    linear, quadratic, constant = load(state.linear), load(state.quadratic), load(state.constant)
+    ceiling, own_rows, scores = splat(CEILING * state.threshold), state.own_rows, verdicts.score
+    for t in range(count):
+        rows = block.rows + t
+        energy = 0.0
+        for i in range(m):
+            energy += rows[i * STRIDE] ** 2
+        top = _add(
+            sums + (joint + own) * LANES, quadratic * splat(energy) + load(state.energy_constant), ceiling
+        )
+        for g in range(joint):
+            value = 0.0
+            for i in range(g, m):  # the weights are upper triangular
+                value += mixing[g * m + i] * rows[i * STRIDE]
+            z = splat(value)
+            top = maximum(top, _add(sums + g * LANES, (quadratic * z + linear) * z + constant, ceiling))
+        for g in range(own):
+            z = splat(rows[own_rows[g] * STRIDE])
+            top = maximum(
+                top, _add(sums + (joint + g) * LANES, (quadratic * z + linear) * z + constant, ceiling)
+            )
+        scores[t] = largest(top) / state.threshold
+        if scores[t] > RELEASE:
+            _name_sensors(state, verdicts, t)
+
+
+@helper
+def _name_sensors(state: Gauges, verdicts: Verdicts, t: int) -> None:
+    named, suspect, best = 0, 0, -math.inf
+    for g in range(state.joint + state.own):
+        value = largest(load(state.sums + g * LANES))
+        sensor = g if g < state.joint else state.own_sensors[g - state.joint]
+        named |= (g >= state.joint and value > state.threshold) << sensor
+        if value > best:
+            suspect, best = 1 << sensor, value
+    verdicts.named[t], verdicts.suspect[t] = named, suspect

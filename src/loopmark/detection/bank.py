@@ -1,0 +1,57 @@
+"""Which channels a detector runs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopmark.arrays import Array, factor
+from loopmark.detection.channel import Channel
+from loopmark.detection.screen import IMPOSSIBLE
+from loopmark.model.model import Plant
+
+
+@dataclass(frozen=True, eq=False)
+class Bank:
+    """The channels that a detector needs, and the row that each of their signals has in a block.
+
+    Rows 0 to m - 1 are the joint channel's whitened residual. The whitened watermark and the row
+    that says where it is known come last.
+    """
+
+    plant: Plant
+    watermark_covariance: Array
+    channels: tuple[Channel, ...]
+    actuators: tuple[tuple[int, ...], ...]  # for each channel, the gains that it tracks
+    rank: int  # of the watermark; 0 where no test looks at it
+
+    def row(self, channel: int, copy: int = 0) -> int:
+        before = zip(self.channels[:channel], self.actuators, strict=False)
+        rows = sum(len(earlier.sensors) * (1 + len(gains)) for earlier, gains in before)
+        return rows + (copy and copy * len(self.channels[channel].sensors))
+
+    @property
+    def watermark_row(self) -> int:
+        return self.row(len(self.channels))
+
+    @property
+    def rows(self) -> int:
+        return self.watermark_row + self.rank + 1
+
+    def whitener(self) -> Array:
+        """Takes the watermark to `rank` independent standard normals."""
+        root = factor(self.watermark_covariance)
+        pivots = (root != 0).argmax(axis=0)
+        whiten = np.zeros(root.T.shape)
+        whiten[:, pivots] = np.linalg.inv(root[pivots])
+        return whiten[: self.rank]
+
+    def sensor_spread(self) -> Array:
+        """How far each residual can plausibly stray: its noise, and the echo of a forged sensor."""
+        joint = self.channels[0]
+        echo = joint.input_energy @ np.diag(self.watermark_covariance)
+        return np.linalg.norm(joint.root, axis=1) * np.sqrt(1 + echo)
+
+    def input_limit(self) -> Array:
+        """Beyond this an input is not a number that anyone applied."""
+        effect = np.sqrt(self.channels[0].input_energy)
+        return np.minimum(IMPOSSIBLE / np.maximum(effect, 1e-18), 1e30)

@@ -1,0 +1,153 @@
+"""The bets of one hypothesis, and the plane under the log of their winnings."""
+
+import math
+
+import numpy as np
+
+from loopmark.arrays import Array
+from loopmark.detection.hypotheses import Direction, Hypothesis
+from loopmark.detection.taps import FRAME
+from loopmark.native.jit import helper, inline
+from loopmark.native.simd import LANES, brisk, load, magnitude, splat, store
+from loopmark.native.struct import Floats, Struct
+
+LOWEST, SPACING, POINTS = -4.0, 0.25, 64  # where log(1 + eˣ) has a tangent in the table
+FOLLOW = 0.5  # how far the level moves towards each frame's energy
+RECENT = 0.125  # the newest sample's weight in the recent energy
+SURGE = 7.0  # the most that one frame's energy counts for, in levels, so that one jump is soon forgotten
+
+
+def tangents() -> Array:
+    """Rows (p, c) with p x + c ≤ log(1 + eˣ) for every x. The ends are the two asymptotes."""
+    x = LOWEST + SPACING * (np.arange(POINTS) + 0.5)
+    p = _single(1 / (1 + np.exp(-x)))
+    entropy = -p * np.log(p) - (1 - p) * np.log1p(-p)
+    table = np.column_stack([p, _single(entropy * (1 - 1e-6))])
+    table[0], table[-1] = (0.0, 0.0), (1.0, 0.0)
+    return table
+
+
+class Bet(Struct):
+    """One direction of one hypothesis."""
+
+    line: int  # ε, then h, then h's slope for each gain
+    sharpness: float  # precision - 1
+    calm: float  # the energy of h up to which the stake is whole
+    lateness: int  # frames until an energy no longer depends on the watermark that is bet on
+    energies: Floats  # of the last frames, the running one first
+    level: float
+    stake: float = 1.0
+    shrink: float  # 1 / (1 + stake · sharpness)
+    bonus: float  # ½ log(1 + stake · sharpness)
+    recent: float = 0.0  # the energy of h over the last few samples
+    quiet: float
+    toll: float
+
+
+class Account(Struct):
+    """One hypothesis: log R(δ) ≥ plane[0] + Σ plane[j] δ_j / tolerance."""
+
+    sensor: int  # -1 for all together
+    gains: int
+    tolerance: float
+    directions: int
+    bets: list[Bet]
+    known_line: int  # 1 where the watermark that is bet on is known
+    threshold: float
+    scale: float  # 1 / threshold
+    information: float
+    idle: float  # about where the statistic stays on honest data
+    alarm: int = 0  # 1 once over the threshold, 2 once at the ceiling
+    plane: Floats
+    worst: float = 0.0  # the plane's lowest corner
+    steps: Floats  # what this frame's bets add to the plane, FRAME apart
+
+
+def start_bet(hypothesis: Hypothesis, direction: Direction, line: int) -> Bet:
+    lateness = -(-hypothesis.horizon // FRAME)
+    return Bet(
+        line=line,
+        sharpness=direction.precision - 1,
+        calm=hypothesis.forgery.margin * direction.energy,
+        lateness=lateness,
+        energies=np.zeros(lateness + 1),
+        level=direction.energy,
+        shrink=1 / direction.precision,
+        bonus=math.log(direction.precision) / 2,
+        quiet=direction.quiet,
+        toll=direction.toll,
+    )
+
+
+@inline
+def settle(account: Account, lines: Floats, length: int) -> None:
+    """A plane under each sample's log likelihood ratio, h ε - ½ b ε² - ½ h² / (1 + b) + ½ log(1 + b)."""
+    steps, gains, tolerance = account.steps, account.gains, splat(account.tolerance)
+    for d in range(account.directions):
+        b, earlier = account.bets[d], splat(1.0 if d else 0.0)
+        stake, shrink, first = splat(b.stake), splat(b.shrink), lines + b.line * FRAME
+        for t in range(0, length, LANES):
+            brisk()
+            known, watermark, h = (
+                load(lines + account.known_line * FRAME + t),
+                load(first + t),
+                load(first + FRAME + t),
+            )
+            surprise, doubt = known * stake * (watermark - shrink * stake * h), splat(0.0)
+            for j in range(1, gains + 1):
+                brisk()
+                slope = tolerance * load(first + (1 + j) * FRAME + t)
+                doubt = doubt + magnitude(slope)
+                store(steps + j * FRAME + t, earlier * load(steps + j * FRAME + t) + slope * surprise)
+            energy = h * h + doubt * doubt
+            cost = splat(0.5) * (splat(b.sharpness) * watermark * watermark + shrink * stake * energy)
+            store(
+                steps + t,
+                earlier * load(steps + t) + known * (stake * (h * watermark - cost) + splat(b.bonus)),
+            )
+            store(first + t, energy)
+    for d in range(account.directions):
+        _take_energy(account.bets[d], lines, steps, length)
+
+
+@inline
+def _take_energy(b: Bet, lines: Floats, steps: Floats, length: int) -> None:
+    """A deduction may depend on anything, this sample's energy included: it only ever lowers the sum."""
+    energy, energy_sum, recent, quiet, toll = lines + b.line * FRAME, b.energies[0], b.recent, b.quiet, b.toll
+    for t in range(length):
+        brisk()
+        energy_sum += energy[t]
+        recent = (1.0 - RECENT) * recent + RECENT * energy[t]
+        if toll:
+            steps[t] -= toll * (recent < quiet)
+    b.energies[0], b.recent = energy_sum, recent
+
+
+@inline
+def accumulate(account: Account, tangents: Floats, t: int) -> float:
+    """R ← (1 + R) Λ on the plane. Any tangent of log(1 + eˣ) keeps it under log R; the nearest is best."""
+    plane, steps = account.plane, account.steps + t
+    nearest = int(min(max((account.worst - LOWEST) * (1 / SPACING), 0.0), POINTS - 1.0))
+    p, lift = tangents[2 * nearest], tangents[2 * nearest + 1]
+    worst = plane[0] = p * plane[0] + lift + steps[0]
+    for j in range(1, account.gains + 1):
+        brisk()
+        plane[j] = p * plane[j] + steps[j * FRAME]
+        worst -= abs(plane[j])
+    account.worst = worst
+    return worst * account.scale
+
+
+@helper
+def restake(b: Bet) -> None:
+    """Bet less where the residual has been livelier than the hypothesis allows, as if on more noise."""
+    energy = b.energies[b.lateness] / FRAME
+    for i in range(b.lateness, 0, -1):
+        b.energies[i] = b.energies[i - 1]
+    b.energies[0] = 0.0
+    b.level += FOLLOW * (min(energy, SURGE * max(b.level, b.calm)) - b.level)
+    stake = b.calm / max(b.level, b.calm)
+    if stake != b.stake:
+        b.stake = stake
+        b.shrink = 1.0 / (1.0 + stake * b.sharpness)
+        b.bonus = 0.5 * math.log1p(stake * b.sharpness)

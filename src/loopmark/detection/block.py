@@ -1,0 +1,93 @@
+"""A block of samples on its way through the tests: the data, its residuals, and the verdicts."""
+
+import numpy as np
+
+from loopmark.detection.bank import Bank
+from loopmark.detection.predictor import (
+    Filter,
+    start_filter,
+)
+from loopmark.native.jit import inline
+from loopmark.native.simd import LANES
+from loopmark.native.struct import Floats, Ints, Struct
+
+CAPACITY = 2048
+STRIDE = CAPACITY + 40  # room for vectors that overhang, and off the cache's power-of-two spacing
+
+
+class Block(Struct):
+    scratch = ("y", "u", "e", "rows", "missing", "absurd", "telling")
+
+    inputs: int
+    outputs: int
+    rank: int
+    watermark_row: int
+    channels: int
+    filters: list[Filter]
+    input_offset: Floats
+    output_offset: Floats
+    input_limit: Floats
+    spread: Floats
+    whitener: Floats
+    streak: Ints
+    wary: int = 0  # some streak is running, so the next sample takes the careful path
+    y: Floats  # the samples, one row each
+    u: Floats
+    e: Floats
+    y_now: Floats  # the current sample, less the operating point
+    u_now: Floats
+    staged: Floats  # the next eight of each input and output, likewise
+    rows: Floats  # see `Bank`
+    missing: Ints  # for each sample, a mask of sensors
+    absurd: Ints
+    telling: Ints  # 1 where the joint residual is complete and not dominated by an unknown state
+    faults: int = 0  # samples of this block with anything missing or absurd
+
+
+class Verdicts(Struct):
+    """What a test says of each sample of a block."""
+
+    score: Floats  # statistic / threshold: above 1 the test fires
+    named: Ints  # a mask of the sensors whose own evidence is enough
+    suspect: Ints  # a mask of the likeliest ones, for when there is none of those
+
+
+def start_verdicts() -> Verdicts:
+    return Verdicts(score=np.zeros(STRIDE), named=np.zeros(CAPACITY), suspect=np.zeros(CAPACITY))
+
+
+def start_block(bank: Bank, known: bool) -> Block:
+    plant = bank.plant
+    m, q = plant.D.shape
+    return Block(
+        inputs=q,
+        outputs=m,
+        rank=bank.rank,
+        watermark_row=bank.watermark_row,
+        channels=len(bank.channels),
+        filters=[
+            start_filter(channel, bank.actuators[c], bank.row(c), bank.watermark_covariance, known)
+            for c, channel in enumerate(bank.channels)
+        ],
+        input_offset=plant.input_offset,
+        output_offset=plant.output_offset,
+        input_limit=bank.input_limit(),
+        spread=bank.sensor_spread(),
+        whitener=bank.whitener(),
+        streak=np.zeros(m),
+        y=np.zeros((CAPACITY, m)),
+        u=np.zeros((CAPACITY, q)),
+        e=np.zeros((CAPACITY, q)),
+        y_now=np.zeros(m),
+        u_now=np.zeros(q),
+        staged=np.zeros((q + m, LANES)),
+        rows=np.zeros((bank.rows, STRIDE)),
+        missing=np.zeros(CAPACITY),
+        absurd=np.zeros(CAPACITY),
+        telling=np.zeros(CAPACITY),
+    )
+
+
+@inline
+def every_sensor(block: Block) -> int:
+    return ~(-2 << block.outputs - 1)

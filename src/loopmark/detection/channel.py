@@ -1,0 +1,104 @@
+"""A channel: the Kalman predictor that watches one set of sensors and nothing else.
+
+Channel 0 uses every sensor. Each further one uses a single sensor, so what happens to the other
+sensors cannot reach its residual. That is what lets an alarm name the right one.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from loopmark.arrays import Array, lyapunov
+from loopmark.detection.leap import leap_tables
+from loopmark.model.model import Plant
+from loopmark.model.modes import observable_part
+from loopmark.model.riccati import Predictor, kalman
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """x̂⁺ = A x̂ + B u + gain w, where w = root⁻¹ (y - C x̂ - D u) is white with unit covariance.
+
+    The coordinates are such that a state error of length 1 leaves residuals of total energy at most
+    1. They remove the user's units, and keep single precision accurate in the exported C.
+    """
+
+    sensors: tuple[int, ...]
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    gain: Array
+    root: Array
+
+    @cached_property
+    def steady(self) -> Array:
+        """The matrix that takes [x̂; u; y] to [x̂⁺; w]."""
+        whiten = solve_triangular(self.root, np.eye(len(self.root)), lower=True)
+        residual = whiten @ np.hstack([-self.C, -self.D, np.eye(len(self.root))])
+        return np.vstack(
+            [np.hstack([self.A, self.B, np.zeros_like(self.gain)]) + self.gain @ residual, residual]
+        )
+
+    def response(self) -> tuple[Array, Array, Array, Array]:
+        """The state-space system from [u; y] to w."""
+        M, n = self.steady, len(self.A)
+        return M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:]
+
+    @cached_property
+    def leaps(self) -> list[dict[str, Any]]:
+        """The eight-sample form of the predictor that sees everything, then of one for each input alone."""
+        A, B, C, D = self.response()
+        inputs = self.B.shape[1]
+        signals = [*range(inputs), *(inputs + i for i in self.sensors)]
+        return [
+            leap_tables(A, B, C, D, signals),
+            *(leap_tables(A, B[:, [j]], C, D[:, [j]], [j]) for j in range(inputs)),
+        ]
+
+    @cached_property
+    def input_energy(self) -> Array:
+        """The energy that a unit pulse on each input leaves in w when the sensors ignore it."""
+        A, B, C, D = self.response()
+        inputs = self.B.shape[1]
+        return np.diag(B.T @ lyapunov(A.T, C.T @ C) @ B + D.T @ D)[:inputs]
+
+
+def joint_channel(plant: Plant, predictor: Predictor) -> Channel:
+    return _normalised(tuple(range(len(plant.C))), plant.A, plant.B, plant.C, plant.D, predictor)
+
+
+def sensor_channel(plant: Plant, sensor: int) -> Channel | None:
+    """The channel of one sensor; `None` if no stable predictor can follow it alone."""
+    row = [sensor]
+    T, back, _ = observable_part(plant.A, plant.C[row])
+    if not len(T):  # no state shows in this sensor: one idle state keeps the shapes regular
+        T, back = np.zeros((1, len(plant.A))), np.zeros((len(plant.A), 1))
+    A, C = T @ plant.A @ back, plant.C[row] @ back
+    predictor = kalman(
+        A, C, T @ plant.process @ T.T, plant.measurement[np.ix_(row, row)], T @ plant.cross[:, row]
+    )
+    return _normalised((sensor,), A, T @ plant.B, C, plant.D[row], predictor) if predictor else None
+
+
+def _normalised(
+    sensors: tuple[int, ...], A: Array, B: Array, C: Array, D: Array, predictor: Predictor
+) -> Channel:
+    root = np.linalg.cholesky(predictor.residual_covariance)
+    white = solve_triangular(root, C, lower=True)
+    closed = A - predictor.L @ C
+    seen = np.diag(lyapunov(closed.T, white.T @ white))
+    if (seen > 0).any():  # states that never show in the residual need no tracking
+        keep = np.flatnonzero(seen > 0)
+        scale = np.sqrt(seen[keep])
+        closed = closed[np.ix_(keep, keep)] * scale[:, None] / scale
+        white = white[:, keep] / scale
+        upper = np.linalg.cholesky(lyapunov(closed.T, white.T @ white + 1e-10 * np.eye(len(keep)))).T
+        select = np.eye(len(A))[keep]
+        T, back = (upper * scale) @ select, select.T @ (np.linalg.inv(upper) / scale[:, None])
+    else:
+        T, back = np.zeros((1, len(A))), np.zeros((len(A), 1))
+    return Channel(sensors, T @ A @ back, T @ B, C @ back, D, T @ predictor.L @ root, root)

@@ -1,0 +1,103 @@
+"""A detector: the channels to run and the tests to run on them, chosen by name."""
+
+import importlib
+import inspect
+import pkgutil
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopmark.arrays import Array, factor
+from loopmark.detection import baselines
+from loopmark.detection.anomaly import AnomalyTest
+from loopmark.detection.bank import Bank
+from loopmark.detection.channel import Channel
+from loopmark.detection.hypotheses import ADRIFT, CLEAN, MESSY, best_hypothesis
+from loopmark.detection.spoofed import SpoofedTest, log_threshold
+from loopmark.detection.test import Baseline, Options, Test
+from loopmark.detection.windows import Windowed
+from loopmark.errors import LoopmarkError, suggest
+from loopmark.model.model import Model
+
+DEFAULT = "default"
+SPOOFED_SHARE = 0.9  # of the false alarms; the watermark test gains the most from a low threshold
+
+
+@dataclass(frozen=True, eq=False)
+class Detector:
+    """The last test is the one of kind `anomaly`, which also answers for silent and absurd sensors."""
+
+    name: str
+    bank: Bank
+    tests: tuple[Test, ...]
+    max_silence: int
+
+
+def available_tests() -> list[str]:
+    return [DEFAULT, *sorted(module.name for module in pkgutil.iter_modules(baselines.__path__))]
+
+
+def default_detector(
+    model: Model, covariance: Array, channels: Sequence[Channel], echoes: Sequence[Array]
+) -> Detector:
+    root, interval = factor(covariance), model.false_alarm_interval
+    heard = [c for c, echo in enumerate(echoes) if np.sum((echo @ root) ** 2) > 1e-14]
+    if 0 not in heard:
+        raise LoopmarkError(
+            "The watermark is lost in the noise: its echo is under 1e-7 of the residual. Raise "
+            "watermark.covariance, or check the units of plant.B and [noise]."
+        )
+    # The joint channel is the quickest when every sensor is forged, so it gets most of the budget.
+    singles = len(heard) - 1
+    hypotheses = []
+    for c in heard:
+        share = 0.3 / singles if c else 0.7 if singles else 1.0
+        # A faint old watermark is hardly noise, so the clean hypothesis catches replays too. A loud
+        # one leaves them to the others, which are slower and have more use for the budget.
+        messy = 0.1 + 0.6 * min(float(np.sum((echoes[c] @ root) ** 2)) / 3, 1.0)
+        kinds = ((MESSY, 0.8 * messy), (ADRIFT, 0.2 * messy)) if c == 0 else ((ADRIFT, messy),)
+        for forgery, part in ((CLEAN, 1 - messy), *kinds):
+            threshold = log_threshold(interval / (SPOOFED_SHARE * share * part))
+            hypotheses.append(best_hypothesis(c, echoes[c] @ root, forgery, model.gain_tolerance, threshold))
+    # A second, slower hypothesis for a sensor that the watermark barely reaches would only cost time.
+    hopeless = max(2_000, 8 * min(hypothesis.delay for hypothesis in hypotheses))
+    hypotheses = [
+        each for each in hypotheses if each.forgery is CLEAN or each.channel == 0 or each.delay < hopeless
+    ]
+    tracked = tuple(
+        tuple(
+            j
+            for j in model.plant.actuators
+            if c in heard and model.gain_tolerance and _reaches(channels, c, j)
+        )
+        for c in range(len(channels))
+    )
+    bank = Bank(model.plant, covariance, tuple(channels), tracked, root.shape[1])
+    tests = (
+        SpoofedTest(bank, tuple(hypotheses), model.gain_tolerance),
+        AnomalyTest(bank, interval / (1 - SPOOFED_SHARE)),
+    )
+    return Detector(DEFAULT, bank, tests, model.max_silence)
+
+
+def _reaches(channels: Sequence[Channel], channel: int, actuator: int) -> bool:
+    return bool(channels[channel].B[:, actuator].any() or channels[channel].D[:, actuator].any())
+
+
+def baseline_detector(
+    name: str, model: Model, covariance: Array, joint: Channel, lag: int, options: Options
+) -> Detector:
+    if name not in available_tests():
+        raise LoopmarkError(f"There is no test {name!r}. {suggest(name, available_tests())}")
+    module = importlib.import_module(f"{baselines.__name__}.{name}")
+    own = (
+        kind for _, kind in inspect.getmembers(module, inspect.isclass) if kind.__module__ == module.__name__
+    )
+    kind = next(kind for kind in own if issubclass(kind, Baseline))
+    if options != Options() and not issubclass(kind, Windowed):
+        raise LoopmarkError(f"The {name} test takes no window or alpha. Set false_alarm_interval instead.")
+    rank = factor(covariance).shape[1] if kind.needs_watermark else 0
+    bank = Bank(model.plant, covariance, (joint,), ((),), rank)
+    test = kind(bank, lag, model.false_alarm_interval, options)
+    return Detector(name, bank, (test,), model.max_silence)

@@ -1,0 +1,199 @@
+"""Designing the bets: for each way of forging, the best linear guess of the watermark.
+
+With z the whitened watermark and G the echo, forged sensors give the residual w = a G * z + noise.
+A hypothesis guesses z_t ~ N(μ_t, V) from the residuals around t and the watermark before t.
+Nothing here bears on false alarms: any coefficients at all keep the bound. They only buy speed.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import cho_factor, cho_solve
+from scipy.special import exp1
+
+from loopmark.arrays import Array, symmetric
+from loopmark.detection.echo import is_endless
+
+_MAX_WINDOW = 1100  # residual values that one guess may use
+_SPAN = 2000  # samples of a very long echo that count: an attack should be caught by then
+_THRIFT = 300  # a window this long must halve the delay to be worth its arithmetic
+
+Ints = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Forgery:
+    """What a hypothesis assumes of the attacker, beside a missing watermark."""
+
+    strength: float  # the share of the echo that is left
+    old_watermark: float  # the variance of another watermark in the data, as in a replay
+    drift: float  # the spread of an offset and a slope under the window
+    sag: float  # an honest plant's loss of gain, past the tolerance, that should not look like this
+    margin: float  # how much livelier than this the data may be before the stakes shrink
+
+
+CLEAN = Forgery(strength=1.0, old_watermark=0.0, drift=0.0, sag=0.3, margin=3.0)
+MESSY = Forgery(strength=0.9, old_watermark=1.0, drift=0.1, sag=0.3, margin=1.5)
+# A controller that is fed a recording winds up, and the residual then rides on a large, slow swell.
+ADRIFT = Forgery(strength=0.8, old_watermark=1.0, drift=100.0, sag=0.35, margin=1.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Direction:
+    """One independent component ε = axis · z_t of the guess. Its mean μ is (h / precision)."""
+
+    axis: Array
+    precision: float  # 1 / variance of the guess
+    on_residual: Array  # h's weights, [time, output], ending at t + horizon
+    on_watermark: Array  # and on the watermark before t, oldest first
+    quiet: float  # an energy of h that suits an honest plant with a sagging gain better than this forgery
+    toll: float  # taken off a bet's log while h is that quiet, so that the sagging gain does not pay
+
+    @property
+    def energy(self) -> float:
+        """E[h²] if the hypothesis is true."""
+        return self.precision * (self.precision - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    channel: int
+    forgery: Forgery
+    horizon: int  # the bet on z_t is settled at sample t + horizon
+    directions: tuple[Direction, ...]
+    threshold: float
+
+    @property
+    def information(self) -> float:
+        """The mean gain of the log statistic in one sample, if the hypothesis is true."""
+        return sum(math.log(direction.precision) for direction in self.directions) / 2
+
+    @property
+    def delay(self) -> float:
+        """The mean samples to an alarm, by Pollak and Siegmund's diffusion approximation."""
+        rate = max(self.information, 1e-200)
+        x = math.exp(-self.threshold) / min(rate, 1.0)
+        return self.horizon + 1 + (math.exp(x) * float(exp1(x)) if x < 100 else 1 / (1 + x)) / rate
+
+
+def best_hypothesis(
+    channel: int, echo: Array, forgery: Forgery, tolerance: float, threshold: float
+) -> Hypothesis:
+    """The hypothesis whose horizon gives the shortest delay: a longer one learns more but pays later."""
+    endless = is_endless(echo)
+    energy = np.cumsum(np.sum(echo**2, axis=(1, 2)))
+    dead_time = int(np.argmax(energy > 1e-4 * min(energy[len(energy) // 4 if endless else -1], 1.0)))
+    longest = max(_MAX_WINDOW // echo.shape[1] // 2, 4)
+    longest = min(longest, int(np.argmax(energy >= 0.99 * energy[-1])) - dead_time + 4)
+    if endless:  # the cut is not the plant's, so the window must stay well clear of it
+        longest = min(longest, len(echo) // 4)
+    best, least, reach = None, np.inf, 0
+    while True:
+        # Earlier residuals help only where they show something slow that can then be ignored.
+        looks_back = (
+            forgery.drift > 0 or energy[-1] - energy[min(dead_time + 3 * reach + 5, len(energy) - 1)] > 0.3
+        )
+        lags = np.arange(dead_time - (reach + 3) * looks_back, dead_time + reach + 1)
+        guess = Hypothesis(
+            channel,
+            forgery,
+            int(lags[-1]),
+            _fit(echo[: _SPAN + 8 * int(lags[-1])], forgery, tolerance, lags, reach),
+            threshold,
+        )
+        price = guess.delay * (1 + len(lags) / _THRIFT)
+        if best is None or price < least:
+            best, least = guess, price
+        if reach >= longest or (guess.horizon + 1) * (1 + len(lags) / _THRIFT) > least / 2:
+            return best
+        reach = min(int(reach * 1.3) + 1 if reach < 32 else reach * 8 // 5, longest)
+
+
+def _fit(echo: Array, forgery: Forgery, tolerance: float, lags: Ints, reach: int) -> tuple[Direction, ...]:
+    """Regress z_t on the residuals at t + lags, given the watermark of the `known` samples before t."""
+    outputs, horizon = echo.shape[1], int(lags[-1])
+    # The place where an endless echo was cut must stay outside the window, or it would pass for noise.
+    tail = max(len(echo) - 1 - (horizon if is_endless(echo) else int(lags[0])), 0)
+    known = min(tail, len(lags) + 2 * reach + 4)
+    # The least favourable gain within the tolerance hides that share of the echo, and blurs the rest.
+    strength = forgery.strength * (1 - tolerance)
+    blur = forgery.old_watermark + (0.05 + 1.5 * tolerance) ** 2
+    offsets = np.arange(-tail, horizon + 1)
+    given = (offsets < 0) & (offsets >= -known)
+    covariance = _echo_covariance(echo, lags, offsets, blur + strength**2 * ~given)
+    level = 1 + np.diag(covariance).reshape(len(lags), outputs).mean(axis=0)
+    slope = np.linspace(-1, 1, len(lags))
+    covariance[np.diag_indices(len(covariance))] += 1 + 1e-10 * np.diag(covariance).max()
+    if forgery.drift:
+        covariance += forgery.drift**2 * np.kron(1 + np.outer(slope, slope), np.diag(level))
+
+    now = strength * _delayed(echo, lags).reshape(len(covariance), -1)
+    weights = cho_solve(cho_factor(covariance, check_finite=False, overwrite_a=True), now).T
+    explained, axes = np.linalg.eigh(symmetric(weights @ now))
+    directions = []
+    for share, axis in zip(explained[::-1], axes.T[::-1], strict=True):
+        if share >= 0.02 * explained[-1]:
+            precision = float(1 / (1 - share))
+            h = (axis @ weights * precision).reshape(len(lags), outputs)
+            heard = _correlate(echo, h, int(lags[0]), offsets)
+            on_watermark = np.zeros_like(heard)
+            on_watermark[given] = _worthwhile(-strength * heard[given], 0.04 * precision * (precision - 1))
+            # The mean gain from honest, quiet sensors on a plant whose gain has sagged past the tolerance.
+            energy = np.sum((forgery.sag * heard + on_watermark) ** 2) + np.sum(h**2)
+            gain = (
+                forgery.sag * heard[tail] @ axis
+                + (1 - precision - energy / precision + np.log(precision)) / 2
+            )
+            quiet = math.sqrt(energy * precision * max(precision - 1, 0.0))
+            directions.append(
+                Direction(axis, precision, h, on_watermark[given], quiet, max(float(gain), 0.0))
+            )
+    return tuple(directions)
+
+
+def _worthwhile(weights: Array, negligible: float) -> Array:
+    """Without the oldest weights, as far as their energy is negligible."""
+    return weights * (np.cumsum(np.sum(weights**2, axis=1)) > negligible)[:, None]
+
+
+def _delayed(echo: Array, ages: Ints) -> Array:
+    """echo[ages], with zeros before it starts and after it ends."""
+    return echo[np.clip(ages, 0, len(echo) - 1)] * ((ages >= 0) & (ages < len(echo)))[..., None, None]
+
+
+def _correlate(echo: Array, h: Array, first_lag: int, offsets: Ints) -> Array:
+    """Σ_k h[k] · echo[first_lag + k - offset], for each offset."""
+    size = 1 << (len(echo) + len(h)).bit_length()
+    spectrum = np.einsum("fo,for->fr", np.fft.rfft(h[::-1], size, axis=0), np.fft.rfft(echo, size, axis=0))
+    return np.fft.irfft(spectrum, size, axis=0)[first_lag + len(h) - 1 - offsets]
+
+
+def _echo_covariance(echo: Array, lags: Ints, offsets: Ints, variance: Array) -> Array:
+    """The covariance of Σ_j echo[lag - j] z_j over the lags, where z_j has variance[j].
+
+    One step down a diagonal only moves the few places where the variance changes, so the first block
+    row and a low-rank update give the rest.
+    """
+    count, outputs = len(lags), echo.shape[1]
+    size = 1 << (2 * len(echo) + count).bit_length()
+    ages = np.arange(len(echo))
+    weighted = (
+        echo
+        * np.where(
+            lags[0] - ages >= offsets[0], variance[np.clip(lags[0] - ages - offsets[0], 0, None)], 0.0
+        )[:, None, None]
+    )
+    spectra = np.fft.rfft(weighted, size, axis=0).conj() @ np.fft.rfft(echo, size, axis=0).transpose(0, 2, 1)
+    first = np.fft.irfft(spectra, size, axis=0)[:count].transpose(1, 0, 2).reshape(outputs, -1)
+    change = np.diff(variance, prepend=0.0)
+    edges = np.flatnonzero(change)
+    moved = _delayed(echo, lags[:, None] - offsets[edges]).transpose(0, 2, 1, 3)
+    covariance = (moved * change[edges][:, None]).reshape(count * outputs, -1) @ moved.reshape(
+        count * outputs, -1
+    ).T
+    covariance[:outputs], covariance[:, :outputs] = first, first.T
+    for top in range(outputs, len(covariance), outputs):
+        covariance[top : top + outputs, outputs:] += covariance[top - outputs : top, :-outputs]
+    return covariance

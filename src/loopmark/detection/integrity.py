@@ -1,0 +1,50 @@
+"""Absurd values and silent sensors. They are anomalies under every test, so that neither can hide."""
+
+import numpy as np
+
+from loopmark.detection.block import Block, Verdicts
+from loopmark.native.jit import inline
+from loopmark.native.struct import Ints, Struct
+
+FIRING = 2.0  # the score of a sample that fails here
+
+
+class Integrity(Struct):
+    limit: int
+    relief: int  # what one real sample takes off: a sensor cannot hide behind a rare sign of life
+    silence: Ints
+    owing: int = 0  # some silence is not yet worked off
+    missing: Ints  # totals, for each sensor
+    absurd: Ints
+
+
+def start_integrity(outputs: int, max_silence: int) -> Integrity:
+    zeros = np.zeros(outputs)
+    return Integrity(
+        limit=max_silence, relief=max(1, max_silence // 10), silence=zeros, missing=zeros, absurd=zeros
+    )
+
+
+@inline
+def check_integrity(state: Integrity, block: Block, verdicts: Verdicts, count: int) -> None:
+    """Raise the anomaly verdicts where the data itself is at fault."""
+    if not block.faults and not state.owing:
+        return
+    for t in range(count):
+        failed, state.owing = block.absurd[t], 0
+        for i in range(block.outputs):
+            absent = block.missing[t] >> i & 1
+            state.missing[i] += absent
+            state.absurd[i] += block.absurd[t] >> i & 1
+            silence = (
+                min(state.silence[i] + 1, 2 * state.limit)
+                if absent
+                else max(state.silence[i] - state.relief, 0)
+            )
+            state.silence[i] = silence
+            state.owing |= silence > 0
+            failed |= (silence > state.limit) << i
+        if failed:
+            verdicts.named[t] = failed | (verdicts.named[t] if verdicts.score[t] > 1.0 else 0)
+            verdicts.suspect[t] = failed
+            verdicts.score[t] = max(verdicts.score[t], FIRING)

@@ -1,0 +1,87 @@
+"""The steady predictor, eight samples at a time: the form that scans and campaigns spend their time in.
+
+Eight steps of a linear system are one matrix, and its product with [x̂; eight inputs] has no chain of
+dependent operations. tests/test_scan.py holds this form equal to the sample-by-sample one.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from loopmark.arrays import Array, impulse_response
+from loopmark.native.jit import inline
+from loopmark.native.simd import LANES, brisk, load, padded, splat, store
+from loopmark.native.struct import Floats, Ints, Struct
+
+
+class Leap(Struct):
+    """One copy of one predictor. Each vector of its result is a sum of terms: a column times a source."""
+
+    scratch = ("ends", "sources", "columns", "result")
+
+    states: int
+    state_vectors: int
+    vectors: int  # of the result: the next state's, then one for each output
+    ends: Ints  # vector v has the columns ends[v] to ends[v + 1]: `states` for x̂, then eight for each source
+    sources: Ints  # where in the staging area each source's eight samples are, vector by vector
+    columns: Floats
+    result: Floats
+
+
+def leap_tables(A: Array, B: Array, C: Array, D: Array, signals: list[int]) -> dict[str, Any]:
+    """The fields of a `Leap` for a system whose inputs are these signals of the staging area."""
+    n, outputs = len(A), len(C)
+    powers = impulse_response(A, np.eye(n), np.eye(n), np.zeros((n, n)), LANES + 2)[1:]
+    pulse = np.concatenate([impulse_response(A, B, C, D, LANES), np.zeros((1, *D.shape))])
+    ages = np.arange(LANES)[:, None] - np.arange(LANES)
+    from_state = np.vstack(
+        [powers[LANES], np.zeros((padded(n) - n, n)), (C @ powers[:LANES]).transpose(1, 0, 2).reshape(-1, n)]
+    )
+    from_input = np.concatenate(  # [row, source, sample]
+        [
+            (powers[LANES - 1 :: -1] @ B).transpose(1, 2, 0),
+            np.zeros((padded(n) - n, len(signals), LANES)),
+            pulse[np.maximum(ages, -1)].transpose(2, 0, 3, 1).reshape(-1, len(signals), LANES),
+        ]
+    )
+    ends, sources, columns = [0], [], []
+    for top in range(0, len(from_state), LANES):
+        rows = from_input[top : top + LANES]
+        used = np.flatnonzero(rows.any(axis=(0, 2)))
+        sources += [signals[j] * LANES for j in used]
+        columns += [from_state[top : top + LANES].T, rows[:, used].reshape(LANES, -1).T]
+        ends.append(ends[-1] + n + len(used) * LANES)
+    vectors = padded(n) // LANES + outputs
+    return {
+        "states": n,
+        "state_vectors": vectors - outputs,
+        "vectors": vectors,
+        "ends": ends,
+        "sources": sources,
+        "columns": np.vstack(columns),
+        "result": np.zeros((vectors, LANES)),
+    }
+
+
+@inline
+def leap(s: Leap, x: Floats, staged: Floats) -> None:
+    """Put the state eight samples on, and the eight residuals of each output, in `result`."""
+    n, column, source = s.states, s.columns, s.sources
+    for v in range(s.vectors):
+        a = b = c = d = splat(0.0)
+        for j in range(0, n - 1, 2):
+            brisk()
+            a = a + splat(x[j]) * load(column + j * LANES)
+            b = b + splat(x[j + 1]) * load(column + (j + 1) * LANES)
+        if n & 1:
+            c = splat(x[n - 1]) * load(column + (n - 1) * LANES)
+        column = column + n * LANES
+        for _ in range((s.ends[v + 1] - s.ends[v] - n) >> 3):
+            samples = staged + source[0]
+            for k in range(0, LANES, 4):
+                a = a + splat(samples[k]) * load(column + k * LANES)
+                b = b + splat(samples[k + 1]) * load(column + (k + 1) * LANES)
+                c = c + splat(samples[k + 2]) * load(column + (k + 2) * LANES)
+                d = d + splat(samples[k + 3]) * load(column + (k + 3) * LANES)
+            column, source = column + LANES * LANES, source + 1
+        store(s.result + v * LANES, a + b + (c + d))

@@ -1,0 +1,147 @@
+"""From a block's samples to its residuals."""
+
+import math
+
+from loopmark.detection.block import STRIDE, Block, every_sensor
+from loopmark.detection.leap import leap
+from loopmark.detection.predictor import (
+    careful_step,
+    commit,
+    commit_leap,
+    prediction,
+    steady_step,
+    uncertainty,
+)
+from loopmark.detection.screen import ABSURD, MISSING, WILD, screen
+from loopmark.native.jit import helper, inline
+from loopmark.native.simd import LANES, dot, load, magnitude, spaced, splat, store, total
+
+
+@helper
+def observe(block: Block, count: int) -> None:
+    """Turn the block's first `count` samples into residuals."""
+    block.faults = t = 0
+    while t < count:
+        if t % LANES == 0 and t + LANES <= count and _observe_eight(block, t):
+            t += LANES
+        else:
+            _observe_one(block, t)
+            t += 1
+
+
+@inline
+def _observe_eight(block: Block, t: int) -> bool:
+    """The same as eight calls of `_observe_one`, or False and no change if any would need care."""
+    m, q, rank, staged, filters = block.outputs, block.inputs, block.rank, block.staged, block.filters
+    plain = not block.wary
+    for c in range(block.channels):
+        plain &= filters[c].settled != 0
+    if not plain:
+        return False
+    size = splat(0.0)
+    for j in range(q):
+        u = spaced(block.u + t * q + j, q) - splat(block.input_offset[j])
+        store(staged + j * LANES, u)
+        size = size + magnitude(u) * splat(WILD / block.input_limit[j])
+    for i in range(m):
+        y = spaced(block.y + t * m + i, m) - splat(block.output_offset[i])
+        store(staged + (q + i) * LANES, y)
+    rows = block.rows + t
+    for j in range(rank):
+        z = splat(0.0)
+        for k in range(q):
+            z = z + splat(block.whitener[j * q + k]) * spaced(block.e + t * q + k, q)
+        store(rows + (block.watermark_row + j) * STRIDE, z)
+        size = size + magnitude(z)
+    joint = filters[0].leaps[0]
+    leap(joint, filters[0].x, staged)
+    for v in range(joint.state_vectors, joint.vectors):
+        size = size + magnitude(load(joint.result + v * LANES))
+    if not total(size) <= WILD:
+        return False
+    for c in range(block.channels):
+        commit_leap(filters[c], staged, rows, STRIDE, c == 0)
+    store(rows + (block.watermark_row + rank) * STRIDE, splat(1.0))
+    for j in range(q):
+        block.u_now[j] = staged[j * LANES + LANES - 1]
+    telling, missing, absurd = block.telling + t, block.missing + t, block.absurd + t
+    for k in range(LANES):
+        telling[k] = 1
+    for k in range(LANES):
+        missing[k] = absurd[k] = 0
+    return True
+
+
+@inline
+def _observe_one(block: Block, t: int) -> None:
+    m, q, y, u, rows, filters = (
+        block.outputs,
+        block.inputs,
+        block.y_now,
+        block.u_now,
+        block.rows + t,
+        block.filters,
+    )
+    unknown = absurd = missing = unused = 0
+    for j in range(q):
+        value = block.u[t * q + j] - block.input_offset[j]
+        if abs(value) <= block.input_limit[j]:
+            u[j] = value
+        else:  # the last good value stands in, with a wide uncertainty
+            unknown |= 1 << j
+            absurd |= 0 if math.isnan(value) else every_sensor(block)
+    for i in range(m):
+        y[i] = block.y[t * m + i] - block.output_offset[i]
+    for c in range(block.channels):
+        f = filters[c]
+        plain = f.settled and not unknown and not (unused >> f.sensors[0] & 1 if c else block.wary)
+        if plain:
+            steady_step(f, y, u)
+        if c == 0:
+            plain = plain and dot(f.next_x + f.states, f.next_x + f.states, m) <= WILD * WILD
+            if not plain:
+                missing, wild = _screen_sensors(block, t, unknown)
+                unused, absurd = missing | wild, absurd | wild
+        telling = plain or careful_step(f, y, u, unused, unknown)
+        if c == 0:
+            block.telling[t] = telling
+        commit(f, rows, STRIDE)
+    if block.rank and _whiten_watermark(block, t):
+        absurd = every_sensor(block)
+    block.missing[t], block.absurd[t] = missing, absurd
+    block.faults += (missing | absurd) != 0
+
+
+@helper
+def _screen_sensors(block: Block, t: int, unknown: int) -> tuple[int, int]:
+    joint = block.filters[0]
+    missing = absurd = block.wary = 0
+    for i in range(block.outputs):
+        row = uncertainty(joint, i, unknown)
+        spread = math.sqrt(block.spread[i] ** 2 + dot(row, row, joint.width))
+        residual = block.y_now[i] - prediction(joint, i, 0, block.u_now)
+        status = screen(block.y[t * block.outputs + i], residual, spread, block.streak + i)
+        missing |= (status == MISSING) << i
+        absurd |= (status == ABSURD) << i
+        block.wary |= block.streak[i] > 0
+    return missing, absurd
+
+
+@inline
+def _whiten_watermark(block: Block, t: int) -> bool:
+    """Fill the watermark's rows, with zeros where it is not known. Returns whether it is absurd."""
+    rank, q = block.rank, block.inputs
+    rows = block.rows + block.watermark_row * STRIDE + t
+    energy = 0.0
+    for j in range(rank):
+        rows[j * STRIDE] = dot(block.whitener + j * q, block.e + t * q, q)
+        energy += rows[j * STRIDE] ** 2
+    rows[rank * STRIDE] = 1.0
+    if energy <= WILD * WILD:
+        return False
+    for j in range(rank + 1):
+        rows[j * STRIDE] = 0.0
+    for j in range(q):  # noqa: SIM110 - kernels cannot run generators
+        if math.isnan(block.e[t * q + j]):
+            return False
+    return True

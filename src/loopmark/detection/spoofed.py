@@ -1,0 +1,189 @@
+"""The watermark test: bets on the secret watermark that only forged sensors let us win.
+
+If the actuator gains are 1 + δ, then w + Σ δ_j s_j is independent of the whole watermark, where s_j
+is the sensitivity that the predictor tracks. So for the true δ each bet has conditional mean 1 and
+their Shiryaev-Roberts sum R(δ) keeps its false-alarm bound. δ is unknown, so the test carries a plane
+under log R, and raises an alarm only when the plane's lowest corner is over the threshold.
+docs/method.md gives the proof.
+"""
+
+import math
+
+import numpy as np
+
+from loopmark.arrays import Array, lyapunov
+from loopmark.detection.bank import Bank
+from loopmark.detection.bets import Account, accumulate, restake, settle, start_bet, tangents
+from loopmark.detection.block import Block, Verdicts, every_sensor
+from loopmark.detection.hypotheses import Direction, Hypothesis
+from loopmark.detection.taps import FRAME, Taps, Wiring, filter_rows, start_taps
+from loopmark.detection.test import Judge, Test
+from loopmark.native.jit import helper, kernel
+from loopmark.native.simd import fill
+from loopmark.native.struct import Floats, Struct
+
+RELEASE = 0.5  # an account's alarm ends when its statistic falls below this share of its threshold
+CEILING = 1.5  # and the statistic is held below this, so that it falls soon after an attack ends
+FAINT = 0.003  # with less information than this an alarm would outlast its cause by ages, so it leaks
+OUTCLASSED = 4.0  # when an account sees an attack end, those with this much less information start afresh
+ALARMING = 1.001  # the least score while an alarm is on
+
+
+def log_threshold(interval: float) -> float:
+    """The h at which an account's alarms begin at most once in `interval` samples.
+
+    A Shiryaev-Roberts sum grows by at most 1 a sample on average. Each new alarm takes it from
+    e^(h/2) to e^h, so h solves e^h - e^(h/2) = interval.
+    """
+    return 2 * math.log(0.5 + math.sqrt(0.25 + interval))
+
+
+class Betting(Struct):
+    taps: Taps
+    hypotheses: int
+    accounts: list[Account]
+    tangents: Floats
+    alarms: int = 0  # accounts whose alarm is on
+    phase: int = 0  # samples into the frame
+
+
+class SpoofedTest(Test):
+    kind = "spoofed"
+
+    def __init__(self, bank: Bank, hypotheses: tuple[Hypothesis, ...], tolerance: float) -> None:
+        self.bank, self.hypotheses, self.tolerance = bank, hypotheses, tolerance
+        self.least_samples = 1 + min(hypothesis.horizon for hypothesis in hypotheses)
+        self.wiring = Wiring()
+        self.lines = [[self._wire(h, direction) for direction in h.directions] for h in hypotheses]
+        known = bank.watermark_row + bank.rank
+        horizons = sorted({hypothesis.horizon for hypothesis in hypotheses})
+        self.known_lines = {age: self.wiring.add_line((known, age, np.ones((1, 1)))) for age in horizons}
+
+    def _wire(self, hypothesis: Hypothesis, direction: Direction) -> int:
+        bank, wiring, channel = self.bank, self.wiring, hypothesis.channel
+        weights, past = (_single(_pruned(table)) for table in (direction.on_residual, direction.on_watermark))
+        line = wiring.add_line(
+            (bank.watermark_row, hypothesis.horizon, _single(_pruned(direction.axis[None])))
+        )
+        wiring.add_line((bank.row(channel), 0, weights), (bank.watermark_row, hypothesis.horizon + 1, past))
+        A, B, C, D = bank.channels[channel].response()
+        for copy, actuator in enumerate(bank.actuators[channel], start=1):
+            wiring.add_line((bank.row(channel, copy), 0, weights * _felt(A, B, C, D, actuator)))
+        return line
+
+    def start(self) -> Betting:
+        accounts = []
+        for hypothesis, lines in zip(self.hypotheses, self.lines, strict=True):
+            gains = len(self.bank.actuators[hypothesis.channel])
+            sensors = self.bank.channels[hypothesis.channel].sensors
+            accounts.append(
+                Account(
+                    sensor=sensors[0] if len(sensors) == 1 else -1,
+                    gains=gains,
+                    tolerance=self.tolerance,
+                    directions=len(lines),
+                    bets=[
+                        start_bet(hypothesis, *pair)
+                        for pair in zip(hypothesis.directions, lines, strict=True)
+                    ],
+                    known_line=self.known_lines[hypothesis.horizon],
+                    threshold=hypothesis.threshold,
+                    scale=1 / hypothesis.threshold,
+                    information=hypothesis.information,
+                    idle=min(-math.log(min(max(hypothesis.information, 1e-30), 1.0)), hypothesis.threshold),
+                    plane=np.zeros(1 + gains),
+                    steps=np.zeros((1 + gains, FRAME)),
+                )
+            )
+        return Betting(
+            taps=start_taps(self.wiring, self.bank.rows),
+            hypotheses=len(accounts),
+            accounts=accounts,
+            tangents=tangents(),
+        )
+
+    @property
+    def judge(self) -> Judge:
+        return bet
+
+
+def _single(values: Array) -> Array:
+    """Rounded to single precision, which halves the exported C's tables and keeps them exact."""
+    return values.astype(np.float32).astype(np.float64)
+
+
+def _pruned(weights: Array) -> Array:
+    """Round-off between parts of a plant that are not coupled would cost whole filters."""
+    return np.where(np.abs(weights) > 1e-9 * np.abs(weights).max(initial=0.0), weights, 0.0)
+
+
+def _felt(A: Array, B: Array, C: Array, D: Array, actuator: int) -> Array:
+    """Which of a channel's residuals an actuator reaches at all."""
+    energy = np.diag(C @ lyapunov(A, np.outer(B[:, actuator], B[:, actuator])) @ C.T) + D[:, actuator] ** 2
+    return energy > 1e-20 * energy.max()
+
+
+@kernel
+def bet(state: Betting, block: Block, verdicts: Verdicts, count: int) -> None:
+    accounts, done = state.accounts, 0
+    while done < count:
+        length = min(count - done, FRAME - state.phase)
+        filter_rows(state.taps, block.rows + done, length)
+        for h in range(state.hypotheses):
+            settle(accounts[h], state.taps.out, length)
+        for t in range(length):
+            score = 0.0
+            for h in range(state.hypotheses):
+                score = max(score, accumulate(accounts[h], state.tangents, t))
+            verdicts.score[done + t] = score
+            if score > 1.0 or state.alarms:
+                _hold_alarms(state)
+                _give_verdict(state, block, verdicts, done + t)
+        done += length
+        state.phase = (state.phase + length) % FRAME
+        if state.phase == 0:
+            for h in range(state.hypotheses):
+                for d in range(accounts[h].directions):
+                    restake(accounts[h].bets[d])
+
+
+@helper
+def _hold_alarms(state: Betting) -> None:
+    """Begin and end each account's alarm. All that this does to a plane is to lower it."""
+    for h in range(state.hypotheses):
+        account = state.accounts[h]
+        if account.worst > account.threshold:
+            account.alarm = max(account.alarm, 1)
+        if not account.alarm:
+            continue
+        leak = 2.0 * max(FAINT - account.information, 0.0)
+        account.plane[0] -= leak
+        account.worst -= leak
+        if account.worst > CEILING * account.threshold:
+            for j in range(account.gains + 1):
+                account.plane[j] *= CEILING * account.threshold / account.worst
+            account.worst, account.alarm = CEILING * account.threshold, 2
+        elif account.worst < RELEASE * account.threshold:
+            for other in range(state.hypotheses if account.alarm == 2 else 0):
+                weaker = state.accounts[other]
+                if OUTCLASSED * weaker.information < account.information:
+                    fill(weaker.plane, 0.0, weaker.gains + 1)
+                    weaker.worst, weaker.alarm = 0.0, 0
+            account.alarm = 0
+
+
+@helper
+def _give_verdict(state: Betting, block: Block, verdicts: Verdicts, t: int) -> None:
+    named, suspect, best, score = 0, every_sensor(block), -math.inf, 0.0
+    state.alarms = 0
+    for h in range(state.hypotheses):
+        account = state.accounts[h]
+        state.alarms += account.alarm > 0
+        score = max(score, account.worst / account.threshold, ALARMING if account.alarm else 0.0)
+        if account.sensor >= 0:
+            named |= (account.alarm > 0) << account.sensor
+            # A faint account idles high, so evidence counts from where it idles.
+            evidence = account.worst - account.idle
+            if evidence > best:
+                suspect, best = 1 << account.sensor, evidence
+    verdicts.score[t], verdicts.named[t], verdicts.suspect[t] = score, named, suspect

@@ -1,0 +1,48 @@
+"""What every test is: thresholds fixed in advance, a state, and a kernel that judges a block."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+from loopmark.detection.bank import Bank
+from loopmark.detection.block import Block, Verdicts
+from loopmark.native.struct import Struct
+
+Kind = Literal["spoofed", "anomaly"]
+Judge = Callable[[Any, Block, Verdicts, int], None]
+
+
+class Test(ABC):
+    kind: ClassVar[Kind] = "anomaly"
+    release: float = 1.0  # an alarm stays on while the score is above this
+    hold: int = 20  # firings closer together than this are one episode
+    least_samples: int = 1  # before it can say anything
+
+    @abstractmethod
+    def start(self) -> Struct:
+        """A fresh state."""
+
+    @property
+    @abstractmethod
+    def judge(self) -> Judge:
+        """The kernel (state, block, verdicts, count) that judges the block's first `count` samples."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """A user's settings for a baseline. `None` takes the test's default."""
+
+    window: int | None = None
+    alpha: float | None = None
+
+
+class Baseline(Test):
+    """A test that `--test` offers beside the default. Each file in `baselines/` defines one."""
+
+    needs_watermark: ClassVar[bool] = False
+    threshold: float
+
+    @abstractmethod
+    def __init__(self, bank: Bank, lag: int, interval: float, options: Options) -> None:
+        """Tune the test to one false alarm in `interval` samples. The watermark first shows at `lag`."""
