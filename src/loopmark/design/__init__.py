@@ -1,0 +1,1 @@
+"""From a model to a `Design`: gains, the watermark, and the coefficients of the detector."""
