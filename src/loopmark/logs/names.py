@@ -1,0 +1,150 @@
+"""Finding a signal's column, however its name was typed."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+
+from loopmark.errors import LoopmarkError
+from loopmark.logs.table import DATE, TEXT, Column, Table
+from loopmark.model.durations import unit_seconds
+
+_UNITS = frozenset(
+    [
+        "-",
+        "1",
+        "%",
+        "m",
+        "mm",
+        "cm",
+        "km",
+        "um",
+        "rad",
+        "deg",
+        "degc",
+        "degf",
+        "°",
+        "°c",
+        "°f",
+        "c",
+        "f",
+        "k",
+        "v",
+        "mv",
+        "a",
+        "ma",
+        "w",
+        "kw",
+        "n",
+        "nm",
+        "pa",
+        "kpa",
+        "mpa",
+        "bar",
+        "psi",
+        "kg",
+        "g",
+        "l",
+        "ml",
+        "hz",
+        "rpm",
+        "counts",
+        "steps",
+        "pct",
+    ]
+)
+_TIME_WORDS = frozenset(
+    [
+        "t",
+        "time",
+        "timestamp",
+        "time_stamp",
+        "datetime",
+        "date_time",
+        "date",
+        "x_value",
+        "tout",
+        "elapsed",
+        "elapsed_time",
+        "zeit",
+        "temps",
+        "tempo",
+        "tiempo",
+        "seconds",
+        "millis",
+        "micros",
+    ]
+)
+
+
+def plain(name: str) -> str:
+    """A name without its case, quotes and kind of separator."""
+    return re.sub(
+        r"[\s_\-]+", "_", unicodedata.normalize("NFKC", name).casefold().strip(" \t'\"\ufeff\u200b")
+    )
+
+
+def is_unit(text: str) -> bool:
+    parts = re.split(r"[/*·^²³\d]+", text.strip().lower())
+    bracketed = bool(re.fullmatch(r"\[.*\]|\(.*\)", text.strip()))
+    return (
+        bracketed
+        or text.strip() == "1"
+        or (
+            any(parts)
+            and all(not p or p in _UNITS or unit_seconds(p) for p in parts)
+            and not re.fullmatch(r"[a-z]\d+", text.strip().lower())
+        )
+    )
+
+
+def _before_unit(title: str) -> str:
+    """ "speed m/s" and "speed_mm" without the unit."""
+    match = re.fullmatch(r"(.+)[\s_]([^\s_]+)", title.strip())
+    return match[1] if match and is_unit(match[2]) and not match[2].isdigit() else title
+
+
+# From the strictest way to match to the loosest. The first that finds anything decides.
+_MATCHES: tuple[Callable[[Column, str], bool], ...] = (
+    lambda column, name: column.title.removeprefix("'") == name,
+    lambda column, name: column.name.removeprefix("'") == name,
+    lambda column, name: plain(name) in (plain(column.title), plain(column.name)) and column.name != "t",
+    lambda column, name: plain(_before_unit(column.name)) == plain(name),
+    lambda column, name: "." in column.name and column.name.split(".", 1)[1] == name,  # a struct's field
+)
+
+
+def matches(columns: Sequence[Column], name: str) -> list[int]:
+    for match in _MATCHES:
+        if found := [i for i, column in enumerate(columns) if match(column, name)]:
+            return found
+    return [int(name) - 1] if name.isdecimal() and 1 <= int(name) <= len(columns) else []
+
+
+def find(table: Table, name: str) -> int | None:
+    """The column with this name, or with this number from 1."""
+    found = matches(table.columns, name)
+    if len(found) > 1:
+        listed = " and ".join(f"{i + 1} ({table.columns[i].title!r})" for i in found[:4])
+        raise LoopmarkError(
+            f"{table.source}: columns {listed} could each be {name}. Choose one: --map {name}=NUMBER."
+        )
+    return found[0] if found else None
+
+
+def find_time(table: Table, taken: Sequence[int] = ()) -> int | None:
+    free = [(i, column) for i, column in enumerate(table.columns) if i not in taken and column.kind != TEXT]
+    named = [
+        (plain(column.name) == "date", i)
+        for i, column in free
+        if column.name != "T" and plain(_before_unit(column.name.split(".")[-1])) in _TIME_WORDS
+    ]
+    dated = [i for i, column in free if column.kind == DATE]
+    return min(named)[1] if named else dated[-1] if dated else None
+
+
+def time_unit(column: Column) -> float | None:
+    """The seconds in one unit of a time column, if the file says."""
+    if column.kind == DATE:
+        return 1.0
+    last_word = plain(column.name).split("_")[-1]
+    return unit_seconds(column.unit or {"micros": "us"}.get(last_word, last_word))

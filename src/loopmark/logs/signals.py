@@ -1,0 +1,219 @@
+"""A table's columns as a loop's signals, on an unbroken count of samples."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopmark.arrays import Array
+from loopmark.errors import LoopmarkError, suggest
+from loopmark.logs.names import find, find_time, time_unit
+from loopmark.logs.table import Table
+from loopmark.logs.timing import Clock, Steps, usual_step
+
+TIME = "time"
+LONGEST_FILL = 4096  # samples of a gap that are passed on as missing; the rest are only counted
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Samples `first` onwards. `values` has one array for each signal; a lost sample is all NaN."""
+
+    first: int
+    values: Sequence[Array]
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Where each signal is. `watermark` is empty where the log has none."""
+
+    outputs: list[int]
+    inputs: list[int]
+    watermark: list[int]
+    marked: list[str]  # the inputs that those watermark columns belong to
+    time: int | None
+
+    @property
+    def signals(self) -> list[int]:
+        return self.outputs + self.inputs + self.watermark
+
+
+def select(
+    table: Table,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    marked: Sequence[str],
+    mapping: Mapping[str, str | int],
+    ignore_time: bool = False,
+    some_marked: bool = False,
+) -> Selection:
+    """Find the columns. The e_ columns of `marked` inputs must be there all or none, unless `some_marked`."""
+    known = [*outputs, *inputs, *(f"e_{name}" for name in inputs), TIME]
+    for name in mapping:
+        if name not in known:
+            raise LoopmarkError(f"There is no signal {name!r} to map a column to. {suggest(name, known)}")
+    places = {name: str(column) for name, column in mapping.items()}
+    if not table.has_header:
+        places = _by_position(table, inputs, outputs, places)
+
+    def place(name: str) -> int | None:
+        found = find(table, places.get(name, name))
+        if found is None and name in places:
+            raise LoopmarkError(
+                f"{table.source} has no column {places[name]!r}. {_offer(table, places[name])}"
+            )
+        return find(table, "e" + name[3:]) if found is None and name.startswith("e_u") else found
+
+    found = {name: place(name) for name in [*outputs, *inputs, *(f"e_{name}" for name in marked)]}
+    taken = [index for index in found.values() if index is not None]
+    for name, index in found.items():
+        optional = name not in (*outputs, *inputs) and (
+            some_marked or len(taken) == len(outputs) + len(inputs)
+        )
+        if index is None and not optional:
+            raise LoopmarkError(
+                f"{table.source} has no column {name!r}. {_offer(table, name, taken)} --map {name}=COLUMN "
+                f"names another."
+            )
+        if index is not None and taken.count(index) > 1 and name in (*outputs, *inputs):
+            twins = [other for other in (*outputs, *inputs) if found[other] == index]
+            if len(twins) > 1:
+                raise LoopmarkError(
+                    f"{' and '.join(twins)} would both be column {index + 1} of {table.source}. Use --map."
+                )
+    time = (
+        None
+        if ignore_time
+        else find(table, places[TIME])
+        if TIME in places and TIME not in found
+        else find_time(table, taken)
+    )
+    if time is None and TIME in mapping and not ignore_time and TIME not in found:
+        place(TIME)
+    if (
+        time is None
+        and not ignore_time
+        and not table.has_header
+        and 0 not in taken
+        and looks_like_time(table)
+    ):
+        time = 0
+    return Selection(
+        taken[: len(outputs)],
+        taken[len(outputs) : len(outputs) + len(inputs)],
+        taken[len(outputs) + len(inputs) :],
+        [name for name in marked if found[f"e_{name}"] is not None],
+        time,
+    )
+
+
+def _offer(table: Table, name: str, taken: Sequence[int] = ()) -> str:
+    free = [column.title for i, column in enumerate(table.columns) if i not in taken]
+    return suggest(name, free) if free else "All its columns are other signals."
+
+
+def looks_like_time(table: Table) -> bool:
+    """Whether the first column rises in even steps."""
+    times = next(table.read([0]), [np.zeros(0)])[0]
+    step, coarse = usual_step(times)
+    return not coarse and bool(np.mean(np.abs(np.diff(times) / step - 1) < 0.25) > 0.8)
+
+
+def _by_position(
+    table: Table, inputs: Sequence[str], outputs: Sequence[str], places: dict[str, str]
+) -> dict[str, str]:
+    """A log without a header is taken as [time,] inputs, outputs, the order of identification records."""
+    names = [*inputs, *outputs]
+    if all(name in places or name.isdecimal() for name in names):
+        return places
+    timed = len(table.columns) == len(names) + 1 and looks_like_time(table)
+    if len(table.columns) != len(names) + timed or set(places) - {TIME}:
+        raise LoopmarkError(
+            f"{table.source} has no header, so its {len(table.columns)} columns cannot be found by name. "
+            f"Name them all in order, as in --columns {','.join([TIME, *outputs, *inputs])},e_{inputs[0]}"
+        )
+    table.note(
+        f"The log has no header. Its columns were taken as {', '.join([TIME] * timed + names)}; --columns "
+        f"changes that."
+    )
+    return {name: str(i + 1 + timed) for i, name in enumerate(names)} | places
+
+
+class Timeline:
+    """Streams the selected signals, leaving out repeated rows and putting in lost ones."""
+
+    def __init__(self, table: Table, selection: Selection, dt: float | None, first: int = 0) -> None:
+        self.table, self.selection, self.next_sample = table, selection, first
+        self.clock = None
+        if selection.time is not None:
+            column = table.columns[selection.time]
+            self.clock = Clock(f"{table.source}, column {column.title}", time_unit(column), dt)
+        self.rows = self.stale = 0
+        self._previous = np.full(len(selection.signals), np.nan)
+        self._random_watermark: bool | None = None
+
+    def __iter__(self) -> Iterator[Stretch]:
+        for chunk in self.table.read(self.wanted):
+            yield from self.place(chunk)
+
+    @property
+    def wanted(self) -> list[int]:
+        return self.selection.signals + ([] if self.selection.time is None else [self.selection.time])
+
+    def place(self, chunk: Sequence[Array]) -> Iterator[Stretch]:
+        values, count = chunk[: len(self._previous)], len(chunk[0])
+        if not count:
+            return
+        same = self._same_as_before(values)
+        timed = self.clock is not None and (self.clock.rows > 0 or bool(np.isfinite(chunk[-1]).any()))
+        steps = self.clock.steps(chunk[-1], same) if self.clock and timed else np.ones(count, dtype=np.int64)
+        self.rows += count
+        stale = self._stale(values, same & (steps > 0))
+        if (
+            stale.any()
+        ):  # time moved on but the logger did not: that sample is lost, or with no clock, doubled
+            self.stale += int(stale.sum())
+            values = [np.where(stale, np.nan, column) for column in values]
+            steps = steps if timed else np.where(stale, 0, steps)
+        if (steps == 1).all():
+            self.next_sample += count
+            yield Stretch(self.next_sample - count, values)
+        else:
+            yield from self._respaced([column[steps > 0] for column in values], steps[steps > 0])
+
+    def _same_as_before(self, values: Sequence[Array]) -> np.ndarray:
+        same = np.ones(len(values[0]), dtype=bool)
+        for column, before in zip(values[::-1], self._previous[::-1], strict=True):
+            same[0] &= column[0] == before
+            same[1:] &= column[1:] == column[:-1]
+            if not same.any():
+                break
+        self._previous = np.array([column[-1] for column in values])
+        return same
+
+    def _stale(self, values: Sequence[Array], same: np.ndarray) -> np.ndarray:
+        """A random watermark never repeats, so where there is one, a copy of the row before is a fault."""
+        if self._random_watermark is None and self.selection.watermark:
+            head = values[-1][:200]
+            self._random_watermark = len(head) < 8 or len(np.unique(head)) > 0.4 * len(head)
+        return same & (values[-1] != 0) if self._random_watermark and same.any() else same & False
+
+    def _respaced(self, values: Sequence[Array], steps: Steps) -> Iterator[Stretch]:
+        filled = np.minimum(steps, LONGEST_FILL)
+        ends = np.cumsum(filled)
+        cuts = np.flatnonzero((steps[1:] > filled[1:]) | (np.diff(ends // 2**16) > 0)) + 1
+        for rows in np.split(np.arange(len(steps)), cuts):
+            if len(rows):
+                positions = np.cumsum(filled[rows]) - 1
+                block = np.full((len(values), positions[-1] + 1), np.nan)
+                block[:, positions] = [column[rows] for column in values]
+                self.next_sample += int(steps[rows].sum())
+                yield Stretch(self.next_sample - block.shape[1], list(block))
+
+    def notes(self) -> list[str]:
+        stale = f"Rows that repeat the row before, watermark and all: {self.stale:,}. They are left out."
+        return [
+            *self.table.notes,
+            *(self.clock.notes() if self.clock else []),
+            *([stale] if self.stale else []),
+        ]

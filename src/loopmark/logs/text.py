@@ -1,0 +1,197 @@
+"""Delimited text: CSV, TSV, whitespace tables and LabVIEW .lvm."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+
+from loopmark.arrays import Array
+from loopmark.errors import LoopmarkError
+from loopmark.logs import cells
+from loopmark.logs.layout import COMMENT, Layout, Row, count_values, find_layout
+from loopmark.logs.lines import Lines
+from loopmark.logs.rows import RowParser
+from loopmark.logs.table import MAX_COLUMNS, Reading, Table, check_width
+
+WHITESPACE = " "
+_SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", WHITESPACE: "whitespace"}
+_HEAD_LINES = 1000
+# A token, with any unit in brackets or time of day that follows it.
+_TOKEN = re.compile(r'"([^"]*)"|(\d{4}-\d\d-\d\d \d\d:\S+|\S+(?: [\[(][^\])]*[\])](?!\S))?)')
+
+
+def split(line: str, separator: str) -> Row:
+    if separator == WHITESPACE:
+        if not re.search(r'["\[(:]', line) or line.lstrip("#% ").startswith(("[", "(")):
+            return line.split()
+        return [quoted or bare for quoted, bare in _TOKEN.findall(line)]
+    if '"' not in line or len(line) > csv.field_size_limit():
+        return line.split(separator)
+    return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+
+
+def find_separator(source: str, lines: Sequence[str]) -> str:
+    """The one that splits the later lines into the same number of cells, nearly all of them values."""
+    body = [line for line in lines if line.strip() and not COMMENT.match(line) and re.search(r"\d", line)]
+    body = body[len(body) // 2 :][:30]
+    if body and len(body[0]) > MAX_COLUMNS:
+        check_width(source, max(len(split(body[0], separator)) for separator in _SEPARATORS))
+
+    def merit(separator: str) -> tuple[bool, float]:
+        rows = [split(line, separator) for line in body]
+        count = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+        rows = [row[:60] for row in rows if len(row) == count]
+        values = sum(map(count_values, rows))
+        present = sum(not cells.is_missing(cell) for row in rows for cell in row)
+        return count > 1 and values > 0, round(values / max(present, 1) * len(rows) / max(len(body), 1), 1)
+
+    return max(_SEPARATORS, key=merit)  # a tie goes to the earlier
+
+
+def open_text(source: str, opener: Callable[[], AbstractContextManager[Any]], reading: Reading) -> Table:
+    with opener() as file:
+        lines = Lines(source, file)
+        head = _labview_rows(next(iter(lines), "").split("\n", _HEAD_LINES)[:_HEAD_LINES], _LabView())
+    if not any(line.strip() for line in head):
+        raise LoopmarkError(f"{source} is empty. Give a log with one row a sample.")
+    separator = find_separator(source, head)
+    try:
+        layout = find_layout(source, [split(line, separator) for line in head], reading)
+    except LoopmarkError as error:
+        raise LoopmarkError(str(error) if source in str(error) else f"{source}: {error}") from None
+
+    def read(wanted: Sequence[int]) -> Iterator[Sequence[Array]]:
+        with opener() as file:
+            yield from _Pieces(RowParser(table, layout, wanted, reading), separator).read(Lines(source, file))
+
+    details = {
+        "format": "text, gzip" if lines.compressed else "text",
+        "encoding": lines.decoder.encoding,
+        "separator": _SEPARATORS[separator],
+        "decimal": layout.decimal,
+        "first data line": str(layout.first_data + 1),
+    }
+    table = Table(source, list(layout.columns), read, layout.header is not None, details)
+    return table
+
+
+class _LabView:
+    active: bool | None = None
+    in_header = True
+
+
+def _labview_rows(lines: list[str], state: _LabView) -> list[str]:
+    """Blank out LabVIEW's header blocks, whose rows of numbers would pass for data."""
+    if state.active is None:
+        state.active = lines[0].startswith("LabVIEW Measurement")
+    if not state.active:
+        return lines
+    kept = []
+    for line in lines:
+        state.in_header = (state.in_header or line.startswith("Channels")) and not line.startswith("X_Value")
+        kept.append("" if state.in_header else line)
+        if line.startswith("***End_of_Header") and "Channels" in "".join(
+            lines[max(len(kept) - 16, 0) : len(kept)]
+        ):
+            state.in_header = False
+    return kept
+
+
+class _Pieces:
+    """Parses piece after piece: by Polars while the text is regular, and row by row where it is not."""
+
+    def __init__(self, parser: RowParser, separator: str) -> None:
+        self._parser, self._separator = parser, separator
+        self._line = 1
+        self._recent = ""
+
+    def read(self, pieces: Lines) -> Iterator[Sequence[Array]]:
+        labview, skip = _LabView(), self._parser.layout.first_data
+        for text in pieces:
+            if labview.active is not False:
+                text = "\n".join(_labview_rows(text.split("\n"), labview))
+            if skip:
+                *skipped, text = text.split("\n", skip)
+                skip, self._line = skip - len(skipped), self._line + len(skipped)
+            if text.endswith("\n"):
+                yield self._quickly(text) or self._carefully(text)
+                self._line, self._recent = self._line + text.count("\n"), text[-(2**16) :]
+            elif text.strip() and not self._cut_short(text):
+                yield self._carefully(text)
+
+    def _carefully(self, text: str) -> Sequence[Array]:
+        rows = (split(line, self._separator) for line in text.split("\n"))
+        return self._parser.parse(enumerate(rows, start=self._line))
+
+    def _quickly(self, text: str) -> Sequence[Array] | None:
+        if len(text) < 2**20:  # not worth importing Polars for
+            return None
+        import polars as pl
+
+        parser, separator = self._parser, self._separator
+        if any(mark in text for mark in '"#%') or "//" in text:
+            return None
+        if separator == WHITESPACE:
+            separator, text = "\t", "\n".join("\t".join(line.split()) for line in text.split("\n"))
+        elif " " in text:
+            text = text.replace(f"{separator} ", separator)
+        if parser.layout.decimal == ",":
+            if "." in text and not parser.dates:
+                return None
+            text = text.replace(",", ".") if separator != "," else text
+        count, lines = text.count(separator, 0, text.index("\n")) + 1, text.count("\n")
+        if count != len(parser.layout.columns) or text.count(separator) != lines * (count - 1):
+            return None
+        schema = {
+            str(j): pl.Float64 if j in parser.wanted and j not in parser.dates else pl.String
+            for j in range(count)
+        }
+        try:
+            frame = pl.read_csv(
+                text.encode(), has_header=False, separator=separator, schema=schema, quote_char=None
+            )
+        except pl.exceptions.PolarsError:
+            return None
+        if all(frame.null_count().row(0)):
+            frame = frame.filter(~pl.all_horizontal(pl.all().is_null()))
+        return [
+            parser.dates[j].seconds(frame[:, j]) if j in parser.dates else frame[:, j].to_numpy()
+            for j in parser.wanted
+        ]
+
+    def _cut_short(self, line: str) -> bool:
+        """A last line without a line end is dropped if it looks unfinished, and is mentioned in any case."""
+        layout, table = self._parser.layout, self._parser.table
+        row = split(line, self._separator)
+        if COMMENT.match(line):
+            return True
+        if len(row) < layout.least_cells or _stunted(
+            row, [split(x, self._separator) for x in self._recent.split("\n")[1:][-200:]], layout
+        ):
+            table.note(f"The last line ({self._line}) is cut short and was left out.")
+            return True
+        table.note(
+            f"The last line ({self._line}) has no line end. It was read, but its last value may be cut short."
+        )
+        return False
+
+
+def _stunted(row: Row, earlier: Sequence[Row], layout: Layout) -> bool:
+    """Whether the row's last cell is unlike all those above it, as a number that lost its end is."""
+    above = [other[-1].strip() for other in earlier if len(other) == len(row)]
+    values = [cells.number(cell, layout.decimal) for cell in above]
+    if not above or None in values:
+        return False
+    value = cells.number(row[-1], layout.decimal)
+    if (
+        value is None
+        or len(row[-1].strip()) < min(map(len, above)) - (1 if len(above) > 20 else 3)
+        or (not row[-1] and all(above))
+    ):
+        return True
+    lost_exponent = any("e-" in cell.lower() for cell in above)
+    return lost_exponent and abs(value) > 5 * np.nanmax(np.abs(np.array(values, dtype=float)))
