@@ -1,0 +1,217 @@
+"""The live step: one call a sample."""
+
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from loopmark.arrays import Array
+from loopmark.design.design import Design
+from loopmark.design.gains import setpoint_gain
+from loopmark.detection.alarms import Alarm
+from loopmark.errors import LoopmarkError
+from loopmark.native.jit import brief, entry_point, merged
+from loopmark.native.simd import copy
+from loopmark.native.struct import Struct
+from loopmark.runtime.controller import Controller, apply, regulate, start_controller, update
+from loopmark.runtime.monitor import Checker, Monitor, check_block, in_order
+from loopmark.watermark.keys import Key, KeyLike, as_key, as_nonce
+from loopmark.watermark.stream import Stream, Words, generate, next_watermark
+
+_HISTORY = 10_000  # finished alarms that a loop remembers
+_REFILL = 64  # blocks of keystream made at a time: few enough to fit in any step's budget
+
+# What a step's kernel asks Python to do next.
+_ALARMED, _EXHAUSTED, _REFUSED = 1, 2, 4
+
+
+class _Drive(Struct):
+    controller: Controller
+    checker: Checker
+    words: Words  # its `out` is the watermark of the coming step
+    length: int  # of the keystream in it
+    own: int = 0  # this sample's command is the user's
+
+
+@merged
+def _command(drive: _Drive) -> int:
+    """Put the next command in the block, and change no state."""
+    controller, block = drive.controller, drive.checker.block
+    if not drive.own:
+        regulate(controller)
+    for j in range(block.inputs):
+        if not abs(controller.command[j]) < np.inf:
+            return _REFUSED
+    copy(block.e, drive.words.out, block.inputs)
+    apply(controller, block.e, block.u)
+    return 0
+
+
+@brief
+def _step(drive: _Drive) -> int:
+    if _command(drive):
+        return _REFUSED
+    update(drive.controller, drive.checker.block.y)
+    next_watermark(drive.words, drive.words.out)
+    drive.own = 0
+    return _ALARMED * check_block(drive.checker, 1) | _EXHAUSTED * (drive.words.used == drive.length)
+
+
+class Loop:
+    """A running, watermarked loop. `Design.start` makes one; use it from one thread.
+
+    After each `step`, `alarm` is the alarm that is on (`spoofed` before `anomaly`) or `None`. `key`
+    and `nonce` regenerate the run's watermark.
+    """
+
+    def __init__(self, design: Design, key: KeyLike | None, nonce: bytes | str | None, test: str) -> None:
+        plant = design._plant
+        self.design = design
+        self.key = Key() if key is None else as_key(key)
+        self.nonce = as_nonce(nonce)
+        self._stream: Stream = design._stream(self.key, self.nonce)
+        self._monitor = Monitor(design._detector(test))
+        self._finished: deque[Alarm] = deque(maxlen=_HISTORY)
+        self._alarmed = False
+        self._listener: Callable[[int, Array, Array], None] | None = None
+        block, rank = self._monitor.block, design._watermark_root.shape[1]
+        self._next_block, self._blocks = 0, max(_REFILL // rank, 1) * rank  # a whole number of samples
+        words = self._stream.words(0, self._blocks, 1)
+        generate(words, 0, 1)
+        self._controller = start_controller(design)
+        self._drive = _Drive(
+            controller=self._controller, checker=self._monitor.checker, words=words, length=len(words.words)
+        )
+        self._y, self._u, self._e = block.y[0], block.u[0], block.e[0]
+        self._outputs, self._setpoint_gain = len(self._y), setpoint_gain(plant, design._feedback)
+        self._actuators = np.array(plant.actuators)
+        self._measured = np.flatnonzero(np.isin(plant.inputs, plant.measured_inputs))
+        self._actuator_names = [plant.inputs[j] for j in plant.actuators]
+        self._commanded = self._actuators if plant.measured_inputs else slice(None)
+        self._all_commanded = not plant.measured_inputs
+        self._needs_arguments = design.K is None or bool(plant.measured_inputs)
+        self._advance, self._address = entry_point(_step, self._drive), self._drive.address
+        entry_point(_command, self._drive)
+
+    def step(self, y: Any, command: Any = None, setpoint: Any = None, measured: Any = None) -> Array:
+        """Take this sample's measurements, and return the watermarked command to apply.
+
+        A missing measurement is NaN or `None`; `y=None` says that all are. `command` is the output of
+        your own controller, without any watermark. `setpoint` moves the built-in controller's target
+        for the outputs, from now on. `measured` has the values of the model's `measured_inputs`.
+        A call that raises an error leaves the loop as it was.
+
+        >>> u = loop.step([0.0, None, 0.0], command=[0.1, 0.0])
+        """
+        try:
+            if len(y) != self._outputs:
+                raise ValueError
+            self._y[...] = y
+        except (TypeError, ValueError):
+            self._y[...] = np.nan if y is None else _values("y", y, self.design.outputs)
+        if command is not None or setpoint is not None or measured is not None or self._needs_arguments:
+            self._take(command, setpoint, measured)
+        status = self._advance(self._address)
+        if status:
+            self._attend(status)
+        if self._listener:
+            self._listener(self.sample - 1, self._y, self._u)
+        return self._u.copy() if self._all_commanded else self._u[self._actuators]
+
+    def peek(self, command: Any = None, setpoint: Any = None, measured: Any = None) -> Array:
+        """The command that the next `step` will return for the same arguments.
+
+        Where the plant has feedthrough, apply this, measure, and then call `step`.
+        """
+        self._take(command, setpoint, measured)
+        self._attend(_command(self._drive))
+        self._drive.own = 0
+        return self._u[self._actuators]
+
+    def _take(self, command: Any, setpoint: Any, measured: Any) -> None:
+        plant, controller = self.design._plant, self._controller
+        if command is None and self.design.K is None:
+            raise LoopmarkError(
+                "This model has controller.external = true, so give its output: step(y, command=u)."
+            )
+        if setpoint is not None and command is not None:
+            raise LoopmarkError(
+                "A set-point is for the built-in controller. With command=, give it to your own."
+            )
+        if measured is not None or plant.measured_inputs:
+            values = _values("measured", measured, plant.measured_inputs)
+            values = np.where(
+                np.isfinite(values), values, controller.reference[self._measured]
+            )  # hold the last
+            controller.reference[self._measured] = controller.command[self._measured] = values
+        if setpoint is not None:
+            target = self._setpoint_gain @ (
+                _values("setpoint", setpoint, plant.outputs) - plant.output_offset
+            )
+            if not np.isfinite(target).all():
+                raise LoopmarkError("The set-point must be finite.")
+            controller.reference[self._actuators] = (plant.input_offset + target)[self._actuators]
+        if command is not None:
+            controller.command[self._commanded] = _values("command", command, self._actuator_names)
+            self._drive.own = 1
+
+    def _attend(self, status: int) -> None:
+        if status & _REFUSED:
+            self._drive.own = 0
+            raise LoopmarkError(
+                "The command is NaN or infinite, so this step was not taken. Check your controller."
+            )
+        if status & _EXHAUSTED:
+            self._next_block += self._blocks
+            self._drive.words.words[...] = self._stream.keystream(self._next_block, self._blocks)
+            self._drive.words.used = 0
+        if status & _ALARMED:
+            self._finished += self._monitor.take_ended()
+            self._alarmed = any(each.episodes.active for each in self._monitor.running)
+
+    @property
+    def alarm(self) -> Alarm | None:
+        return self._monitor.active()[0] if self._alarmed else None
+
+    @property
+    def alarms(self) -> tuple[Alarm, ...]:
+        """The episodes so far, as `detect` would list them: the last 10,000, and any that are on."""
+        return in_order([*self._finished, *self._monitor.active()])
+
+    @property
+    def sample(self) -> int:
+        """The number of steps taken."""
+        return self._monitor.sample
+
+    @property
+    def watermark(self) -> Array:
+        """What the last step added to each commanded input: a log's `e_` columns."""
+        return self._e[self._actuators]
+
+    @property
+    def missing(self) -> dict[str, int]:
+        """How many measurements of each sensor were missing."""
+        return dict(zip(self.design.outputs, self._monitor.integrity.missing.tolist(), strict=True))
+
+    def __repr__(self) -> str:
+        return f"<Loop at sample {self.sample}, nonce {self.nonce.hex()}, alarm {self.alarm}>"
+
+    def __reduce__(self) -> Any:
+        raise LoopmarkError(
+            "A loop cannot be copied or pickled: the copy would repeat its watermark. Start another."
+        )
+
+
+def _values(what: str, given: Any, names: Any) -> Array:
+    try:
+        values = np.asarray(
+            [given.get(name) for name in names] if isinstance(given, dict) else given, dtype=float
+        ).ravel()
+    except (TypeError, ValueError):
+        raise LoopmarkError(f"{what} must be numbers, one for each of: {', '.join(names)}.") from None
+    if given is None or len(values) != len(names) or (isinstance(given, dict) and set(given) - set(names)):
+        raise LoopmarkError(
+            f"{what} must have {len(names)} values, one for each of: {', '.join(names) or 'none'}."
+        )
+    return values

@@ -1,0 +1,169 @@
+"""Checking a whole log."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from loopmark.design.design import Design
+from loopmark.detection.alarms import Alarm
+from loopmark.detection.detector import DEFAULT, Detector
+from loopmark.detection.windows import Windowed, calibrated_threshold
+from loopmark.errors import LoopmarkError
+from loopmark.files import PathLike
+from loopmark.runtime.monitor import Monitor, in_order
+from loopmark.runtime.source import LogOptions, Source
+from loopmark.runtime.trace import Trace
+
+
+@dataclass(frozen=True)
+class Detection:
+    """What `detect` found.
+
+    `samples` spans the log, lost ones included. `missing` and `absurd` count, for each sensor, the
+    values that could not be checked. `notes` say what else qualifies the verdict. `windows`,
+    `rejected` and `threshold` belong to the tests on windows, and are otherwise `None`.
+    """
+
+    samples: int
+    alarms: tuple[Alarm, ...]
+    missing: dict[str, int]
+    absurd: dict[str, int]
+    notes: tuple[str, ...]
+    test: str
+    windows: int | None = None
+    rejected: int | None = None
+    threshold: float | None = None
+    _trace: Trace | None = field(default=None, repr=False, compare=False)
+
+    def as_dict(self) -> dict[str, Any]:
+        fields = {name: value for name, value in vars(self).items() if value is not None and name != "_trace"}
+        return fields | {"alarms": [alarm.as_dict() for alarm in self.alarms], "notes": list(self.notes)}
+
+
+def detect(
+    design: Design,
+    log: Any,
+    *,
+    test: str = DEFAULT,
+    window: int | None = None,
+    alpha: float | None = None,
+    calibrate: Any = None,
+    report: PathLike | None = None,
+    **reading: Any,
+) -> Detection:
+    """Check a log: a path, a pandas or Polars frame, a dict of arrays, or a `Simulation`.
+
+    `window`, `alpha` and `calibrate` (a healthy log) go with the tests `wishart` and `chi2`. `report`
+    writes an HTML page. The other keywords say how to read the log: `key`, `nonce`, `first_sample`,
+    `inputs_are_watermark`, `columns`, `mapping`, `ignore_time`, `decimal`, `date_format`, `sheet`.
+
+    >>> result = loopmark.detect(design, loopmark.simulate(design, 2000))
+    >>> result.alarms
+    ()
+    """
+    options, detector = LogOptions(**reading), design._detector(test, window, alpha)
+    if calibrate is not None:
+        detector = calibrated(design, detector, calibrate, options)
+    source = Source.open(design, log, options, detector.bank.rank > 0)
+    result = scan(design, detector, source, traced=report is not None)
+    if report is not None:
+        from loopmark.report.detection import write_detection_report
+
+        write_detection_report(report, design, result, source.timeline.table.source)
+    return result
+
+
+def calibrated(design: Design, detector: Detector, healthy: Any, options: LogOptions) -> Detector:
+    """The detector with its threshold taken from a healthy log, which must hold its own watermark."""
+    test = copy.copy(detector.tests[0])
+    if not isinstance(test, Windowed):
+        raise LoopmarkError(f"The {detector.name} test needs no calibration. It is for wishart and chi2.")
+    source = Source.open(
+        design, healthy, replace(options, key=None, nonce=None, first_sample=0), detector.bank.rank > 0
+    )
+    monitor = Monitor(detector)
+    statistics = [value for part in source for value in monitor.window_statistics(part.y, part.u, part.e)]
+    test.threshold = calibrated_threshold(np.array(statistics), test.alpha, test.window)
+    return replace(detector, tests=(test,))
+
+
+def scan(design: Design, detector: Detector, source: Source, traced: bool = False) -> Detection:
+    first = source.timeline.next_sample
+    monitor, alarms = Monitor(detector, first_sample=first), []
+    trace = Trace(len(design.outputs) + len(design.inputs) + len(detector.tests)) if traced else None
+    for samples in source:
+        monitor.skip_to(samples.first)
+        alarms += monitor.feed(samples.y, samples.u, samples.e, _recorder(monitor, trace) if trace else None)
+    count, name = monitor.sample - first, source.timeline.table.source
+    missing = dict(zip(design.outputs, (monitor.integrity.missing + monitor.skipped).tolist(), strict=True))
+    tally = monitor.tally
+    refuse_unchecked(name, count, missing, detector, tally.windows if tally else None)
+    return Detection(
+        samples=count,
+        alarms=in_order(alarms + monitor.active()),
+        missing=missing,
+        absurd=dict(zip(design.outputs, monitor.integrity.absurd.tolist(), strict=True)),
+        notes=(*source.notes(), *_coverage(design, detector, count, missing)),
+        test=detector.name,
+        windows=tally.windows if tally else None,
+        rejected=tally.rejected if tally else None,
+        threshold=tally.threshold if tally else None,
+        _trace=trace,
+    )
+
+
+def _recorder(monitor: Monitor, trace: Trace) -> Callable[[int], None]:
+    def record(count: int) -> None:
+        scores = [each.verdicts.score[:count] for each in monitor.running]
+        trace.add(
+            monitor.sample - count,
+            np.column_stack([monitor.block.y[:count], monitor.block.u[:count], *scores]),
+        )
+
+    return record
+
+
+def refuse_unchecked(
+    name: str, count: int, missing: dict[str, int], detector: Detector, windows: int | None
+) -> None:
+    """A log from which the test could learn nothing must not pass as clean."""
+    needed = max(test.least_samples for test in detector.tests)
+    if count < needed:
+        raise LoopmarkError(
+            f"{name} is too short: it has {count} samples, and one window of the {detector.name} test "
+            f"needs {needed}. "
+            "Give a longer log" + (" or a shorter --window." if windows is not None else ".")
+        )
+    if count - min(missing.values()) < needed:
+        raise LoopmarkError(
+            f"{name} has almost no measurements, so nothing was checked. Check its columns with `loopmark "
+            f"inspect`."
+        )
+    if windows == 0:
+        raise LoopmarkError(
+            f"{name} is too short for one whole window, once samples with missing values and the first "
+            f"few, which "
+            "only locate the state, are set aside. Give a longer log or a shorter --window."
+        )
+
+
+def _coverage(design: Design, detector: Detector, count: int, missing: dict[str, int]) -> list[str]:
+    notes = list(design.notes)
+    if any(missing.values()):
+        listed = ", ".join(f"{name} {number:,}" for name, number in missing.items() if number)
+        notes.append(f"Missing measurements, predicted through and not checked: {listed}.")
+    if detector.name == DEFAULT:
+        slow = [
+            f"{name} (about {delay:,.0f})"
+            for name, delay in design.expected_delay.items()
+            if count < delay < np.inf
+        ]
+        if slow:
+            notes.append(
+                f"The log has fewer samples than it takes to catch a careful forgery of {', '.join(slow)} "
+                f"alone."
+            )
+    return notes

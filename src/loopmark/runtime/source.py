@@ -1,0 +1,147 @@
+"""A log as a design's y, u and e, with the watermark checked on the way."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from loopmark.arrays import Array
+from loopmark.design.design import Design
+from loopmark.errors import LoopmarkError
+from loopmark.logs.formats import open_log
+from loopmark.logs.signals import Stretch, Timeline, select
+from loopmark.logs.table import Reading, Table
+from loopmark.watermark import audit
+from loopmark.watermark.keys import KeyLike
+
+_AUDIT_EVERY, _AUDIT_ROWS = 2**18, 2**13  # long logs are audited in spot checks
+
+
+@dataclass(frozen=True)
+class LogOptions:
+    """How to read a log. These are the keyword arguments that `detect` and `deviations` share."""
+
+    key: KeyLike | None = field(default=None, repr=False)
+    nonce: bytes | str | None = None
+    first_sample: int = 0
+    inputs_are_watermark: bool = False
+    columns: Sequence[str] | None = None
+    mapping: Mapping[str, str | int] | None = None
+    ignore_time: bool = False
+    decimal: str | None = None
+    date_format: str | None = None
+    sheet: str | None = None
+
+    def reading(self, expected: Sequence[str]) -> Reading:
+        return Reading(self.columns, self.decimal, self.date_format, self.sheet, tuple(expected))
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Arrays with one row a sample, from sample `first` on."""
+
+    first: int
+    y: Array
+    u: Array
+    e: Array
+
+
+class Source:
+    def __init__(
+        self, design: Design, table: Table, options: LogOptions, needs_watermark: bool = True
+    ) -> None:
+        self._design, self._needs_watermark = design, needs_watermark
+        self._stream = design._optional_stream(options.key, options.nonce)
+        self._marked = np.flatnonzero(np.diag(design.watermark_covariance))
+        logged = needs_watermark and not self._stream and not options.inputs_are_watermark
+        sought = [design.inputs[j] for j in self._marked] if logged else []
+        selection = select(
+            table, design.inputs, design.outputs, sought, options.mapping or {}, options.ignore_time
+        )
+        if logged and not selection.watermark:
+            if not design._model.inputs_are_watermark and (table.has_header or design.K is not None):
+                raise LoopmarkError(
+                    f"{table.source} has no column {', '.join(f'e_{name}' for name in sought)} for the "
+                    f"watermark. Log it, "
+                    "or give --key and --nonce, or --inputs-are-watermark if the inputs were white noise "
+                    "and nothing else."
+                )
+            table.note("The log has no e_ columns, so its inputs were taken as the watermark.")
+        if options.first_sample < 0:
+            raise LoopmarkError("The first sample's index cannot be negative.")
+        self.timeline = Timeline(table, selection, design.dt, options.first_sample)
+        self.doubts: dict[str, str] = {}
+        self._unaudited = _AUDIT_EVERY
+
+    @classmethod
+    def open(cls, design: Design, log: Any, options: LogOptions, needs_watermark: bool = True) -> "Source":
+        return cls(
+            design, open_log(log, options.reading(design.outputs + design.inputs)), options, needs_watermark
+        )
+
+    def __iter__(self) -> Iterator[Samples]:
+        for stretch in self.timeline:
+            samples = self.samples(stretch)
+            if self._needs_watermark:
+                self._spot_check(samples)
+            yield samples
+
+    def samples(self, stretch: Stretch) -> Samples:
+        m, q = self._design._plant.D.shape
+        y, u = np.array(stretch.values[:m]).T, np.array(stretch.values[m : m + q]).T
+        if self._stream:
+            return Samples(stretch.first, y, u, self._stream.samples(stretch.first, len(y)))
+        e = np.zeros((q, len(y)))
+        for k, j in enumerate(self._marked if self._needs_watermark else ()):
+            logged = len(stretch.values) > m + q
+            e[j] = stretch.values[m + q + k] if logged else u[:, j] - self._design._plant.input_offset[j]
+        return Samples(stretch.first, y, u, e.T)
+
+    def _spot_check(self, samples: Samples) -> None:
+        idle = np.count_nonzero(samples.e[::8, self._marked[0]] == 0) * 8
+        if idle > 100:
+            self.doubts["idle"] = (
+                "The watermark is zero for long stretches. Sensors cannot be checked against it there."
+            )
+        if self._unaudited >= _AUDIT_EVERY or idle:
+            self._audit(samples.u[:_AUDIT_ROWS], samples.e[:_AUDIT_ROWS])
+            self._unaudited = 0 if len(samples.e) > 100 else self._unaudited
+        self._unaudited += len(samples.e)
+
+    def _audit(self, u: Array, e: Array) -> None:
+        design, source = self._design, self.timeline.table.source
+        if len(e) > 1 and not np.any(np.abs(e) > 0):
+            raise LoopmarkError(
+                f"The watermark in {source} is zero or missing, so the sensors cannot be checked against it."
+            )
+        if absent := audit.absent_from_commands(u, e, design.watermark_covariance):
+            cure = (
+                "Check the key, the nonce, --first-sample and the model's watermark."
+                if self._stream
+                else (
+                    "Each input column must be the whole command as applied, in the same row as its "
+                    "watermark."
+                )
+            )
+            names = ", ".join(design.inputs[j] for j in absent)
+            raise LoopmarkError(
+                f"The commands {names} in {source} do not carry this watermark, so nothing was checked. "
+                f"{cure}"
+            )
+        self.doubt(u, e)
+
+    def doubt(self, u: Array, e: Array) -> None:
+        """Note what weakens the verdict without voiding it."""
+        design = self._design
+        for j in self._marked:
+            if audit.pinned(u[:, j], e[:, j]).mean() > 0.6:
+                self.doubts["pinned"] = (
+                    f"The input {design.inputs[j]} is mostly at a limit, where its watermark cannot reach "
+                    f"the plant."
+                )
+        if not self._stream:
+            self.doubts = audit.doubts(e, design.watermark_covariance, design.inputs) | self.doubts
+
+    def notes(self) -> list[str]:
+        return [*self.timeline.notes(), *self.doubts.values()]
