@@ -1,0 +1,1 @@
+"""The simulated closed loop, attacks on it, and Monte Carlo campaigns."""

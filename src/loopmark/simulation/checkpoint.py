@@ -1,0 +1,86 @@
+"""A campaign's finished runs on disk, so that it can resume."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from loopmark import __version__
+from loopmark.detection.windows import Windowed
+from loopmark.errors import LoopmarkError
+from loopmark.files import PathLike, open_input, write_text
+from loopmark.simulation.trials import COLUMNS, Outcomes, Trials
+
+_FORMAT = 1
+
+
+def _words(value: Any) -> Iterator[str]:
+    if is_dataclass(value):
+        for field in fields(value):
+            yield from _words(getattr(value, field.name))
+    elif isinstance(value, np.ndarray):
+        yield hashlib.sha256(value.tobytes()).hexdigest()
+    else:
+        yield getattr(value, "__qualname__", type(value).__qualname__) if callable(value) else repr(value)
+
+
+def fingerprint(plan: Trials) -> str:
+    """Stands for everything that decides a run's outcome, but not for how many runs there are."""
+    scenario, test = plan.scenario, plan.detector.tests[0]
+    settings = [getattr(scenario, field.name) for field in fields(scenario) if field.name != "design"]
+    parts = [
+        scenario.design._model,
+        *settings,
+        plan.seed,
+        plan.detector.name,
+        *((test.window, test.alpha) if isinstance(test, Windowed) else ()),
+    ]
+    return hashlib.sha256("\n".join(word for part in parts for word in _words(part)).encode()).hexdigest()
+
+
+class Checkpoint:
+    """JSON Lines: a header, then one line for each finished batch. A line cut short by a crash is ignored."""
+
+    def __init__(self, path: PathLike, plan: Trials) -> None:
+        self._path = Path(path)
+        self._header = {"loopmark_checkpoint": _FORMAT, "campaign": fingerprint(plan), "version": __version__}
+        if not self._path.exists() or (self._path.is_file() and not self._path.stat().st_size):
+            write_text(path, json.dumps(self._header))
+
+    def finished(self) -> Iterator[tuple[int, Outcomes]]:
+        with open_input(self._path, "checkpoint") as file:
+            header = _parse(file.readline(4096))
+            if header.get("loopmark_checkpoint") != _FORMAT:
+                raise LoopmarkError(
+                    f"{self._path} is not a checkpoint that this loopmark reads, and was left alone. Name "
+                    f"another file."
+                )
+            if header.get("campaign") != self._header["campaign"]:
+                raise LoopmarkError(
+                    f"{self._path} belongs to a campaign with other settings. Restore those, or name "
+                    f"another file."
+                )
+            for batch in map(_parse, file):
+                if "outcomes" in batch:
+                    yield batch["first"], np.array(batch["outcomes"], dtype=np.int64).reshape(-1, COLUMNS)
+
+    def add(self, first: int, outcomes: Outcomes) -> None:
+        with self._path.open("a") as file:
+            file.write(
+                "\n" + json.dumps({"first": first, "outcomes": outcomes.tolist()}, separators=(",", ":"))
+            )
+            file.flush()
+            os.fsync(file.fileno())
+
+
+def _parse(line: bytes) -> dict[str, Any]:
+    try:
+        document = json.loads(line)
+    except ValueError:
+        return {}
+    return document if isinstance(document, dict) else {}

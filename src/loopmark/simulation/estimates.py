@@ -1,0 +1,118 @@
+"""A campaign's figures, each with a 95% confidence interval."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import betaincinv, gammaincinv, stdtrit
+
+from loopmark.detection.windows import Windowed
+from loopmark.simulation import trials
+from loopmark.simulation.trials import Outcomes, Trials
+
+_TAIL = 0.025
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A figure and its 95% interval. Infinity, which is `null` in JSON, means that the data set no bound."""
+
+    value: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """What a campaign measured. The fields from `detection_probability` on need an attack.
+
+    False alarms are the episodes that begin before any attack does. A delay is a mean in which a run
+    with no alarm counts as the whole length of its attack, so with `undetected` runs it is too low and
+    has no upper limit. Runs in which a false alarm was on when the attack began are `masked`, and left
+    out. `named` is the share of runs whose `spoofed` alarms name the attacked sensors and no others.
+    """
+
+    test: str
+    attack: str | None
+    runs: int
+    samples: int
+    seed: int
+    promised_interval: float
+    healthy_samples: int
+    false_alarms: int
+    false_spoofed: int
+    false_alarm_interval: Estimate
+    diverged: int
+    detection_probability: Estimate | None = None
+    delay: Estimate | None = None
+    undetected: int | None = None
+    masked: int | None = None
+    spoofed_probability: Estimate | None = None
+    spoofed_delay: Estimate | None = None
+    named: Estimate | None = None
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def interval_between(events: int, exposure: int) -> Estimate:
+    """The mean time between Poisson events, with Garwood's exact limits."""
+    most = float(gammaincinv(events + 1, 1 - _TAIL))
+    if not events:
+        return Estimate(math.inf, exposure / most, math.inf)
+    return Estimate(exposure / events, exposure / most, exposure / float(gammaincinv(events, _TAIL)))
+
+
+def share(successes: int, total: int) -> Estimate | None:
+    """A probability, with Clopper and Pearson's exact limits."""
+    if not total:
+        return None
+    low = float(betaincinv(successes, total - successes + 1, _TAIL)) if successes else 0.0
+    high = float(betaincinv(successes + 1, total - successes, 1 - _TAIL)) if successes < total else 1.0
+    return Estimate(successes / total, low, high)
+
+
+def _detection(outcomes: Outcomes, column: int) -> tuple[Estimate | None, Estimate | None]:
+    fair = outcomes[outcomes[:, column] != trials.MASKED]
+    missed = fair[:, column] == trials.MISSED
+    if not len(fair):
+        return None, None
+    delays = np.where(missed, fair[:, trials.ATTACKED], fair[:, column])
+    mean, margin = float(delays.mean()), math.inf
+    if len(delays) > 1:
+        margin = float(stdtrit(len(delays) - 1, 1 - _TAIL) * delays.std(ddof=1)) / math.sqrt(len(delays))
+    delay = Estimate(mean, max(mean - margin, 1.0), math.inf if missed.any() else mean + margin)
+    return share(int((~missed).sum()), len(fair)), delay
+
+
+def summarise(plan: Trials, outcomes: Outcomes) -> Evaluation:
+    attack, totals = plan.scenario.attack, outcomes.sum(axis=0).tolist()
+    false_alarms = totals[trials.FALSE_SPOOFED] + totals[trials.FALSE_ANOMALY]
+    detection: dict[str, Any] = {}
+    if attack:
+        detection["detection_probability"], detection["delay"] = _detection(outcomes, trials.DELAY)
+        detection["undetected"] = int((outcomes[:, trials.DELAY] == trials.MISSED).sum())
+        detection["masked"] = int((outcomes[:, trials.DELAY] == trials.MASKED).sum())
+    if attack and plan.detector.tests[0].kind == "spoofed":
+        detection["spoofed_probability"], detection["spoofed_delay"] = _detection(
+            outcomes, trials.SPOOFED_DELAY
+        )
+        detection["named"] = share(totals[trials.NAMED], len(outcomes))
+    test = plan.detector.tests[0]
+    return Evaluation(
+        test=plan.detector.name,
+        attack=attack.name if attack else None,
+        runs=len(outcomes),
+        samples=plan.scenario.samples,
+        seed=plan.seed,
+        promised_interval=test.window / test.alpha
+        if isinstance(test, Windowed)
+        else plan.scenario.design.false_alarm_interval,
+        healthy_samples=totals[trials.HEALTHY],
+        false_alarms=false_alarms,
+        false_spoofed=totals[trials.FALSE_SPOOFED],
+        false_alarm_interval=interval_between(false_alarms, totals[trials.HEALTHY]),
+        diverged=totals[trials.DIVERGED],
+        **detection,
+    )

@@ -1,0 +1,233 @@
+"""A scenario, which is everything about a simulation but its random numbers, and one run of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from loopmark.arrays import Array, factor, spectral_radius
+from loopmark.design.design import Design
+from loopmark.design.gains import setpoint_gain
+from loopmark.detection.block import Block
+from loopmark.errors import LoopmarkError
+from loopmark.files import PathLike
+from loopmark.model import matrices
+from loopmark.model.file import read_model
+from loopmark.model.matrices import whole_number
+from loopmark.model.model import Plant
+from loopmark.simulation import world as kernels
+from loopmark.simulation.attacks import Attack, targets
+from loopmark.watermark.stream import Stream
+
+Controller = Callable[[int, Array], Any]
+_DIVERGED = 300.0  # times an output's usual size
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    design: Design
+    samples: int
+    plant: Plant  # the true one
+    gain: Array
+    student_t: float | None
+    attack: Attack | None
+    initial_state: Array | None = None
+    controller: Controller | None = None
+    setpoint: Array | None = None
+    measured: Array | None = None
+
+    @cached_property
+    def bound(self) -> Array:
+        """True outputs beyond this have diverged. A scenario that moves the loop itself has no usual size."""
+        moved = any(
+            part is not None for part in (self.initial_state, self.controller, self.setpoint, self.measured)
+        )
+        if moved or self.plant.persistent:
+            return np.full(len(self.plant.C), 1e9) * self._usual_size()
+        return _DIVERGED * self._usual_size()
+
+    def _usual_size(self) -> Array:
+        _, outputs = self.design._closed_loop.rms(self.design.watermark_covariance)
+        return outputs + np.sqrt(np.diag(self.plant.measurement))
+
+    @cached_property
+    def initial_root(self) -> Array:
+        """A run starts with the predictor's steady error, and each disturbance at its own size."""
+        same = len(self.plant.A) == len(self.design._plant.A)
+        return factor(np.diag(self.plant.initial_spread**2) + (self.design._kalman_error if same else 0.0))
+
+    def first_state(self, random: np.random.Generator) -> Array:
+        x = self.initial_root @ random.standard_normal(self.initial_root.shape[1])
+        return x if self.initial_state is None else x + self.initial_state
+
+    @property
+    def starts_known(self) -> bool:
+        return self.initial_state is None and not self.plant.initial_spread.any()
+
+    def radius(self) -> float:
+        """The spectral radius of the true loop, under the attack where that only scales the sensors."""
+        true, model, K, L = self.plant, self.design._plant, self.design._feedback, self.design.L
+        scale, attack = np.ones((len(true.C), 1)), self.attack
+        if attack and attack.kind == "paper":
+            scale[targets(attack, model.outputs)] = 1 + (-0.6 if attack.alpha is None else attack.alpha)
+        feedthrough = L @ (scale * true.D * self.gain - model.D)
+        own = true.physical_states
+        loop = np.block(
+            [
+                [true.A[:own, :own], -(true.B * self.gain)[:own] @ K],
+                [L @ (scale * true.C[:, :own]), model.A - L @ model.C - (model.B + feedthrough) @ K],
+            ]
+        )
+        return spectral_radius(loop)
+
+
+def make_scenario(
+    design: Design,
+    samples: int,
+    attack: Attack | None,
+    plant: Design | PathLike | None,
+    gain: Any,
+    student_t: float | None,
+    initial_state: Any = None,
+    controller: Controller | None = None,
+    setpoint: Any = None,
+    measured: Any = None,
+) -> Scenario:
+    """Check a user's arguments."""
+    model = design._plant
+    true = model if plant is None else plant._plant if isinstance(plant, Design) else read_model(plant).plant
+    m, q = model.D.shape
+    if true.D.shape != (m, q) or abs(true.dt - model.dt) > 1e-9 * model.dt:
+        raise LoopmarkError(
+            f"The simulated plant must have the model's {q} inputs, {m} outputs and dt = {model.dt:g}."
+        )
+    samples = whole_number("samples", samples, 1)
+    if student_t is not None and not student_t > 2:
+        raise LoopmarkError("Student-t noise needs more than 2 degrees of freedom, or it has no variance.")
+    if attack:
+        if not isinstance(attack, Attack):
+            raise LoopmarkError('An attack is a loopmark.Attack, such as Attack("twin", start=500).')
+        targets(attack, model.outputs)
+        if attack.start >= samples:
+            raise LoopmarkError(
+                f"The attack starts at sample {attack.start}, but a run has only {samples} samples."
+            )
+    if initial_state is not None:
+        given = matrices.vector("initial_state", initial_state, true.physical_states, "state")
+        initial_state = np.pad(given, (0, len(true.A) - len(given)))
+    if setpoint is not None and (controller or design.K is None):
+        raise LoopmarkError("A set-point is for the built-in controller. Give yours to your own controller.")
+    return Scenario(
+        design,
+        samples,
+        true,
+        matrices.vector("gain", gain, q, "input"),
+        student_t,
+        attack,
+        initial_state,
+        controller,
+        _schedule("setpoint", setpoint, samples, m),
+        _schedule("measured", measured, samples, len(model.measured_inputs)),
+    )
+
+
+def _schedule(name: str, value: Any, samples: int, size: int) -> Array | None:
+    if value is None:
+        return None
+    array = matrices.numbers(name, value)
+    if array.size == size:
+        return np.broadcast_to(array.ravel(), (samples, size))
+    return matrices.matrix(name, array, samples, size, "one row for each sample")
+
+
+def run_seeds(seed: int, index: int) -> list[np.random.SeedSequence]:
+    """Independent seeds for a run's noise, attacker, watermark, and everything else."""
+    return [np.random.SeedSequence(seed, spawn_key=(index, part)) for part in range(4)]
+
+
+class Run:
+    """One run of a scenario. The same seed gives the same noise whatever the attack."""
+
+    def __init__(
+        self, scenario: Scenario, seed: int, index: int = 0, watermark: Stream | None = None
+    ) -> None:
+        *seeds, own = run_seeds(seed, index)
+        self.scenario, self._watermark, self._random = scenario, watermark, np.random.default_rng(own)
+        x = scenario.first_state(self._random)
+        self.world = kernels.start_world(
+            scenario.design, scenario.plant, scenario.gain, x, scenario.bound, scenario.attack, seeds
+        )
+        self._last_seen = scenario.plant.output_offset
+
+    @property
+    def finished(self) -> bool:
+        return bool(self.world.stopped) or self.world.sample >= self.scenario.samples
+
+    @property
+    def diverged_at(self) -> int | None:
+        world = self.world
+        return world.diverged_at if world.diverged_at >= 0 else world.sample if world.stopped else None
+
+    def fill(self, block: Block) -> int:
+        """Put the next samples in the block, and return how many."""
+        world, scenario = self.world, self.scenario
+        count = min(len(block.y), scenario.samples - world.sample)
+        kernels.draw(world, block, count)
+        if self._watermark:
+            block.e[:count] = self._watermark.samples(world.sample, count)
+        if degrees := scenario.student_t:
+            noise = world.noise.values[: count * world.draws]
+            noise *= np.sqrt((degrees - 2) / self._random.chisquare(degrees, len(noise)))
+        if scenario.setpoint is not None or scenario.measured is not None:
+            world.schedule[:count], world.scheduled = (
+                self._references(slice(world.sample, world.sample + count)),
+                1,
+            )
+        if scenario.controller or (scenario.attack and callable(scenario.attack.kind)):
+            return self._with_callbacks(block, count)
+        return kernels.run(world, block, count)
+
+    def _references(self, part: slice) -> Array:
+        scenario, plant = self.scenario, self.scenario.design._plant
+        references = np.tile(plant.input_offset, (part.stop - part.start, 1))
+        if scenario.setpoint is not None:
+            references += (scenario.setpoint[part] - plant.output_offset) @ setpoint_gain(
+                plant, scenario.design._feedback
+            ).T
+        if scenario.measured is not None:
+            references[:, np.isin(plant.inputs, plant.measured_inputs)] = scenario.measured[part]
+        return references
+
+    def _with_callbacks(self, block: Block, count: int) -> int:
+        """A user's controller answers this sample's measurements; with feedthrough, the last sample's."""
+        world, scenario = self.world, self.scenario
+        sense_first = scenario.controller is not None and not scenario.plant.D.any()
+        for t in range(count):
+            kernels.decide(world, block, t)
+            if sense_first:
+                kernels.act(world, block, t)  # for the outputs alone, which do not depend on the command
+                self._sense(block, t)
+            if scenario.controller:
+                actuators = scenario.design._plant.actuators
+                command = scenario.controller(world.sample, self._last_seen.copy())
+                command = matrices.vector("The controller's command", command, len(actuators), "input")
+                world.real.controller.command[actuators] = world.twin.controller.command[actuators] = command
+            kernels.act(world, block, t)
+            if world.stopped:
+                return t
+            if not sense_first:
+                self._sense(block, t)
+            kernels.advance(world, block, t)
+        return count
+
+    def _sense(self, block: Block, t: int) -> None:
+        attack, sample = self.scenario.attack, self.world.sample
+        kernels.sense(self.world, block, t)
+        if attack and callable(attack.kind) and attack.start <= sample < (attack.end or np.inf):
+            forged = np.array(attack.kind(sample, block.y[t].copy()), dtype=float, ndmin=1)
+            if forged.shape != block.y[t].shape:
+                raise LoopmarkError(f"An attack's function must return all {block.outputs} measurements.")
+            block.y[t] = np.where(self.world.forger.chosen, forged, block.y[t])
+        self._last_seen = block.y[t].copy()

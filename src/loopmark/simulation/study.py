@@ -1,0 +1,59 @@
+"""The paper's vehicle study: with and without an attack, tested with and without a wind model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopmark.arrays import Array
+from loopmark.design.compile import load
+from loopmark.design.design import Design
+from loopmark.detection import wishart_law
+from loopmark.examples import VEHICLE
+from loopmark.runtime.asymptotic import Deviations, deviations
+from loopmark.runtime.monitor import Monitor
+from loopmark.simulation.attacks import Attack
+from loopmark.simulation.scenario import make_scenario
+from loopmark.simulation.simulate import simulate
+
+WINDOW, ALPHA, SAMPLES = 100, 0.05, 5001
+ATTACK = Attack("paper", alpha=-0.6, process=1e-8, measurement=1e-8)
+
+
+@dataclass(frozen=True, eq=False)
+class StudyRun:
+    wind_model: bool
+    attacked: bool
+    deviations: Deviations
+    statistics: Array  # the Wishart test's, window by window
+    threshold: float
+    radius: float  # of the true closed loop: over 1, it diverges
+
+    @property
+    def label(self) -> str:
+        return (
+            f"{'attack' if self.attacked else 'no attack'}, {'with' if self.wind_model else 'without'} "
+            f"the wind model"
+        )
+
+    @property
+    def rejected(self) -> int:
+        return int(np.sum(self.statistics > self.threshold))
+
+
+def vehicle_study(seed: int) -> list[StudyRun]:
+    windy = load(VEHICLE, watermark={"covariance": 0.5})
+    calm = load(VEHICLE, watermark={"covariance": 0.5}, disturbance=[])
+    return [_run(design, windy, attack, seed) for design in (calm, windy) for attack in (None, ATTACK)]
+
+
+def _run(design: Design, truth: Design, attack: Attack | None, seed: int) -> StudyRun:
+    log = simulate(design, SAMPLES, seed=seed, attack=attack, plant=truth)
+    detector = design._detector("wishart", WINDOW, ALPHA)
+    return StudyRun(
+        wind_model=design is truth,
+        attacked=attack is not None,
+        deviations=deviations(design, log),
+        statistics=np.array(Monitor(detector, known=True).window_statistics(log.y, log.u, log.e)),
+        threshold=wishart_law.threshold(ALPHA, WINDOW, len(design.inputs + design.outputs)),
+        radius=make_scenario(design, SAMPLES, attack, truth, 1.0, None).radius(),
+    )

@@ -1,0 +1,122 @@
+"""Single runs of a campaign, each boiled down to a few numbers."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loopmark.detection.alarms import Alarm
+from loopmark.detection.detector import Detector
+from loopmark.native.simd import LANES
+from loopmark.runtime.monitor import Monitor
+from loopmark.simulation import fleet
+from loopmark.simulation.attacks import targets
+from loopmark.simulation.scenario import Run, Scenario
+
+# The columns of an outcome. A delay counts the attacked samples up to the alarm.
+HEALTHY, FALSE_SPOOFED, FALSE_ANOMALY, ATTACKED, DELAY, SPOOFED_DELAY, NAMED, DIVERGED = range(8)
+COLUMNS = 8
+MISSED, MASKED = -1, -2  # in place of a delay: no alarm came; a false alarm was already on at the start
+
+Outcomes = NDArray[np.int64]
+Tick = Callable[[int], None]
+_kept = threading.local()
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """All that a worker needs. Run i depends on the seed and on i alone."""
+
+    scenario: Scenario
+    detector: Detector
+    seed: int
+    until_detected: bool = False  # end each run at the first alarm of its attack
+
+    def outcomes(self, first: int, count: int, tick: Tick | None = None) -> Outcomes:
+        """`tick` hears how many samples have been done, and may raise to stop the work."""
+        runs, rows = range(first, first + count), []
+        together = fleet.suits(self.scenario)
+        for group in (
+            (runs[at : at + LANES] for at in range(0, count, LANES))
+            if together
+            else (range(i, i + 1) for i in runs)
+        ):
+            with self._monitors(len(group)) as monitors:
+                rows += (
+                    self._together(group, monitors, tick)
+                    if together
+                    else [self._alone(group[0], monitors[0], tick)]
+                )
+        return np.array(rows, dtype=np.int64)
+
+    @contextmanager
+    def _monitors(self, count: int) -> Iterator[list[Monitor]]:
+        """Each thread keeps its monitors from run to run: making one takes as long as 20,000 samples."""
+        if getattr(_kept, "plan", None) is not self:
+            _kept.plan, _kept.monitors = self, []
+        while len(_kept.monitors) < count:
+            monitor = Monitor(self.detector, known=self.scenario.starts_known)
+            _kept.monitors.append((monitor, monitor.bookmark()))
+        try:
+            yield [monitor for monitor, _ in _kept.monitors[:count]]
+        finally:
+            for _, rewind in _kept.monitors[:count]:
+                rewind()
+
+    def _together(self, runs: range, monitors: list[Monitor], tick: Tick | None) -> list[list[int]]:
+        scores = [_Score(self.scenario) for _ in runs]
+        plants = fleet.Fleet(self.scenario, self.seed, runs, [monitor.checker for monitor in monitors])
+        while count := plants.advance():
+            for monitor, score in zip(monitors, scores, strict=True):
+                score.add(monitor.take_ended())
+            if tick:
+                tick(count * len(runs))
+        return [score.finish(monitor, False) for monitor, score in zip(monitors, scores, strict=True)]
+
+    def _alone(self, index: int, monitor: Monitor, tick: Tick | None) -> list[int]:
+        run, score = Run(self.scenario, self.seed, index), _Score(self.scenario)
+        while not run.finished:
+            count = run.fill(monitor.block)
+            score.add(monitor.check(count))
+            if tick:
+                tick(count)
+            if self.until_detected and score.detected(monitor):
+                break
+        return score.finish(monitor, run.diverged_at is not None)
+
+
+class _Score:
+    def __init__(self, scenario: Scenario) -> None:
+        attack, samples, outputs = scenario.attack, scenario.samples, scenario.design.outputs
+        self.onset = attack.start if attack else samples
+        self.end = min(attack.end or samples, samples) if attack else samples
+        self.outcome = [0, 0, 0, self.end - self.onset, MISSED, MISSED, 0, 0]
+        self._attacked = {outputs[i] for i in targets(attack, outputs)} if attack else None
+        self._named: set[str] = set()
+
+    def add(self, alarms: list[Alarm]) -> None:
+        for alarm in alarms:
+            self._add(alarm)
+
+    def _add(self, alarm: Alarm) -> None:
+        outcome, spoofed = self.outcome, alarm.kind == "spoofed"
+        if alarm.start < self.onset:
+            outcome[FALSE_SPOOFED if spoofed else FALSE_ANOMALY] += 1
+        if alarm.end < self.onset or alarm.start >= self.end:
+            return
+        delay = alarm.start - self.onset + 1 if alarm.start >= self.onset else MASKED
+        for column in (DELAY, SPOOFED_DELAY) if spoofed else (DELAY,):
+            outcome[column] = delay if outcome[column] == MISSED else min(outcome[column], delay)
+        self._named.update(alarm.sensors if spoofed else ())
+
+    def detected(self, monitor: Monitor) -> bool:
+        return self.outcome[DELAY] > 0 or any(alarm.start >= self.onset for alarm in monitor.active())
+
+    def finish(self, monitor: Monitor, diverged: bool) -> list[int]:
+        self.add(monitor.active())
+        self.outcome[HEALTHY], self.outcome[DIVERGED] = min(self.onset, monitor.sample), diverged
+        self.outcome[NAMED] = self._named == self._attacked
+        return self.outcome
