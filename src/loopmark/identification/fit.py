@@ -1,0 +1,114 @@
+"""Choosing the order: a subspace estimate for each, refined, and compared by an information criterion."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopmark.arrays import Array, spectral_radius
+from loopmark.identification.predictor import Predictor, refine, slowest_pole, stack_signals
+from loopmark.identification.record import Record
+from loopmark.identification.regression import lagged, regress
+from loopmark.identification.structure import Structure, delayed_inputs
+
+MOST_STATES = 30
+_ORDERS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 18, 24)
+_PATIENCE = 3  # orders tried past the best one
+_SEARCH_VALUES = 30_000  # output values that are enough to choose an order by
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    model: Predictor
+    dead_time: tuple[int, ...]
+    score: float  # lower is better
+
+    def signals(self, record: Record) -> Array:
+        return stack_signals(delayed_inputs(record.u, self.dead_time), record.y)
+
+    def settled(self, record: Record) -> np.ndarray:
+        """The valid rows whose delayed inputs were logged."""
+        return record.valid & (np.arange(len(record.y)) >= max(self.dead_time))
+
+
+class _Subspace:
+    """Predictor-based subspace identification (Chiuso, 2007), which feedback does not bias.
+
+    A long regression gives the predictor's pulse response. Applied to the past data, it gives what the
+    past implies for the coming outputs, and the leading singular vectors of that are the states.
+    """
+
+    def __init__(self, record: Record, structure: Structure, dead_time: tuple[int, ...]) -> None:
+        self._signals = stack_signals(delayed_inputs(record.u, dead_time), record.y)
+        memory, (_, outputs), width = structure.memory, record.y.shape, self._signals.shape[1]
+        self._free, self._known = np.zeros(width, dtype=bool), np.zeros((outputs, width))
+        self._free[-1] = True
+        if structure.known_feedthrough is None:
+            self._free[list(structure.direct)] = True
+        else:
+            self._known[:, : record.u.shape[1]] = structure.known_feedthrough
+        self._target = record.y - self._signals @ self._known.T
+        self._rows = np.flatnonzero(
+            record.valid[:-1] & (np.arange(len(record.y) - 1) >= memory + max(dead_time))
+        )
+        past = lagged(self._signals[:, :-1], range(1, memory + 1))
+        regressors = np.hstack([past, self._signals[:, self._free]])[self._rows]
+        weights = regress(regressors, self._target[self._rows])
+        spread = np.std(self._target[self._rows] - regressors @ weights, axis=0) + 1e-7
+        pulse = weights[: past.shape[1]] / spread
+        ahead = np.hstack(
+            [np.pad(pulse[k * (width - 1) :], ((0, k * (width - 1)), (0, 0))) for k in range(memory)]
+        )
+        self._states = np.linalg.svd(past @ ahead, full_matrices=False)[0] * math.sqrt(len(past))
+
+    @property
+    def largest(self) -> int:
+        return min(self._states.shape[1], MOST_STATES)
+
+    def estimate(self, order: int) -> Predictor:
+        x, signals, rows = self._states[:, :order], self._signals, self._rows
+        read = regress(np.hstack([x, signals[:, self._free]])[rows], self._target[rows]).T
+        drive = regress(np.hstack([x, signals])[rows], x[rows + 1]).T
+        H = self._known.copy()
+        H[:, self._free] = read[:, order:]
+        F = np.ascontiguousarray(drive[:, :order]) * min(
+            1.0, 0.999 * slowest_pole(len(x)) / max(spectral_radius(drive[:, :order]), 1e-9)
+        )
+        return Predictor(F, drive[:, order:], read[:, :order], H, x[0].copy(), self._free)
+
+
+def _scored(record: Record, model: Predictor, dead_time: tuple[int, ...], skip: int, iterations: int) -> Fit:
+    """Refined, and scored by the Bayesian information criterion."""
+    valid = record.valid & (np.arange(len(record.y)) >= skip)
+    model, loss = refine(model, Fit(model, dead_time, 0.0).signals(record), valid, iterations)
+    count = int(valid.sum())
+    return Fit(model, dead_time, count * loss + math.log(count) * model.parameters)
+
+
+def best_fit(whole: Record, structure: Structure, order: int | None) -> Fit:
+    record = whole.head(
+        int(np.searchsorted(np.cumsum(whole.valid), max(_SEARCH_VALUES // len(whole.outputs), 5000)))
+    )
+    dead_time, skip = structure.dead_time, max(structure.dead_time)
+    subspace = _Subspace(record, structure, dead_time)
+    best, misses = None, 0
+    for n in sorted({min(n, subspace.largest) for n in (_ORDERS if order is None else [order])}):
+        fit = _scored(record, subspace.estimate(n), dead_time, skip, 15)
+        if best is None or fit.score < best.score:
+            best, misses = fit, 0
+        elif (misses := misses + 1) == _PATIENCE:
+            break
+    assert best is not None
+    # A response that begins gently hides in the noise at first, and looks later than it is.
+    for j in range(len(dead_time)):
+        while lateness := best.dead_time[j]:
+            shorter = (*best.dead_time[:j], lateness - max(lateness // 8, 1), *best.dead_time[j + 1 :])
+            fit = _scored(record, best.model, shorter, skip, 15)
+            if fit.score > best.score + (1.0 if lateness < 4 else -1.0):
+                break
+            best = fit
+    return refit(whole, best)
+
+
+def refit(record: Record, fit: Fit) -> Fit:
+    return _scored(record, fit.model, fit.dead_time, max(fit.dead_time), 25)

@@ -1,0 +1,214 @@
+"""From a log to a model file."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from loopmark.arrays import Array
+from loopmark.design.compile import build
+from loopmark.design.design import Design
+from loopmark.errors import LoopmarkError
+from loopmark.files import PathLike, write_text
+from loopmark.identification.fit import MOST_STATES, best_fit, refit
+from loopmark.identification.record import Record, read_record
+from loopmark.identification.structure import EXPERIMENT, Structure, find_structure
+from loopmark.identification.validation import Quality, judge
+from loopmark.identification.writing import plant_and_noise, to_toml
+from loopmark.model import matrices
+from loopmark.runtime.source import LogOptions
+from loopmark.threads import one_thread
+from loopmark.watermark import audit
+
+_HELD_OUT = 0.25
+_TOLERANCES = 0.1, 0.5  # the least and the most that a model file is given
+_WANTED_DELAY = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Identification:
+    """A fitted model. `design` is ready to use, and `save` writes its model file.
+
+    The figures come from a fit to the first three quarters of the log, judged on the last quarter;
+    the model is then refined on the whole. A fit is 1 - RMS error / standard deviation, one step
+    ahead (`fit`) or from the inputs alone (`simulation_fit`; `None` unless the plant is clearly
+    stable). `whiteness` is Ljung and Box's p-value. `gain_tolerance` is what the fit supports.
+    """
+
+    design: Design
+    order: int
+    dead_time: dict[str, int]
+    feedthrough: bool
+    closed_loop: bool
+    fit: dict[str, float]
+    simulation_fit: dict[str, float] | None
+    whiteness: dict[str, float]
+    gain_tolerance: float
+    notes: tuple[str, ...]
+    _source: str = field(repr=False)
+    _tables: dict[str, Any] = field(repr=False)
+
+    def as_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "design" and name[0] != "_"}
+
+    def summary(self) -> list[str]:
+        lateness = ", ".join(f"{name} {samples}" for name, samples in self.dead_time.items() if samples)
+        lines = [
+            f"Order {self.order}, {'with' if self.feedthrough else 'no'} feedthrough, "
+            f"{f'dead time in samples: {lateness}' if lateness else 'no dead time'}. "
+            f"The log is {'closed' if self.closed_loop else 'open'} loop, with dt = {self.design.dt:g} s.",
+            "Fit on the held-out last quarter:",
+        ]
+        for name, fit in self.fit.items():
+            simulated = (
+                f", {self.simulation_fit[name]:.1%} from the inputs alone" if self.simulation_fit else ""
+            )
+            white = "white" if self.whiteness[name] > 0.01 else "not white"
+            lines.append(
+                f"  {name}: {fit:.1%} one step ahead{simulated}; residual {white} (p = "
+                f"{self.whiteness[name]:.2g})"
+            )
+        written = self._tables["detector"]["gain_tolerance"]
+        return [
+            *lines,
+            f"The fit supports a gain tolerance of ±{self.gain_tolerance:.0%}; the model has ±{written:.0%}.",
+        ]
+
+    def save(self, path: PathLike) -> None:
+        heading = [
+            f"Fitted by `loopmark identify` to {Path(self._source).name}.",
+            *self.summary(),
+            *self.notes,
+        ]
+        write_text(path, to_toml(self._tables, heading))
+
+
+def identify(
+    log: Any,
+    inputs: Sequence[str | int],
+    outputs: Sequence[str | int],
+    *,
+    dt: float | None = None,
+    order: int | None = None,
+    measured_inputs: Sequence[str] = (),
+    input_min: Any = None,
+    input_max: Any = None,
+    **reading: Any,
+) -> Identification:
+    """Fit a model with its noise to a log of the healthy plant, in open or closed loop.
+
+    `inputs` and `outputs` are column names, or numbers from 1. `measured_inputs`, `input_min` and
+    `input_max` go into the model as they are; without them, limits that the log ran into are
+    used. The log is given and read as for `detect`.
+
+    >>> found = loopmark.identify(loopmark.simulate(design, 3000), ["acceleration"], ["distance"])
+    >>> found.order
+    2
+    """
+    if order is not None and not 1 <= order <= MOST_STATES:
+        raise LoopmarkError(f"The order must be from 1 to {MOST_STATES}, not {order}.")
+    options = LogOptions(**reading)
+    if options.key or options.nonce:
+        raise LoopmarkError(
+            "identify needs the watermark as e_ columns: a key regenerates it only for a known model."
+        )
+    inputs, outputs = ([names] if isinstance(names, str | int) else names for names in (inputs, outputs))
+    record = read_record(log, inputs, outputs, dt, options)
+    split = round(len(record.y) * (1 - _HELD_OUT))
+    with one_thread():
+        structure = find_structure(record)
+        if min(record.valid[split:].sum(), record.valid[:split].sum() / 3) < 12:
+            raise LoopmarkError(
+                f"{record.source} has too few usable samples at its start or its end. Cut the holes off it."
+            )
+        trained = best_fit(record.head(split), structure, order)
+        quality, final = judge(trained, record, split), refit(record, trained)
+    plant, noise = plant_and_noise(final, record)
+    for key, given, seen in (
+        ("input_min", input_min, record.input_min),
+        ("input_max", input_max, record.input_max),
+    ):
+        if given is not None or np.isfinite(seen).any():
+            plant[key] = (
+                seen if given is None else matrices.vector(key, given, len(inputs), "input", infinite=True)
+            )
+    if measured_inputs:
+        plant["measured_inputs"] = list(measured_inputs)
+    tolerance = float(np.clip(math.ceil(100 * min(quality.gain_tolerance, 1.0)) / 100, *_TOLERANCES))
+    tables: dict[str, Any] = {
+        "plant": plant,
+        "noise": noise,
+        "controller": {"external": True},
+        "watermark": {},
+    }
+    tables["detector"] = {"false_alarm_interval": 1_000_000, "gain_tolerance": tolerance}
+    notes = [*record.notes, *_cautions(record, structure, quality), *_choose_watermark(record, tables)]
+    design = build(**tables)
+    return Identification(
+        design=design,
+        order=len(final.model.F),
+        dead_time=dict(zip(record.inputs, final.dead_time, strict=True)),
+        feedthrough=bool(structure.direct),
+        closed_loop=structure.feedback,
+        fit=_named(record, quality.prediction_fit),
+        simulation_fit=None if quality.simulation_fit is None else _named(record, quality.simulation_fit),
+        whiteness=_named(record, quality.whiteness),
+        gain_tolerance=quality.gain_tolerance,
+        notes=(*notes, *design.notes),
+        _source=record.source,
+        _tables=tables,
+    )
+
+
+def _named(record: Record, values: Array) -> dict[str, float]:
+    return dict(zip(record.outputs, values.tolist(), strict=True))
+
+
+def _cautions(record: Record, structure: Structure, quality: Quality) -> list[str]:
+    notes = []
+    if structure.feedback and record.e is None:
+        notes.append(
+            "The log has feedback and no e_ columns, so feedthrough cannot be told from the controller. "
+            "It was taken as 0."
+        )
+    if quality.gain_tolerance > _TOLERANCES[1]:
+        notes.append(f"The plant's gain is too uncertain for `spoofed` alarms to be trusted. {EXPERIMENT}")
+    return notes
+
+
+def _choose_watermark(record: Record, tables: dict[str, Any]) -> list[str]:
+    """Fill in [watermark]: the logged one, or the inputs if they are white, or else a suggestion."""
+    commanded = ~np.isin(record.inputs, tables["plant"].get("measured_inputs", []))
+    signal = (record.u if record.e is None else record.e)[record.valid] * record.input_scale * commanded
+    covariance = _covariance(signal)
+    tables["watermark"]["covariance"] = covariance
+    if record.e is not None:
+        return list(audit.doubts(signal, covariance, record.inputs).values())
+    correlation, lag, j = audit.colour(signal)
+    if abs(correlation) < 0.1:
+        tables["detector"]["inputs_are_watermark"] = True
+        return ["The inputs are white, so in logs without e_ columns this model takes them as the watermark."]
+    for share in (0.05, 0.1, 0.2, 0.4, 0.8):
+        tables["watermark"]["covariance"] = share**2 * np.diag(covariance)
+        if (
+            max(delay for delay in (0, *build(**tables).expected_delay.values()) if delay < np.inf)
+            < _WANTED_DELAY
+        ):
+            break
+    return [
+        f"The inputs are unfit to be a watermark: they are not white ({record.inputs[j]} has autocorrelation "
+        f"{correlation:.2f} at lag {lag}), so this log cannot itself be checked for forgery. The model "
+        f"suggests a white "
+        f"watermark with {share:.0%} of their standard deviation."
+    ]
+
+
+def _covariance(signal: Array) -> Array:
+    """Without the correlations that could be chance."""
+    moments = signal.T @ signal / len(signal)
+    spread = np.sqrt(np.diag(moments))
+    chance = np.abs(moments - np.diag(spread**2)) <= 4 * np.outer(spread, spread) / math.sqrt(len(signal))
+    return np.diag(spread**2) if chance.all() else moments

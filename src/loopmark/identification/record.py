@@ -1,0 +1,145 @@
+"""A log in memory, centred and scaled for fitting."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loopmark.arrays import Array
+from loopmark.errors import LoopmarkError
+from loopmark.logs.formats import open_log
+from loopmark.logs.names import find
+from loopmark.logs.signals import Timeline, select
+from loopmark.logs.table import Table
+from loopmark.model.model import MAX_SIGNALS
+from loopmark.runtime.source import LogOptions
+from loopmark.watermark.audit import pinned
+
+_MOST_SAMPLES = 50_000
+_RECOVERY = 50  # samples after a hole in the data whose prediction is not to be trusted
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """`u`, `y` and `e` are in units of their scale, with holes bridged. `valid` marks the rows to fit."""
+
+    source: str
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    dt: float
+    u: Array
+    y: Array
+    e: Array | None  # zero for an input without an e_ column
+    valid: NDArray[np.bool_]
+    input_mean: Array
+    input_scale: Array
+    input_min: Array  # limits that a watermarked input ran into
+    input_max: Array
+    output_mean: Array
+    output_scale: Array
+    notes: tuple[str, ...]
+
+    def head(self, count: int) -> "Record":
+        e = None if self.e is None else self.e[:count]
+        return replace(self, u=self.u[:count], y=self.y[:count], e=e, valid=self.valid[:count])
+
+
+def read_record(
+    log: Any, inputs: Sequence[str | int], outputs: Sequence[str | int], dt: float | None, options: LogOptions
+) -> Record:
+    if not 0 < len(inputs) <= MAX_SIGNALS or not 0 < len(outputs) <= MAX_SIGNALS:
+        raise LoopmarkError(
+            f"Name 1 to {MAX_SIGNALS} inputs and as many outputs, as in --inputs u1,u2 --outputs y1,y2."
+        )
+    if dt is not None and not 0 < dt < np.inf:
+        raise LoopmarkError(f"dt must be a positive number of seconds, not {dt}.")
+    table = open_log(log, options.reading([*map(str, outputs), *map(str, inputs)]))
+    mapping = dict(options.mapping or {})
+    u_names, y_names = _signal_names(table, inputs, "u", mapping), _signal_names(table, outputs, "y", mapping)
+    if len({*u_names, *y_names}) < len(u_names) + len(y_names):
+        raise LoopmarkError("A column is named twice among the inputs and outputs. Name each once.")
+    selection = select(table, u_names, y_names, u_names, mapping, options.ignore_time, some_marked=True)
+    timeline = Timeline(table, selection, dt)
+    data, notes = _gather(timeline)
+    if dt is None:
+        period = timeline.clock.period if timeline.clock else None
+        dt = float(f"{period:.6g}") if period else 1.0
+        if not period:
+            notes.append("The log has no time column, so dt is 1. Give --dt for the true sample time.")
+        elif timeline.clock and timeline.clock.unit is None:
+            notes.append(
+                f"The time column states no unit. It was read as seconds, so dt is {dt:g}; --dt changes that."
+            )
+    m, q = len(y_names), len(u_names)
+    data, valid = _bridge(data, [table.columns[j].title for j in selection.signals], table.source, notes)
+    y, u = data[:, :m], data[:, m : m + q]
+    u_scale, y_scale = (np.where(np.ptp(part, axis=0) > 0, part.std(axis=0), 1.0) for part in (u, y))
+    e = np.zeros_like(u)
+    e[:, [u_names.index(name) for name in selection.marked]] = data[:, m + q :]
+    stuck = np.where(np.column_stack([pinned(*pair) for pair in zip(u.T, e.T, strict=True)]), u, np.nan)
+    low, high = u.min(axis=0), u.max(axis=0)
+    return Record(
+        source=table.source,
+        inputs=u_names,
+        outputs=y_names,
+        dt=dt,
+        u=(u - u.mean(axis=0)) / u_scale,
+        y=(y - y.mean(axis=0)) / y_scale,
+        e=e / u_scale if e.any() else None,
+        valid=valid,
+        input_mean=u.mean(axis=0),
+        input_scale=u_scale,
+        input_min=np.where((stuck == low).any(axis=0), low, -np.inf),
+        input_max=np.where((stuck == high).any(axis=0), high, np.inf),
+        output_mean=y.mean(axis=0),
+        output_scale=y_scale,
+        notes=(*timeline.notes(), *notes),
+    )
+
+
+def _signal_names(
+    table: Table, given: Sequence[str | int], letter: str, mapping: dict[str, str | int]
+) -> tuple[str, ...]:
+    """A column given by number takes its own name, or u1, u2, ... if it has none."""
+    names = []
+    for position, name in enumerate(map(str, given), start=1):
+        index = find(table, name) if name.isdecimal() and name not in mapping else None
+        if index is not None:
+            name = table.columns[index].name if table.has_header else f"{letter}{position}"
+            mapping[name] = index + 1
+        names.append(name)
+    return tuple(names)
+
+
+def _gather(timeline: Timeline) -> tuple[Array, list[str]]:
+    parts, count = [np.zeros((0, len(timeline.selection.signals)))], 0
+    for stretch in timeline:
+        parts.append(np.column_stack(list(stretch.values)))
+        count += len(parts[-1])
+        if count > _MOST_SAMPLES:
+            return np.vstack(parts)[:_MOST_SAMPLES], [f"Only the first {_MOST_SAMPLES:,} samples were used."]
+    return np.vstack(parts), []
+
+
+def _bridge(
+    data: Array, titles: Sequence[str], source: str, notes: list[str]
+) -> tuple[Array, NDArray[np.bool_]]:
+    """Interpolate over missing and absurd values, which then serve only to carry the prediction on."""
+    rows, bad = np.arange(len(data)), np.zeros(len(data), dtype=bool)
+    for column, title in zip(data.T, titles, strict=True):
+        good = np.isfinite(column)
+        if good.sum() < 10:
+            raise LoopmarkError(
+                f"{source} has {good.sum()} values of {title}, far too few to fit. Log some hundreds of "
+                f"samples at least."
+            )
+        low, high = np.percentile(column[good], (0.5, 99.5))
+        good &= (np.abs(column - (low + high) / 2) < 1e3 * (high - low)) | (low == high)
+        column[~good] = np.interp(rows[~good], rows[good], column[good])
+        bad |= ~good
+    if bad.any():
+        notes.append(f"Samples with missing or absurd values, left out of the fit: {bad.sum():,}.")
+    hole = np.convolve(bad, np.ones(4))[: len(bad)] >= 4
+    return data, ~bad & (np.convolve(hole, np.ones(_RECOVERY))[: len(bad)] == 0)

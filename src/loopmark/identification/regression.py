@@ -1,0 +1,46 @@
+"""Least squares on lagged signals."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from loopmark.arrays import Array
+
+
+def shifted(signal: Array, lag: int) -> Array:
+    """The signal `lag` samples ago; its first value stands for the time before."""
+    return signal[np.maximum(np.arange(len(signal)) - lag, 0)]
+
+
+def lagged(signals: Array, lags: Iterable[int]) -> Array:
+    """The signals at each lag, side by side."""
+    return np.hstack([np.zeros((len(signals), 0)), *(shifted(signals, lag) for lag in lags)])
+
+
+def regress(regressors: Array, targets: Array) -> Array:
+    """The coefficients, with just enough ridge to bear regressors that depend on each other."""
+    gram = regressors.T @ regressors
+    return np.linalg.solve(gram + 1e-13 * np.diag(np.diag(gram) + 1e-30), regressors.T @ targets)
+
+
+def unexplained(regressors: Array, targets: Array) -> Array:
+    regressors = np.column_stack([regressors, np.ones(len(regressors))])
+    rest = targets - regressors @ regress(regressors, targets)
+    return rest - regressors @ regress(
+        regressors, rest
+    )  # a second pass mends the normal equations' round-off
+
+
+def log_volume(residuals: Array) -> float:
+    """log det of the residuals' covariance: -2/N times their Gaussian log likelihood, bar a constant."""
+    return float(
+        np.linalg.slogdet(residuals.T @ residuals / len(residuals) + 1e-14 * np.eye(residuals.shape[1]))[1]
+    )
+
+
+def matters(without: Array, with_: Array, dropped: int, kept: int, level: float) -> bool:
+    """Whether `dropped` regressors explain more than chance would: Bartlett's likelihood-ratio test."""
+    from scipy.special import chdtri
+
+    statistic = (len(with_) - kept - dropped / 2) * (log_volume(without) - log_volume(with_))
+    return bool(statistic > chdtri(dropped * with_.shape[1], level))

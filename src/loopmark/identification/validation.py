@@ -1,0 +1,90 @@
+"""How good a fit is, judged on data that it has not seen."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtrc
+
+from loopmark.arrays import Array, spectral_radius
+from loopmark.identification.fit import Fit
+from loopmark.identification.predictor import Predictor, tamed
+from loopmark.identification.record import Record
+from loopmark.identification.regression import lagged, regress
+from loopmark.identification.structure import delayed_inputs
+
+_LAGS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Quality:
+    prediction_fit: Array
+    simulation_fit: Array | None
+    whiteness: Array
+    gain_tolerance: float
+
+
+def judge(fit: Fit, record: Record, first: int) -> Quality:
+    """On the samples from `first` on."""
+    signals, rows = fit.signals(record), record.valid & (np.arange(len(record.y)) >= first)
+    residuals = fit.model.residuals(signals)[rows]
+    spread = np.maximum(np.std(record.y[rows], axis=0), 1e-12)
+    simulated = _without_feedback(fit.model, record.u.shape[1])
+    return Quality(
+        prediction_fit=1 - np.sqrt(np.mean(residuals**2, axis=0)) / spread,
+        simulation_fit=(
+            1 - np.std(simulated.residuals(signals)[rows], axis=0) / spread
+            if spectral_radius(simulated.F) < 0.999
+            else None
+        ),
+        whiteness=np.array([ljung_box(column) for column in residuals.T]),
+        gain_tolerance=_gain_tolerance(fit, record, rows, residuals),
+    )
+
+
+def _without_feedback(model: Predictor, inputs: int) -> Predictor:
+    """The predictor fed its own output instead of the measurements."""
+    gain, G = model.G[:, inputs:-1], model.G.copy()
+    G[:, inputs:-1] = 0.0
+    return replace(model, F=model.F + gain @ model.C, G=G + gain @ model.H)
+
+
+def ljung_box(residual: Array) -> float:
+    """The chance that white noise would be as correlated as this."""
+    x, count = residual - residual.mean(), len(residual)
+    lags = np.arange(1, min(_LAGS, count // 4) + 1)
+    correlations = np.array([x[lag:] @ x[:-lag] for lag in lags]) / max(x @ x, 1e-300)
+    return float(chdtrc(len(lags), count * (count + 2) * np.sum(correlations**2 / (count - lags))))
+
+
+def _gain_tolerance(fit: Fit, record: Record, rows: np.ndarray, residuals: Array) -> float:
+    """The gain error that the residuals show, plus two standard errors.
+
+    A gain error δ_j adds δ_j times input j's effect to the residual. Where there is a watermark, the
+    part of the input that it explains is the instrument, since feedback ties the rest to the noise.
+    Inputs count by their share of the whole effect, as they do in the watermark test.
+    """
+    whiten, weights, _ = tamed(residuals)
+
+    def effect(signal: Array, j: int) -> Array:
+        alone = np.zeros((len(signal), fit.model.G.shape[1]))
+        alone[:, j] = delayed_inputs(signal, fit.dead_time)[:, j]
+        response = replace(fit.model, start=0 * fit.model.start).residuals(alone)[rows]
+        return ((response - response.mean(axis=0)) @ whiten.T * weights[:, None]).ravel()
+
+    source, marked = record.u, np.arange(record.u.shape[1])
+    if record.e is not None:
+        marked = np.flatnonzero(record.e.any(axis=0))
+        past = lagged(
+            record.e[:, marked], range(min(len(record.u) // (20 * len(marked)), 200 // len(marked)) + 1)
+        )
+        source = past @ regress(past, record.u)
+    effects, instruments = (
+        np.column_stack([effect(signal, int(j)) for j in marked]) for signal in (record.u, source)
+    )
+    white = (residuals @ whiten.T * weights[:, None]).ravel()
+    solve = np.linalg.pinv(instruments.T @ effects)
+    error = np.abs(solve @ instruments.T @ white) + 2 * np.sqrt(
+        np.diag(solve @ instruments.T @ instruments @ solve.T)
+    )
+    shares = np.sum(instruments**2, axis=0)
+    return float(np.sqrt(shares @ error**2 / max(shares.sum(), 1e-300)))
