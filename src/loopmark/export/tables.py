@@ -1,0 +1,120 @@
+"""A design's coefficients as the flat tables that the C code reads.
+
+They are taken from the very structs that the Python kernels run, so the two cannot drift apart.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from loopmark.design.design import Design
+from loopmark.design.gains import setpoint_gain
+from loopmark.detection import anomaly, bets, spoofed
+from loopmark.detection.anomaly import Gauges
+from loopmark.detection.spoofed import Betting, SpoofedTest
+from loopmark.detection.taps import Wiring
+from loopmark.runtime.monitor import Monitor
+from loopmark.simulation.world import dynamics
+
+
+class _Pool:
+    """Arrays end to end; each is known by its offset."""
+
+    def __init__(self) -> None:
+        self.values: list[Any] = []
+
+    def add(self, values: Iterable[Any]) -> int:
+        offset = len(self.values)
+        self.values += np.ravel(list(values)).tolist()
+        return offset
+
+
+def collect(design: Design) -> dict[str, Any]:
+    detector, plant = design._detector(), design._plant
+    monitor, test = Monitor(detector), detector.tests[0]
+    betting, gauges = monitor.states
+    assert isinstance(test, SpoofedTest) and isinstance(betting, Betting) and isinstance(gauges, Gauges)
+    return {
+        "plant": plant,
+        "design": design,
+        "block": monitor.block,
+        "bank": detector.bank,
+        "integrity": monitor.integrity,
+        "gauges": gauges,
+        "tolerance": test.tolerance,
+        "hold": test.hold,
+        "feedback": design._feedback,
+        "setpoint_gain": setpoint_gain(plant, design._feedback),
+        "watermark_root": design._watermark_root,
+        "commanded": [int(j in plant.actuators) for j in range(len(plant.inputs))],
+        "tangents": bets.tangents(),
+        "spoofed": spoofed,
+        "betting": bets,
+        "anomaly": anomaly,
+        **_channels(monitor),
+        **_taps(test.wiring, detector.bank.rows),
+        **_accounts(betting),
+        **_example(design, test),
+    }
+
+
+def _example(design: Design, test: SpoofedTest) -> dict[str, Any]:
+    plant, K, L = design._plant, design._feedback, design.L
+    matrix = dynamics(plant, np.ones(len(K)))
+    return {
+        "dynamics": matrix,
+        "draws": matrix.shape[1] - sum(plant.B.shape),
+        "stand_in": np.block(
+            [[plant.A - plant.B @ K - L @ (plant.C - plant.D @ K), L], [-K, np.zeros(plant.D.T.shape)]]
+        ),
+        "half": int(np.clip(8 * min(hypothesis.delay for hypothesis in test.hypotheses), 1000, 200_000)),
+    }
+
+
+def _channels(monitor: Monitor) -> dict[str, Any]:
+    numbers, actuators, memory, rows = _Pool(), _Pool(), 0, []
+    filters = monitor.block.filters
+    for f in filters:
+        x, excess = memory, memory + f.copies * f.states
+        memory = excess + f.states * (f.states + 1) // 2
+        places = numbers.add(f.model), numbers.add(f.input_spread), actuators.add(f.actuator)
+        rows.append((f.states, f.outputs, int(f.sensors[0]), f.copies, f.first_row, *places, x, excess))
+    return {
+        "channels": rows,
+        "channel_numbers": numbers.values,
+        "channel_actuators": actuators.values,
+        "channel_memory": memory,
+        "largest_channel": max(f.states + f.outputs for f in filters),
+    }
+
+
+def _taps(wiring: Wiring, rows: int) -> dict[str, Any]:
+    """Each row keeps a ring just as long as its oldest tap."""
+    lengths, weights, places = [1] * rows, _Pool(), {}
+    for row, age, first, length in wiring.terms:
+        lengths[row] = max(lengths[row], age + length)
+        if first not in places:
+            places[first] = weights.add(wiring.weights[first : first + length])
+    return {
+        "ring_starts": np.cumsum([0, *lengths]).tolist(),
+        "line_ends": wiring.ends,
+        "terms": [(row, age + length - 1, places[first], length) for row, age, first, length in wiring.terms],
+        "tap_weights": weights.values,
+    }
+
+
+def _accounts(betting: Betting) -> dict[str, Any]:
+    accounts: list[tuple[float, ...]] = []
+    wagers: list[tuple[float, ...]] = []
+    planes = energies = 0
+    for account in betting.accounts:
+        counts = account.sensor, account.gains, len(wagers), account.directions, account.known_line, planes
+        accounts.append((*counts, account.threshold, account.information, account.idle))
+        planes += account.gains + 1
+        for bet in account.bets:
+            wagers.append(
+                (bet.line, bet.lateness, energies, bet.sharpness, bet.calm, bet.level, bet.quiet, bet.toll)
+            )
+            energies += bet.lateness + 1
+    return {"accounts": accounts, "bets": wagers, "plane_count": planes, "energy_count": energies}
