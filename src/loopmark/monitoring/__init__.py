@@ -1,0 +1,1 @@
+"""Watching running loops: telemetry, its transport, and the monitor's memory."""

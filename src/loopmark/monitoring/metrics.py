@@ -1,0 +1,57 @@
+"""The monitor's counts and alarms, for Prometheus."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from loopmark.errors import LoopmarkError, import_extra
+from loopmark.monitoring.watched import COUNTS
+from loopmark.monitoring.watcher import Watcher
+
+_KINDS = ("spoofed", "anomaly")
+
+
+class _Collector:
+    def __init__(self, watcher: Watcher) -> None:
+        self._watcher = watcher
+
+    def collect(self) -> Iterator[Any]:
+        from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+        watcher = self._watcher
+        counters = {
+            name: CounterMetricFamily(f"loopmark_{name}", f"Count of: {name}", labels=["loop"])
+            for name in COUNTS
+            if name not in _KINDS
+        }
+        alarms = CounterMetricFamily("loopmark_alarms", "Alarms raised", labels=["loop", "kind"])
+        active = GaugeMetricFamily("loopmark_alarm_active", "1 while an alarm is on", labels=["loop", "kind"])
+        silent = GaugeMetricFamily("loopmark_silent", "1 while no fresh sample arrives", labels=["loop"])
+        unchecked = GaugeMetricFamily(
+            "loopmark_unchecked", "1 while the commands lack the watermark", labels=["loop"]
+        )
+        for watched in watcher.everything():
+            name = watched.name
+            replaying = name in watcher.loops and watcher.loops[name].replaying(time.monotonic())
+            for what, counter in counters.items():
+                counter.add_metric([name], watched.counts[what])
+            for kind in _KINDS:
+                alarms.add_metric([name, kind], watched.counts[kind])
+                active.add_metric([name, kind], watched.is_on(kind) or (replaying and kind == "spoofed"))
+            silent.add_metric([name], watched.silent)
+            unchecked.add_metric([name], watched.unmarked)
+        yield from (*counters.values(), alarms, active, silent, unchecked)
+        yield CounterMetricFamily("loopmark_dropped", "Messages that no loop got", value=watcher.dropped)
+
+
+def serve_metrics(watcher: Watcher, host: str, port: int) -> None:
+    prometheus = import_extra("prometheus_client", "metrics")
+    registry = prometheus.CollectorRegistry()
+    registry.register(_Collector(watcher))
+    try:
+        server, _ = prometheus.start_http_server(port, addr=host, registry=registry)
+    except OSError as error:
+        raise LoopmarkError(
+            f"Cannot serve metrics on {host}:{port}: {error}. Choose another --metrics-port."
+        ) from error
+    watcher.emit({"event": "metrics", "host": server.server_address[0], "port": server.server_port})

@@ -1,0 +1,112 @@
+"""A log that arrives line by line."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from loopmark.arrays import Array
+from loopmark.errors import LoopmarkError
+from loopmark.logs.formats import renamed
+from loopmark.logs.layout import COMMENT, count_values, find_layout
+from loopmark.logs.rows import RowParser
+from loopmark.logs.table import Table
+from loopmark.logs.text import find_separator, split
+from loopmark.monitoring.watched import Watched
+from loopmark.runtime.monitor import Monitor
+from loopmark.runtime.source import LogOptions, Samples, Source
+
+_SOURCE = "standard input"
+_ENOUGH_ROWS, _LONGEST_HEAD = 8, 1000  # to tell the layout from; and to find them in
+_AUDITED = 1024
+
+
+class TableFeed:
+    def __init__(self, watched: Watched, options: LogOptions) -> None:
+        self._watched, self._options = watched, options
+        self._head: list[str] = []
+        self._source: Source | None = None
+        self._line = 1
+        self._recent: list[Samples] = []
+        self._noted: set[str] = set()
+
+    def receive(self, lines: Sequence[str], final: bool = False) -> None:
+        if self._source is None:
+            self._head += lines
+            separator = find_separator(_SOURCE, self._head[:_LONGEST_HEAD])
+            rows = sum(
+                count_values(split(line, separator)) > 1
+                for line in self._head[:_LONGEST_HEAD]
+                if not COMMENT.match(line)
+            )
+            if rows < _ENOUGH_ROWS and len(self._head) < _LONGEST_HEAD and not final:
+                return
+            lines = self._start(separator)
+        assert self._source is not None
+        numbered = [
+            (number, split(line, self._separator)) for number, line in enumerate(lines, start=self._line)
+        ]
+        self._line += len(lines)
+        timeline = self._source.timeline
+        for chunk in self._parse(numbered):
+            before = timeline.next_sample + len(chunk[0])
+            for stretch in timeline.place(chunk):
+                self._recent.append(self._source.samples(stretch))
+                self._watched.check(self._recent[-1])
+            if surplus := timeline.next_sample - before:
+                self._watched.count("lost" if surplus > 0 else "duplicate", abs(surplus))
+        self._pass_on_notes(final)
+
+    def stop(self) -> None:
+        """Check the rows that still wait for the layout to be clear, if it can be told from them."""
+        with contextlib.suppress(LoopmarkError):
+            self.receive([], final=True)
+
+    def _start(self, separator: str) -> list[str]:
+        design, options, head = self._watched.design, self._options, self._head[:_LONGEST_HEAD]
+        reading = options.reading(design.outputs + design.inputs)
+        layout = find_layout(_SOURCE, [split(line, separator) for line in head], reading)
+
+        def read_head(wanted: Sequence[int]) -> Iterator[Sequence[Array]]:
+            rows = enumerate(
+                (split(line, separator) for line in head[layout.first_data :]), start=layout.first_data + 1
+            )
+            yield RowParser(table, layout, wanted, reading).parse(rows)
+
+        table = renamed(Table(_SOURCE, list(layout.columns), read_head, layout.header is not None), reading)
+        self._source, self._separator, self._line = (
+            Source(design, table, options),
+            separator,
+            layout.first_data + 1,
+        )
+        if clock := self._source.timeline.clock:
+            clock.strict = False  # a live monitor does not stop because a clock was set back
+        self._parser = RowParser(table, layout, self._source.timeline.wanted, reading)
+        self._watched.begin(Monitor(design._detector(), first_sample=options.first_sample))
+        lines, self._head = self._head[layout.first_data :], []
+        return lines
+
+    def _parse(self, rows: list[tuple[int, list[str]]]) -> Iterator[Sequence[Array]]:
+        """A line that cannot be read is counted, and stands as a missing sample."""
+        try:
+            chunk = self._parser.parse(rows)
+        except LoopmarkError as error:
+            if len(rows) == 1:
+                self._watched.count("malformed", reason=str(error))
+                yield [np.full(1, np.nan) for _ in self._parser.wanted]
+            else:
+                yield from self._parse(rows[: len(rows) // 2])
+                yield from self._parse(rows[len(rows) // 2 :])
+        else:
+            yield chunk
+
+    def _pass_on_notes(self, final: bool) -> None:
+        source = self._source
+        assert source is not None
+        if self._recent and (final or sum(len(part.e) for part in self._recent) >= _AUDITED):
+            source.doubt(*(np.concatenate([getattr(part, name) for part in self._recent]) for name in "ue"))
+            self._recent = []
+        for note in source.notes() if final else [*source.timeline.table.notes, *source.doubts.values()]:
+            if note not in self._noted:
+                self._noted.add(note)
+                self._watched.emit("note", message=note)

@@ -1,0 +1,84 @@
+"""The telemetry message, version 1. docs/deployment.md is its specification."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from loopmark.arrays import Array
+from loopmark.errors import LoopmarkError
+from loopmark.watermark.keys import as_nonce
+from loopmark.watermark.stream import MAX_INDEX
+
+VERSION = 1
+MAX_BYTES = 2**16
+MAX_ROWS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Message:
+    """`y` and `u` have one row a sample, from `sample` on."""
+
+    nonce: bytes
+    sample: int
+    y: Array
+    u: Array
+
+
+def encode(nonce: bytes, sample: int, y: Sequence[Sequence[float]], u: Sequence[Sequence[float]]) -> bytes:
+    def plain(rows: Sequence[Sequence[float]]) -> Any:
+        clean = [
+            [None if math.isnan(value) else min(max(value, -1e308), 1e308) for value in row] for row in rows
+        ]
+        return clean[0] if len(clean) == 1 else clean
+
+    document = {"version": VERSION, "nonce": nonce.hex(), "sample": sample, "y": plain(y), "u": plain(u)}
+    return json.dumps(document, separators=(",", ":")).encode()
+
+
+def decode(payload: bytes | str, outputs: int, inputs: int) -> Message:
+    """Errors never quote the payload, which is as secret as the key while it is fresh."""
+    if len(payload) > MAX_BYTES:
+        raise LoopmarkError(f"it is over {MAX_BYTES:,} bytes")
+    try:
+        document = json.loads(payload)
+    except (ValueError, RecursionError):
+        raise LoopmarkError("it is not JSON") from None
+    if (
+        not isinstance(document, dict)
+        or type(document.get("version")) is not int
+        or document["version"] != VERSION
+    ):
+        raise LoopmarkError(f'it is not an object with "version": {VERSION}')
+    sample, nonce = document.get("sample"), document.get("nonce")
+    if type(sample) is not int or not 0 <= sample < MAX_INDEX // 2:
+        raise LoopmarkError("sample is not a whole number from 0 to 2**52")
+    try:
+        run = as_nonce(nonce or "")
+    except LoopmarkError:
+        raise LoopmarkError("nonce is not 24 hex digits") from None
+    y, u = _rows(document, "y", outputs), _rows(document, "u", inputs)
+    if len(y) != len(u):
+        raise LoopmarkError("y and u have different numbers of rows")
+    return Message(run, sample, y, u)
+
+
+def _rows(document: dict[str, Any], key: str, width: int) -> Array:
+    value = document.get(key)
+    rows = value if isinstance(value, list) and value and isinstance(value[0], list) else [value]
+    for row in rows:
+        if (
+            not isinstance(row, list)
+            or len(row) != width
+            or not all(x is None or type(x) in (int, float) for x in row)
+        ):
+            raise LoopmarkError(f"{key} is not a list of {width} numbers or nulls")
+    if len(rows) > MAX_ROWS:
+        raise LoopmarkError(f"it has over {MAX_ROWS} samples")
+    try:
+        return np.array(rows, dtype=float)
+    except OverflowError:
+        raise LoopmarkError(f"{key} has an integer that is too large") from None

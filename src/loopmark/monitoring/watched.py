@@ -1,0 +1,114 @@
+"""One watched loop: its detector, its counts, and the events that come of them."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from loopmark.design.design import Design
+from loopmark.detection.alarms import Alarm
+from loopmark.runtime.monitor import Monitor, in_order
+from loopmark.runtime.source import Samples
+from loopmark.watermark import audit
+
+Emit = Callable[[dict[str, Any]], None]
+COUNTS = (
+    "samples",
+    "missing",
+    "lost",
+    "late",
+    "duplicate",
+    "malformed",
+    "replayed",
+    "runs",
+    "spoofed",
+    "anomaly",
+)
+_AUDITED = 256  # samples in each look at whether the commands carry the watermark
+
+
+class Watched:
+    def __init__(self, name: str, design: Design, emit: Emit, silence: float | None) -> None:
+        self.name, self.design, self._emit = name, design, emit
+        self.counts = dict.fromkeys(COUNTS, 0)
+        self.monitor: Monitor | None = None
+        self.silent = self.unmarked = self.ever_unmarked = False
+        self.patience = silence or max(5.0, 20 * design.dt)
+        self.heard = time.monotonic()
+        self._announced: dict[str, Alarm] = {}
+        self._unaudited: list[Samples] = []
+        self._unaudited_count = 0
+
+    def emit(self, event: str, **fields: Any) -> None:
+        self._emit({"event": event, **fields, "loop": self.name})
+
+    def count(self, what: str, amount: int = 1, **fields: Any) -> None:
+        """Count a fault. It is an event each time the count has doubled, so that a flood stays readable."""
+        before = self.counts[what]
+        self.counts[what] += amount
+        if self.counts[what].bit_length() > before.bit_length():
+            self.emit(what, total=self.counts[what], **fields)
+
+    def begin(self, monitor: Monitor) -> None:
+        """Go on with a new detector, or with a restored one whose alarms are already known."""
+        self.end()
+        self.monitor, self._announced = monitor, {alarm.kind: alarm for alarm in monitor.active()}
+
+    def end(self) -> None:
+        for alarm in self._announced.values():
+            self.emit("alarm_end", **alarm.as_dict(), interrupted=True)
+        self._announced = {}
+
+    def raise_alarm(self, start: int, kind: str, sensors: tuple[str, ...], **fields: Any) -> None:
+        self.counts[kind] += 1
+        self.emit("alarm", start=start, kind=kind, sensors=list(sensors), **fields)
+
+    def check(self, samples: Samples) -> None:
+        monitor = self.monitor
+        assert monitor is not None
+        self.heard = time.monotonic()
+        if self.silent:
+            self.silent = False
+            self.emit("resumed", sample=samples.first)
+        monitor.skip_to(samples.first)
+        ended = monitor.feed(samples.y, samples.u, samples.e)
+        self.counts["samples"] += len(samples.y)
+        self.counts["missing"] += int(np.isnan(samples.y).sum())
+        for alarm in in_order(ended + monitor.active()):
+            known = self._announced.get(alarm.kind)
+            if known is None:
+                self.raise_alarm(alarm.start, alarm.kind, alarm.sensors)
+            elif known.sensors != alarm.sensors and alarm not in ended:
+                self.emit("alarm_update", **alarm.as_dict())
+            self._announced[alarm.kind] = alarm
+            if alarm in ended:
+                self.emit("alarm_end", **self._announced.pop(alarm.kind).as_dict())
+        self._unaudited.append(samples)
+        self._unaudited_count += len(samples.y)
+        if self._unaudited_count >= _AUDITED:
+            self.audit()
+
+    def audit(self) -> None:
+        """It spans runs, so that telemetry cannot dodge it by changing its nonce every few samples."""
+        if not self._unaudited:
+            return
+        u, e = (np.concatenate([getattr(part, name) for part in self._unaudited]) for name in "ue")
+        self._unaudited, self._unaudited_count = [], 0
+        absent = audit.absent_from_commands(u, e, self.design.watermark_covariance)
+        unmarked = bool(absent) or (len(e) > 1 and not np.nan_to_num(e).any() and not np.isnan(e).all())
+        if unmarked and not self.unmarked:
+            self.emit(
+                "unchecked",
+                message="The commands do not carry the watermark, so the sensors are not being checked. "
+                "The key or the model is wrong, or the telemetry is forged.",
+            )
+        self.unmarked, self.ever_unmarked = unmarked, self.ever_unmarked or unmarked
+
+    def listen(self, now: float) -> None:
+        if not self.silent and now - self.heard > self.patience:
+            self.silent = True
+            self.emit("silence", seconds=round(now - self.heard, 1))
+
+    def is_on(self, kind: str) -> bool:
+        return kind in self._announced

@@ -1,0 +1,128 @@
+"""The monitor: every loop that it knows, its clockwork, and its last word."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from loopmark.design.design import Design
+from loopmark.errors import LoopmarkError
+from loopmark.monitoring.runs import TelemetryLoop
+from loopmark.monitoring.snapshot import Snapshots
+from loopmark.monitoring.store import Store
+from loopmark.monitoring.watched import COUNTS, Emit, Watched
+from loopmark.runtime.monitor import Monitor
+from loopmark.watermark.keys import Key
+
+MAX_LOOPS = 1000
+_TICK, _SAVE_EVERY = 0.05, 2.0  # seconds
+
+
+@dataclass(frozen=True)
+class Route:
+    """Topics that match `pattern` are loops of this design, under this key."""
+
+    pattern: str
+    design: Design
+    key: Key | None = field(repr=False)
+
+    @cached_property
+    def snapshots(self) -> Snapshots:
+        return Snapshots(self.design._detector())
+
+
+class Watcher:
+    def __init__(
+        self,
+        routes: Sequence[Route],
+        store: Store,
+        emit: Emit,
+        silence: float | None,
+        matches: Callable[[str, str], bool],
+    ) -> None:
+        self.routes, self.store, self.emit = routes, store, emit
+        self._silence, self._matches = silence, matches
+        self.watched: dict[str, Watched] = {}
+        self.loops: dict[str, TelemetryLoop] = {}
+        self.dropped = 0  # messages that no loop got
+        self._reported_dropped = 0
+        self._ticked = self._saved = time.monotonic()
+        for route in routes:
+            Monitor(route.design._detector()).check(0)  # compile now, not while messages wait
+        # Until its first message a pattern stands in for its loops, so that total silence is noticed.
+        self._unheard = {
+            route.pattern: Watched(route.pattern, route.design, emit, silence) for route in routes
+        }
+
+    def everything(self) -> list[Watched]:
+        return [*self.watched.values(), *self._unheard.values()]
+
+    def restore(self) -> None:
+        for saved in self.store.saved():
+            if loop := self._loop(saved.loop):
+                loop.restore(saved)
+
+    def add(self, name: str, route: Route) -> Watched:
+        stand_in = self._unheard.pop(route.pattern, None)
+        self.watched[name] = (
+            stand_in
+            if stand_in and stand_in.name == name
+            else Watched(name, route.design, self.emit, self._silence)
+        )
+        return self.watched[name]
+
+    def _loop(self, name: str) -> TelemetryLoop | None:
+        if name not in self.loops and len(self.loops) < MAX_LOOPS:
+            route = next((route for route in self.routes if self._matches(route.pattern, name)), None)
+            if route and route.key is None:
+                raise LoopmarkError(
+                    "Telemetry holds no watermark, so the monitor needs the loop's key. Give --key FILE."
+                )
+            if route and route.key:
+                self.loops[name] = TelemetryLoop(
+                    self.add(name, route), route.key, route.snapshots, self.store
+                )
+        return self.loops.get(name)
+
+    def receive(self, name: str, payload: bytes | str) -> None:
+        if loop := self._loop(name):
+            loop.receive(payload)
+        else:
+            self.dropped += 1
+
+    def tick(self) -> None:
+        now = time.monotonic()
+        if now - self._ticked < _TICK:
+            return
+        self._ticked = now
+        for loop in self.loops.values():
+            if loop.run:
+                loop.run.tick(now)
+        for watched in self.everything():
+            watched.listen(now)
+        if self.dropped > 2 * self._reported_dropped:
+            self._reported_dropped = self.dropped
+            self.emit({"event": "dropped", "total": self.dropped})
+        if now - self._saved > _SAVE_EVERY:
+            self._saved = now
+            self._save()
+
+    def _save(self) -> None:
+        for loop in self.loops.values():
+            loop.save()
+        self.store.commit()
+
+    def finish(self) -> dict[str, int]:
+        """Check what waits, save, and sum up."""
+        for loop in self.loops.values():
+            if loop.run:
+                loop.run.flush()
+        self._save()
+        for watched in self.watched.values():
+            watched.audit()
+            watched.end()
+        totals = {name: sum(watched.counts[name] for watched in self.watched.values()) for name in COUNTS}
+        totals |= {"dropped": self.dropped, "loops": len(self.watched)}
+        totals["unchecked"] = sum(watched.ever_unmarked for watched in self.watched.values())
+        self.emit({"event": "summary", **totals})
+        return totals
