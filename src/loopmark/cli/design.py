@@ -1,0 +1,83 @@
+"""loopmark design"""
+
+from typing import TYPE_CHECKING, Any
+
+from loopmark.cli import console, options
+
+if TYPE_CHECKING:
+    from loopmark.design.design import Design
+
+
+def design(
+    model: options.Model,
+    interval: options.Interval = None,
+    watermark: options.Covariance = None,
+    cost_increase: options.CostIncrease = None,
+    as_json: options.Json = False,
+) -> None:
+    """Compile a model: its gains, what the watermark costs, and the delays to expect."""
+    compiled = options.load_design(model, interval, watermark, cost_increase)
+    document = _describe(compiled)
+    for note in document["notes"]:
+        console.warn(note)
+    if as_json:
+        console.emit(document)
+    else:
+        _summarise(compiled, document)
+
+
+def _describe(compiled: "Design") -> dict[str, Any]:
+    def rms(scale: float) -> dict[str, float]:
+        inputs, outputs = compiled._closed_loop.rms(scale * compiled.watermark_covariance)
+        return dict(zip(compiled.inputs + compiled.outputs, [*inputs, *outputs], strict=True))
+
+    notes = list(compiled.notes)
+    if compiled.K is None:
+        notes.append(
+            "The controller is external, so costs and RMS values are those of an LQR stand-in for it."
+        )
+    fields = (
+        "inputs outputs dt K L residual_covariance error_covariance state_covariance delay lag "
+        "watermark_covariance "
+        "cost cost_increase false_alarm_interval expected_delay"
+    )
+    return {name: getattr(compiled, name) for name in fields.split()} | {
+        "rms": rms(1),
+        "rms_without_watermark": rms(0),
+        "notes": notes,
+    }
+
+
+def _summarise(compiled: "Design", document: dict[str, Any]) -> None:
+    from loopmark.report.wording import cost, plural, samples_and_time
+
+    sizes = (
+        plural(len(compiled.L), "state"),
+        plural(len(compiled.inputs), "input"),
+        plural(len(compiled.outputs), "output"),
+    )
+    console.say(
+        f"{', '.join(sizes)}, dt = {compiled.dt:g} s. The watermark first shows after "
+        f"{plural(compiled.lag, 'sample')} (k′ = {compiled.delay})."
+    )
+    console.say(
+        f"False alarms: at most one in {samples_and_time(compiled.false_alarm_interval, compiled.dt)}."
+    )
+    console.say(
+        f"LQG cost: {compiled.cost:.3g} without the watermark, {cost(compiled.cost_increase)} with it.\n"
+    )
+    before, after = document["rms_without_watermark"], document["rms"]
+    spread = dict(zip(compiled.inputs, compiled.watermark_covariance.diagonal() ** 0.5, strict=True))
+    console.table(
+        [("input", "RMS without", "RMS with", "RMS of the watermark")]
+        + [
+            (name, f"{before[name]:.3g}", f"{after[name]:.3g}", f"{spread[name]:.3g}")
+            for name in compiled.inputs
+        ]
+        + [("", "", "", ""), ("sensor", "", "", "a twin attack on it alone is caught in about")]
+        + [
+            (name, f"{before[name]:.3g}", f"{after[name]:.3g}", samples_and_time(delay, compiled.dt))
+            for name, delay in document["expected_delay"].items()
+        ]
+    )
+    console.say("\n--json adds the gains and the covariances.")

@@ -1,0 +1,150 @@
+"""loopmark detect"""
+
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from loopmark.cli import console, options
+from loopmark.errors import LoopmarkError
+
+if TYPE_CHECKING:
+    from loopmark.design.design import Design
+    from loopmark.runtime.scan import Detection
+
+_LISTED = 20
+
+
+def detect(
+    model: options.Model,
+    logs: Annotated[list[Path], Argument(metavar="LOG...", help="One log or many.", show_default=False)],
+    report: options.Report = None,
+    test: options.Test = "default",
+    window: options.Window = None,
+    alpha: options.Alpha = None,
+    calibrate: Annotated[
+        Path | None,
+        Option(metavar="HEALTHY_LOG", help="Take the threshold of wishart or chi2 from this log."),
+    ] = None,
+    interval: options.Interval = None,
+    key: options.KeyFile = None,
+    nonce: options.Nonce = None,
+    first_sample: options.FirstSample = 0,
+    inputs_are_watermark: options.InputsAreWatermark = False,
+    columns: options.Columns = None,
+    mapping: options.Map = None,
+    ignore_time: options.IgnoreTime = False,
+    decimal: options.Decimal = None,
+    date_format: options.DateFormat = None,
+    sheet: options.Sheet = None,
+    threads: options.Threads = None,
+    scheduler: options.Scheduler = None,
+    as_json: options.Json = False,
+) -> int:
+    """Check logs for forged sensors. Exits 1 if there is an alarm."""
+    from loopmark.runtime.scan import detect as check
+
+    console.check_output(report, model, calibrate, key, *logs)
+    design = options.load_design(model, interval)
+    settings: dict[str, Any] = {"test": test, "window": window, "alpha": alpha, "calibrate": calibrate}
+    settings |= {
+        "key": key,
+        "nonce": nonce,
+        "first_sample": first_sample,
+        "inputs_are_watermark": inputs_are_watermark,
+    }
+    settings |= {
+        "columns": options.names(columns),
+        "mapping": options.pairs("--map", mapping),
+        "ignore_time": ignore_time,
+    }
+    settings |= {"decimal": decimal, "date_format": date_format, "sheet": sheet}
+    if len(logs) > 1 or scheduler:
+        if report or key:
+            raise LoopmarkError(
+                "--report and --key go with one log, checked locally. Run detect once for each."
+            )
+        return _many(design, logs, settings, threads, scheduler, as_json)
+    result = check(design, logs[0], report=report, **settings)
+    if as_json:
+        console.emit(result.as_dict())
+    else:
+        _summarise(result)
+    for note in result.notes:
+        console.warn(note)
+    if report and not as_json:
+        console.say(f"Wrote {report}.")
+    return console.ALARM if result.alarms else 0
+
+
+def _summarise(result: "Detection") -> None:
+    from loopmark.report import wording
+
+    console.say(wording.verdict(result))
+    if result.windows is not None:
+        console.say(
+            f"The {result.test} test rejected {result.rejected:,} of "
+            f"{wording.plural(result.windows, 'window')}."
+        )
+    if result.alarms:
+        rows = [
+            (alarm.kind, f"{alarm.start:,} to {alarm.end:,}", ", ".join(alarm.sensors))
+            for alarm in result.alarms
+        ]
+        console.table([("kind", "samples", "sensors"), *rows[:_LISTED]])
+        if len(rows) > _LISTED:
+            console.say(f"  and {len(rows) - _LISTED:,} more; --json lists them all.")
+        for kind in dict.fromkeys(alarm.kind for alarm in result.alarms):
+            console.say(f"{kind}: {wording.MEANINGS[kind]}.")
+
+
+def _check_one(design: "Design", settings: dict[str, Any], log: Path) -> "Detection | str":
+    from loopmark.runtime.scan import detect as check
+
+    try:
+        return check(design, log, **settings)
+    except Exception as error:  # one bad log must not stop the rest
+        return console.explain(error)
+
+
+def _many(
+    design: "Design",
+    logs: list[Path],
+    settings: dict[str, Any],
+    threads: int | None,
+    scheduler: str | None,
+    as_json: bool,
+) -> int:
+    from loopmark.report.wording import verdict
+    from loopmark.workers import on_cluster, on_threads
+
+    design._detector(settings["test"], settings["window"], settings["alpha"])
+    work = partial(
+        _check_one,
+        design,
+        settings | {"calibrate": settings["calibrate"] and settings["calibrate"].absolute()},
+    )
+    paths = [log.absolute() for log in logs]
+    found = dict(on_cluster(work, paths, scheduler) if scheduler else on_threads(work, paths, threads))
+    results = [(log, found[log.absolute()]) for log in logs]
+    for log, result in results:
+        if isinstance(result, str):
+            console.say(f"error: {log} was NOT checked: {result}", error=True)
+            continue
+        if not as_json:
+            console.say(f"{log}: {verdict(result)}")
+        for note in result.notes:
+            console.warn(f"{log}: {note}")
+    if as_json:
+        entries = [
+            {"log": str(log)} | ({"error": result} if isinstance(result, str) else result.as_dict())
+            for log, result in results
+        ]
+        console.emit({"logs": entries} if len(entries) > 1 else entries[0])
+    checked = [result for _, result in results if not isinstance(result, str)]
+    return (
+        console.FAILURE
+        if len(checked) < len(results)
+        else console.ALARM * any(result.alarms for result in checked)
+    )

@@ -1,0 +1,72 @@
+"""loopmark evaluate"""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from loopmark.cli import console, options
+
+_COMPARED_RUNS, _COMPARED_SAMPLES = 100, 20_000  # the most behind one point of a report
+
+
+def evaluate(
+    model: options.Model,
+    runs: Annotated[float, Option(metavar="INTEGER", help="How many independent runs.")] = 100,
+    samples: Annotated[float, Option(metavar="INTEGER", help="Samples in each run.")] = 10_000,
+    seed: options.Seed = 0,
+    test: options.Test = "default",
+    window: options.Window = None,
+    alpha: options.Alpha = None,
+    interval: options.Interval = None,
+    watermark: options.Covariance = None,
+    cost_increase: options.CostIncrease = None,
+    attack: options.AttackKind = None,
+    start: options.Start = None,
+    end: options.End = None,
+    sensors: options.Sensors = None,
+    settings: options.Settings = None,
+    plant: options.Plant = None,
+    gain: options.Gain = "1",
+    student_t: options.StudentT = None,
+    threads: options.Threads = None,
+    scheduler: options.Scheduler = None,
+    checkpoint: Annotated[
+        Path | None, Option(help="Keep finished runs in this file; the same command then resumes.")
+    ] = None,
+    report: Annotated[
+        Path | None, Option(help="Also compare every test, and write an HTML page here.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Measure false alarms and detection delay in a Monte Carlo campaign."""
+    from loopmark.model.matrices import whole_number
+    from loopmark.report import wording
+    from loopmark.simulation.attacks import Attack
+    from loopmark.simulation.campaign import run_campaign
+    from loopmark.simulation.scenario import make_scenario
+    from loopmark.simulation.trials import Trials
+
+    console.check_output(report, model, plant, checkpoint)
+    design = options.load_design(model, interval, watermark, cost_increase)
+    count, length = whole_number("--runs", runs, 1), whole_number("--samples", samples, 1)
+    forgery = options.make_attack(attack, length, start, end, sensors, settings)
+    scenario = make_scenario(design, length, forgery, plant, options.numbers("--gain", gain), student_t)
+    plan = Trials(scenario, design._detector(test, window, alpha), whole_number("--seed", seed, 0))
+    with console.progress_bar("Simulating") as progress:
+        result = run_campaign(plan, count, threads, scheduler, checkpoint, progress)
+    if report:
+        from loopmark.report.campaign import write_campaign_report
+        from loopmark.simulation.comparison import compare
+
+        forgery = forgery or Attack("twin", start=min(200, length // 2))
+        attacked = replace(scenario, attack=forgery, samples=min(length, forgery.start + _COMPARED_SAMPLES))
+        with console.progress_bar("Comparing the tests") as progress:
+            comparison = compare(attacked, min(count, _COMPARED_RUNS), seed, progress, threads, scheduler)
+        write_campaign_report(report, model, result, comparison)
+    if as_json:
+        console.emit(result.as_dict())
+    else:
+        console.table(wording.evaluation_rows(result))
+        console.say("Ranges are 95% confidence intervals." + (f" Wrote {report}." if report else ""))

@@ -1,0 +1,64 @@
+"""loopmark identify"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from loopmark.cli import console, options
+
+
+def identify(
+    log: Annotated[Path, Argument(metavar="LOG", help="A log of the healthy plant.", show_default=False)],
+    inputs: Annotated[str, Option(help="The input columns, by name or number from 1, with commas between.")],
+    outputs: Annotated[str, Option(help="The output columns, likewise.")],
+    output: Annotated[Path, Option("--output", "-o", metavar="MODEL", help="The model file to write.")],
+    dt: Annotated[
+        float | None, Option(help="The sample time in seconds. Default: from the time column.")
+    ] = None,
+    order: Annotated[
+        int | None, Option(help="The number of states, apart from dead time. Default: chosen from the data.")
+    ] = None,
+    measured_inputs: Annotated[
+        str | None, Option(help="Those of the inputs that the controller does not command.")
+    ] = None,
+    input_min: Annotated[
+        str | None, Option(help="The actuators' lower limits: one, or one for each input.")
+    ] = None,
+    input_max: Annotated[str | None, Option(help="Their upper limits.")] = None,
+    columns: options.Columns = None,
+    mapping: options.Map = None,
+    ignore_time: options.IgnoreTime = False,
+    decimal: options.Decimal = None,
+    date_format: options.DateFormat = None,
+    sheet: options.Sheet = None,
+    as_json: options.Json = False,
+) -> None:
+    """Fit a model to a log, open or closed loop, and write its model file."""
+    from loopmark.identification.identify import identify as fit
+
+    console.check_output(output, log)
+    console.announce_compiling()
+    result = fit(
+        log,
+        options.names(inputs) or [],
+        options.names(outputs) or [],
+        dt=dt,
+        order=order,
+        measured_inputs=options.names(measured_inputs) or [],
+        input_min=None if input_min is None else options.numbers("--input-min", input_min),
+        input_max=None if input_max is None else options.numbers("--input-max", input_max),
+        columns=options.names(columns),
+        mapping=options.pairs("--map", mapping),
+        ignore_time=ignore_time,
+        decimal=decimal,
+        date_format=date_format,
+        sheet=sheet,
+    )
+    result.save(output)
+    if as_json:
+        console.emit({"model": str(output), **result.as_dict()})
+    else:
+        console.say("\n".join(result.summary()) + f"\nWrote {output}. Next: loopmark design {output}")
+    for note in result.notes:
+        console.warn(note)

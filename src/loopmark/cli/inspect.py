@@ -1,0 +1,70 @@
+"""loopmark inspect"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from loopmark.cli import console, options
+
+
+def inspect(
+    log: Annotated[Path, Argument(metavar="LOG", help="The file to look at.", show_default=False)],
+    model: Annotated[
+        Path | None, Option(help="Also show which column each of this model's signals is.")
+    ] = None,
+    columns: options.Columns = None,
+    mapping: options.Map = None,
+    decimal: options.Decimal = None,
+    date_format: options.DateFormat = None,
+    sheet: options.Sheet = None,
+    as_json: options.Json = False,
+) -> None:
+    """Show how a log is understood: its format, columns, values and timing."""
+    from loopmark.logs.formats import open_log
+    from loopmark.logs.inspection import inspect_table
+    from loopmark.logs.signals import select
+    from loopmark.logs.table import Reading
+    from loopmark.model.file import read_model
+
+    plant, places = model and read_model(model).plant, options.pairs("--map", mapping)
+    expected = plant.outputs + plant.inputs if plant else ()
+    table = open_log(log, Reading(options.names(columns), decimal, date_format, sheet, expected))
+    signals = {}
+    if plant:
+        marked = [plant.inputs[j] for j in plant.actuators]
+        chosen = select(table, plant.inputs, plant.outputs, marked, places)
+        signals = dict(zip(chosen.signals, [*expected, *(f"e_{name}" for name in marked)], strict=False))
+    found = inspect_table(table, places.get("time"), plant.dt if plant else None)
+    for index, name in signals.items():
+        found["columns"][index]["signal"] = name
+    if as_json:
+        console.emit(found)
+        return
+    console.say(f"{log}: {found['rows']:,} rows, {'with' if found['header'] else 'without'} a header")
+    console.say("; ".join(f"{key}: {value}" for key, value in table.details.items()) + "\n")
+    keys = [
+        "number",
+        "name",
+        "unit",
+        "kind",
+        "first",
+        "min",
+        "max",
+        "missing",
+        *(["signal"] if signals else []),
+    ]
+    console.table([keys, *([_shown(column.get(key, "")) for key in keys] for column in found["columns"])])
+    clock = f"Time: column {found['time_column']}" + (
+        f", a row every {found['dt']:.6g} s." if found["dt"] else "."
+    )
+    console.say(
+        "\n"
+        + (clock if found["time_column"] else "No time column: the rows are taken as consecutive samples.")
+    )
+    for line in found["timing_faults"] + found["notes"]:
+        console.say(line)
+
+
+def _shown(value: Any) -> str:
+    return f"{value:.8g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,183 @@
+"""Options that several commands share."""
+
+import csv
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from loopmark.errors import LoopmarkError
+
+if TYPE_CHECKING:
+    from loopmark.design.design import Design
+    from loopmark.simulation.attacks import Attack
+
+Model = Annotated[Path, Argument(metavar="MODEL", help="The model file.", show_default=False)]
+Json = Annotated[bool, Option("--json", help="Print one JSON document instead of a summary.")]
+Seed = Annotated[int, Option(help="The same seed gives the same result.")]
+Report = Annotated[Path | None, Option(help="Write an HTML page here.")]
+
+Interval = Annotated[
+    str | None,
+    Option(
+        "--false-alarm-interval", help='Instead of the model\'s: samples, or a duration such as "30 days".'
+    ),
+]
+Covariance = Annotated[
+    float | None,
+    Option("--watermark", help="A watermark of this variance on every input, instead of the model's."),
+]
+CostIncrease = Annotated[
+    float | None, Option(help="The best watermark for this share of extra LQG cost, instead of the model's.")
+]
+
+Test = Annotated[str, Option(help="default, or a baseline: wishart (the paper's), chi2, cusum, mewma.")]
+Window = Annotated[
+    int | None, Option(help="Samples in a window, for wishart (default 100) and chi2 (default 1).")
+]
+Alpha = Annotated[
+    float | None,
+    Option(help="The chance of rejecting a healthy window. Default: window / false-alarm interval."),
+]
+
+KeyFile = Annotated[Path | None, Option("--key", help="The key file, from keygen.")]
+Nonce = Annotated[str | None, Option(help="The run's nonce: 24 hex digits.")]
+FirstSample = Annotated[int, Option(help="The index, in its run, of the log's first sample.")]
+InputsAreWatermark = Annotated[
+    bool, Option("--inputs-are-watermark", help="The inputs were white noise and nothing else.")
+]
+Columns = Annotated[str | None, Option(help="Names for all the columns, in order, with commas between.")]
+Map = Annotated[
+    list[str] | None,
+    Option(
+        "--map",
+        metavar="SIGNAL=COLUMN",
+        help="Take a signal, or time, from this column (a name, or a number from 1). Repeatable.",
+    ),
+]
+IgnoreTime = Annotated[
+    bool, Option("--ignore-time", help="Take the rows as consecutive samples, whatever the time column says.")
+]
+Decimal = Annotated[str | None, Option(help="The decimal mark, where the file leaves it in doubt.")]
+DateFormat = Annotated[
+    str | None, Option(help="Such as '%d/%m/%Y %H:%M:%S', where the file leaves it in doubt.")
+]
+Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
+
+AttackKind = Annotated[
+    str | None,
+    Option(
+        "--attack",
+        help="paper, replay, twin, bias, ramp, scaling, freeze, delay, noise, or FILE.py:FUNCTION.",
+    ),
+]
+Start = Annotated[int | None, Option(help="The attack's first sample. Default: half-way.")]
+End = Annotated[int | None, Option(help="The first sample after the attack. Default: it never ends.")]
+Sensors = Annotated[str | None, Option(help="The attacked sensors, with commas between. Default: all.")]
+Settings = Annotated[
+    list[str] | None,
+    Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="A setting of the attack: size, lag, alpha, initial_state, process, measurement. Repeatable.",
+    ),
+]
+Plant = Annotated[Path | None, Option(help="A model file for the true plant, if it differs from MODEL.")]
+Gain = Annotated[str, Option(help="The true actuators' gain, as a factor: one, or one for each input.")]
+StudentT = Annotated[float | None, Option(help="Heavy-tailed noise with this many degrees of freedom.")]
+
+Threads = Annotated[int | None, Option(help="Local threads. Default: one for each core.")]
+Scheduler = Annotated[str | None, Option(help="A Dask scheduler's address, to use its workers instead.")]
+
+
+def load_design(
+    model: Path,
+    interval: str | None = None,
+    covariance: float | None = None,
+    cost_increase: float | None = None,
+) -> "Design":
+    from loopmark.cli.console import announce_compiling
+    from loopmark.design.compile import load
+
+    announce_compiling()
+    watermark = {
+        key: value
+        for key, value in (("covariance", covariance), ("cost_increase", cost_increase))
+        if value is not None
+    }
+    tables: dict[str, Any] = {"watermark": watermark} if watermark else {}
+    if interval is not None:
+        tables["detector"] = {"false_alarm_interval": interval}
+    return load(model, **tables)
+
+
+def names(text: str | None) -> list[str] | None:
+    """A list with commas between. A name that holds a comma goes in double quotes."""
+    return (
+        None
+        if text is None
+        else [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
+    )
+
+
+def pairs(flag: str, items: list[str] | None) -> dict[str, str]:
+    for item in items or ():
+        if "=" not in item:
+            raise LoopmarkError(f"{flag} {item} needs the form NAME=VALUE.")
+    return {name.strip(): value.strip() for name, _, value in (item.partition("=") for item in items or ())}
+
+
+def numbers(flag: str, text: str) -> Any:
+    """A number, a list with commas between, or a matrix in brackets."""
+    import tomllib
+
+    try:
+        return (
+            tomllib.loads(f"x = {text}")["x"]
+            if text.startswith("[")
+            else [float(x) for x in text.split(",")]
+            if "," in text
+            else float(text)
+        )
+    except ValueError:
+        raise LoopmarkError(f"{flag} takes a number, or numbers with commas between, not {text!r}.") from None
+
+
+def make_attack(
+    kind: str | None,
+    samples: int,
+    start: int | None,
+    end: int | None,
+    sensors: str | None,
+    settings: list[str] | None,
+) -> "Attack | None":
+    from loopmark.errors import suggest
+    from loopmark.simulation.attacks import Attack
+
+    if kind is None:
+        if (start, end, sensors) != (None, None, None) or settings:
+            raise LoopmarkError(
+                "--start, --end, --sensors and --set describe an attack. Name one with --attack."
+            )
+        return None
+    known = ("size", "lag", "alpha", "initial_state", "process", "measurement")
+    values = {name: numbers(f"--set {name}", value) for name, value in pairs("--set", settings).items()}
+    for name in set(values) - set(known):
+        raise LoopmarkError(f"An attack has no setting {name!r}. {suggest(name, known)}")
+    action = _users_function(kind) if ".py:" in kind else kind
+    return Attack(
+        action, start=samples // 2 if start is None else start, end=end, sensors=names(sensors), **values
+    )
+
+
+def _users_function(reference: str) -> Any:
+    import runpy
+
+    path, _, name = reference.rpartition(":")
+    try:
+        function = runpy.run_path(path).get(name)
+    except Exception as error:
+        raise LoopmarkError(f"Cannot load the attack from {path}: {error!r}. Mend that file.") from error
+    if not callable(function):
+        raise LoopmarkError(f"{path} has no function {name!r}. It should take (sample, y) and return y.")
+    return function

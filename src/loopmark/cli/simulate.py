@@ -1,0 +1,73 @@
+"""loopmark simulate"""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from loopmark.cli import console, options
+
+
+def simulate(
+    model: options.Model,
+    output: Annotated[
+        Path, Option("--output", "-o", help="The log to write: .csv, .tsv, .csv.gz or .parquet.")
+    ],
+    samples: Annotated[float, Option(metavar="INTEGER", help="How many samples.")] = 10_000,
+    seed: options.Seed = 0,
+    attack: options.AttackKind = None,
+    start: options.Start = None,
+    end: options.End = None,
+    sensors: options.Sensors = None,
+    settings: options.Settings = None,
+    plant: options.Plant = None,
+    gain: options.Gain = "1",
+    student_t: options.StudentT = None,
+    initial_state: Annotated[str | None, Option(help="The plant's first state, with commas between.")] = None,
+    key: options.KeyFile = None,
+    nonce: options.Nonce = None,
+    as_json: options.Json = False,
+) -> None:
+    """Simulate the watermarked loop, and write a log that detect reads."""
+    from loopmark.logs.write import log_columns, write_log
+    from loopmark.model.matrices import whole_number
+    from loopmark.simulation.scenario import Run, make_scenario
+    from loopmark.simulation.simulate import blocks
+    from loopmark.watermark.keys import as_nonce
+
+    console.check_output(output, model, plant, key)
+    design, count = options.load_design(model), whole_number("--samples", samples, 1)
+    forgery = options.make_attack(attack, count, start, end, sensors, settings)
+    state = None if initial_state is None else options.numbers("--initial-state", initial_state)
+    scenario = make_scenario(design, count, forgery, plant, options.numbers("--gain", gain), student_t, state)
+    nonce = as_nonce(nonce).hex() if key else nonce
+    run = Run(scenario, whole_number("--seed", seed, 0), watermark=design._optional_stream(key, nonce))
+
+    def parts() -> Iterator[dict[str, Any]]:
+        for y, u, e, _ in blocks(run):
+            yield log_columns(design._plant, run.world.sample - len(y), y, u, e)
+
+    write_log(output, parts())
+    written, radius = run.world.sample, scenario.radius()
+    if run.diverged_at is not None:
+        stopped = f" The run was stopped at sample {written:,}, before it overflowed." * (written < count)
+        console.warn(f"The loop diverged: the true outputs ran away at sample {run.diverged_at:,}.{stopped}")
+    elif radius > 1 + 1e-6:
+        console.warn(f"This loop is unstable (spectral radius {radius:.4f}), and diverges in a longer run.")
+    if as_json:
+        console.emit(
+            {
+                "log": str(output),
+                "samples": written,
+                "seed": seed,
+                "nonce": nonce,
+                "diverged_at": run.diverged_at,
+            }
+        )
+    else:
+        what = f"a {forgery.name} attack from sample {forgery.start:,}" if forgery else "no attack"
+        console.say(
+            f"Wrote {output}: {written:,} samples, with {what}."
+            + (f" The nonce is {nonce}." if nonce else "")
+        )

@@ -1,0 +1,1 @@
+"""Plots, HTML pages, and the words that they share with the command line."""

@@ -1,0 +1,103 @@
+"""Results in words."""
+
+import math
+
+from loopmark.model.durations import describe
+from loopmark.runtime.scan import Detection
+from loopmark.simulation.estimates import Estimate, Evaluation
+
+MEANINGS = {
+    "spoofed": "the watermark is missing from the measurements: they do not come from this plant, now",
+    "anomaly": "the residuals left the noise model: injected or missing data, a fault, or a disturbance "
+    "that the model lacks",
+}
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def figure(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:.3g}"
+
+
+def samples_and_time(samples: float, dt: float) -> str:
+    return f"{figure(samples)} samples ({describe(samples * dt)})" if math.isfinite(samples) else "never"
+
+
+def cost(increase: float) -> str:
+    return f"+{figure(100 * increase)}%" if increase < 10 else f"×{figure(1 + increase)}"
+
+
+def verdict(result: Detection) -> str:
+    """One sentence. It never says more than was checked."""
+    for kind in ("spoofed", "anomaly"):
+        if alarms := [alarm for alarm in result.alarms if alarm.kind == kind]:
+            sensors = ", ".join(dict.fromkeys(name for alarm in alarms for name in alarm.sensors))
+            return (
+                f"{kind.upper()}: {plural(len(alarms), 'alarm')} on {sensors}, the first at sample "
+                f"{alarms[0].start:,}."
+            )
+    unchecked = sum(result.missing.values())
+    return f"No alarm in {plural(result.samples, 'sample')}" + (
+        f", but {plural(unchecked, 'measurement')} could not be checked." if unchecked else "."
+    )
+
+
+def estimate(value: Estimate | None, percent: bool = False) -> str:
+    if value is None:
+        return "not measured"
+    if percent:
+        return f"{value.value:.1%} ({value.low:.1%} to {value.high:.1%})"
+    if math.isinf(value.value):
+        return f"over {figure(value.low)}"
+    if math.isinf(value.high):
+        return f"at least {figure(value.value)}"
+    return f"{figure(value.value)} ({figure(value.low)} to {figure(value.high)})"
+
+
+def evaluation_rows(result: Evaluation) -> list[tuple[str, str]]:
+    rows = [
+        (
+            "campaign",
+            f"{plural(result.runs, 'run')} of {plural(result.samples, 'sample')}, test {result.test}, "
+            f"seed {result.seed}",
+        )
+    ]
+    if result.healthy_samples:
+        rows += [
+            (
+                "false alarms",
+                f"{result.false_alarms:,} ({result.false_spoofed:,} spoofed) in "
+                f"{plural(result.healthy_samples, 'healthy sample')}",
+            ),
+            (
+                "samples between them",
+                f"{estimate(result.false_alarm_interval)}; promised: {figure(result.promised_interval)}",
+            ),
+        ]
+    if result.attack:
+        rows += [
+            (
+                f"{result.attack} attack detected",
+                f"{estimate(result.detection_probability, True)}; {plural(result.undetected or 0, 'run')} "
+                f"undetected",
+            ),
+            ("samples to any alarm", estimate(result.delay)),
+        ]
+    if result.named:
+        rows += [
+            ("called spoofed", estimate(result.spoofed_probability, True)),
+            ("samples to spoofed", estimate(result.spoofed_delay)),
+            ("exactly its sensors named", estimate(result.named, True)),
+        ]
+    if result.masked:
+        rows.append(
+            (
+                "left out",
+                f"{plural(result.masked, 'run')} in which a false alarm was on when the attack began",
+            )
+        )
+    if result.diverged:
+        rows.append(("diverged", f"the plant ran away in {plural(result.diverged, 'run')}"))
+    return rows
