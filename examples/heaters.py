@@ -13,7 +13,7 @@ import tclab
 from workflow import tell_story
 
 WATERMARK = 12.0  # percent of full power
-EXCITED, HEALTHY = 4000, 4000
+EXCITED, HEALTHY = 4000, 20_000
 
 
 class Heaters:

@@ -17,6 +17,11 @@ def symmetric(M: Array) -> Array:
     return (M + M.T) / 2
 
 
+def to_single(values: Array) -> Array:
+    """Rounded to single precision. Tables of such numbers take half the room in C, and stay exact."""
+    return values.astype(np.float32).astype(np.float64)
+
+
 def factor(covariance: Array) -> Array:
     """F with F Fᵀ = covariance: the lower Cholesky factor, without the columns of zero pivots."""
     rest = covariance.astype(float)

@@ -16,13 +16,21 @@ def best_covariance(echoes: Sequence[Array], price: Array, budget: float) -> Arr
     search on a smoothed minimum finds the optimum.
     """
     size = len(price)
-    basis = np.linalg.inv(np.linalg.cholesky(price)).T * np.sqrt(budget)  # now the constraint is trace 1
+    basis = np.linalg.inv(np.linalg.cholesky(_cleaned(price))).T * np.sqrt(
+        budget
+    )  # now the constraint is trace 1
     shape = _best_shape([echo @ basis for echo in echoes], size) if size > 1 else np.eye(1)
     # Rounding keeps the result, and with it the keyed watermark, the same from machine to machine.
     shape = np.round(shape, 3)
     lowest = np.linalg.eigvalsh(shape)[0]
     shape += max(_FLOOR / size - lowest, 0.0) * np.eye(size)
     return symmetric(basis @ (shape / np.trace(shape)) @ basis.T)
+
+
+def _cleaned(price: Array) -> Array:
+    """Without the round-off between inputs that are not coupled."""
+    spread = np.sqrt(np.diag(price))
+    return np.where(np.abs(price) > 1e-12 * np.outer(spread, spread), price, 0.0)
 
 
 def _best_shape(echoes: Sequence[Array], size: int) -> Array:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from loopmark.arrays import Array
+from loopmark.arrays import Array, to_single
 from loopmark.detection.hypotheses import Direction, Hypothesis
 from loopmark.detection.taps import FRAME
 from loopmark.native.jit import helper, inline
@@ -20,9 +20,9 @@ SURGE = 7.0  # the most that one frame's energy counts for, in levels, so that o
 def tangents() -> Array:
     """Rows (p, c) with p x + c ≤ log(1 + eˣ) for every x. The ends are the two asymptotes."""
     x = LOWEST + SPACING * (np.arange(POINTS) + 0.5)
-    p = _single(1 / (1 + np.exp(-x)))
+    p = to_single(1 / (1 + np.exp(-x)))
     entropy = -p * np.log(p) - (1 - p) * np.log1p(-p)
-    table = np.column_stack([p, _single(entropy * (1 - 1e-6))])
+    table = np.column_stack([p, to_single(entropy * (1 - 1e-6))])
     table[0], table[-1] = (0.0, 0.0), (1.0, 0.0)
     return table
 

@@ -37,7 +37,8 @@ class Forgery:
 CLEAN = Forgery(strength=1.0, old_watermark=0.0, drift=0.0, sag=0.3, margin=3.0)
 MESSY = Forgery(strength=0.9, old_watermark=1.0, drift=0.1, sag=0.3, margin=1.5)
 # A controller that is fed a recording winds up, and the residual then rides on a large, slow swell.
-ADRIFT = Forgery(strength=0.8, old_watermark=1.0, drift=100.0, sag=0.35, margin=1.5)
+# It also saturates, which lets only half of the watermark through.
+ADRIFT = Forgery(strength=0.6, old_watermark=1.0, drift=100.0, sag=0.35, margin=1.5)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ from loopmark.detection.predictor import (
     careful_step,
     commit,
     commit_leap,
+    forget,
     prediction,
     steady_step,
     uncertainty,
@@ -124,6 +125,12 @@ def _screen_sensors(block: Block, t: int, unknown: int) -> tuple[int, int]:
         missing |= (status == MISSING) << i
         absurd |= (status == ABSURD) << i
         block.wary |= block.streak[i] > 0
+    # A wild value that persists means that the state is not where it was thought to be.
+    for c in range(block.channels):
+        f = block.filters[c]
+        for k in range(f.outputs):
+            if block.streak[f.sensors[k]] and not (missing | absurd) >> f.sensors[k] & 1:
+                forget(f)
     return missing, absurd
 
 

@@ -218,8 +218,10 @@ def careful_step(f: Filter, y: Floats, u: Floats, unused: int, unknown_inputs: i
         copy(f.excess + i * f.width, row, i + 1)
         energy += dot(row, row, i + 1)
     f.settled = energy < SETTLED
-    if f.settled or not energy < 1e4 * n * DIFFUSE**2:
-        _reset(f, 0.0 if f.settled else DIFFUSE)
+    if f.settled:
+        fill(f.excess, 0.0, n * f.width)
+    elif not energy < 1e4 * n * DIFFUSE**2:  # an unstable plant, unseen until the prediction means nothing
+        forget(f)
     telling = True
     for i in range(m):
         telling &= 0.0 < lower[i * size + i] < 1.5 * f.model[i * (size + f.inputs) + n + f.inputs + i]
@@ -227,10 +229,12 @@ def careful_step(f: Filter, y: Floats, u: Floats, unused: int, unknown_inputs: i
 
 
 @helper
-def _reset(f: Filter, spread: float) -> None:
+def forget(f: Filter) -> None:
+    """Know nothing of the state, as at the start."""
+    f.settled = 0
     fill(f.excess, 0.0, f.states * f.width)
-    if spread:  # an unstable plant, unseen for so long that the prediction means nothing
-        for i in range(f.states):
-            f.excess[i * f.width + i] = spread
-        for k in range(f.copies):
-            fill(f.next_x + k * f.height, 0.0, f.states)
+    for i in range(f.states):
+        f.excess[i * f.width + i] = DIFFUSE
+    for k in range(f.copies):
+        fill(f.x + k * f.height, 0.0, f.states)
+        fill(f.next_x + k * f.height, 0.0, f.states)

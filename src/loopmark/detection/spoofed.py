@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from loopmark.arrays import Array, lyapunov
+from loopmark.arrays import Array, lyapunov, to_single
 from loopmark.detection.bank import Bank
 from loopmark.detection.bets import Account, accumulate, restake, settle, start_bet, tangents
 from loopmark.detection.block import Block, Verdicts, every_sensor
@@ -61,9 +61,11 @@ class SpoofedTest(Test):
 
     def _wire(self, hypothesis: Hypothesis, direction: Direction) -> int:
         bank, wiring, channel = self.bank, self.wiring, hypothesis.channel
-        weights, past = (_single(_pruned(table)) for table in (direction.on_residual, direction.on_watermark))
+        weights, past = (
+            to_single(_pruned(table)) for table in (direction.on_residual, direction.on_watermark)
+        )
         line = wiring.add_line(
-            (bank.watermark_row, hypothesis.horizon, _single(_pruned(direction.axis[None])))
+            (bank.watermark_row, hypothesis.horizon, to_single(_pruned(direction.axis[None])))
         )
         wiring.add_line((bank.row(channel), 0, weights), (bank.watermark_row, hypothesis.horizon + 1, past))
         A, B, C, D = bank.channels[channel].response()
@@ -105,11 +107,6 @@ class SpoofedTest(Test):
     @property
     def judge(self) -> Judge:
         return bet
-
-
-def _single(values: Array) -> Array:
-    """Rounded to single precision, which halves the exported C's tables and keeps them exact."""
-    return values.astype(np.float32).astype(np.float64)
 
 
 def _pruned(weights: Array) -> Array:

@@ -105,7 +105,8 @@ def _heading(
     for i, raw in enumerate(rows):
         row = [COMMENT.sub("", raw[0], count=1), *raw[1:]] if is_comment(raw) else raw
         row = trimmed(row[1:] if len(row) > count and not row[0].strip() else row)
-        if 2 * sum(bool(cell.strip()) for cell in row) > used or (candidates and len(raw) == count and row):
+        named = sum(bool(cell.strip()) for cell in row)
+        if 2 * named > used or named == len(raw) > 2 or (candidates and len(raw) == count and row):
             candidates.append((i, row, is_comment(raw)))
     fitting = [(i, row) for i, row, comment in candidates if used <= len(row) <= count or not comment]
     outspoken = [(i, row) for i, row, comment in candidates if not comment]

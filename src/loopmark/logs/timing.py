@@ -131,10 +131,10 @@ class Clock:
             )
         ratio = np.where(ratio < 0, 1.0, np.minimum(ratio, 1e15))
         # A late stamp followed by an early one is jitter: the long step and the short one cancel.
-        short = np.where((ratio < 0.75) & ~same, 1 - ratio, 0.0)
         long = ratio >= 1.5
-        owed = np.append(short[1:], 0.0) + np.append(0.0, short[:-1])
-        steps = np.where(long, np.maximum(np.rint(ratio - owed), 1), 1).astype(np.int64)
+        stray = np.where(long | same, 0.0, ratio - 1)
+        around = np.minimum(np.append(stray[1:], 0.0) + np.append(0.0, stray[:-1]), 0.0)
+        steps = np.where(long, np.maximum(np.rint(ratio + around), 1), 1).astype(np.int64)
         repaid = np.append(long[1:], False) | np.append(False, long[:-1])
         steps[(ratio == 0) & (same | ~repaid)] = 0
         self.gaps.add(steps > 1, before)
