@@ -1,0 +1,37 @@
+import pytest
+from hypothesis import settings
+from support import VEHICLE, vehicle
+
+import loopmark
+
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+
+
+@pytest.fixture
+def model(tmp_path):
+    """The vehicle's model file, with a watermark that makes attacks show within tens of samples."""
+    path = tmp_path / "vehicle.toml"
+    path.write_text(VEHICLE.read_text().replace("covariance = 1e-4", "covariance = 0.005"))
+    return path
+
+
+@pytest.fixture(scope="session")
+def design():
+    return vehicle(0.005, interval=1e6)
+
+
+@pytest.fixture(scope="session")
+def healthy(design):
+    return loopmark.simulate(design, 1500, seed=1)
+
+
+@pytest.fixture(scope="session")
+def replayed(design):
+    return loopmark.simulate(design, 1500, seed=2, attack=loopmark.Attack("replay", start=700, end=1000))

@@ -1,0 +1,248 @@
+"""The exported C, compiled and driven with Python's key, nonce and measurements."""
+
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import KEY, NONCE, cli, need, small, vehicle
+from test_loop import pi_controller, tank
+
+import loopmark
+from loopmark import Attack
+
+STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-Wconversion", "-Wshadow"]
+SANITISE = ["-O1", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
+CORTEX_M4 = ["-Os", "-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16"]
+DRIVER = """
+#include <stdio.h>
+#include "lm.h"
+int main(void) {
+    static lm_state s;
+    uint8_t secret[44];
+    double in[2 * LM_OUTPUTS + LM_INPUTS + 1];
+    if (fread(secret, sizeof secret, 1, stdin) != 1) return 1;
+    lm_init(&s, secret, secret + 32);
+    while (fread(in, sizeof in, 1, stdin) == 1) {
+        lm_real row[sizeof in / sizeof *in], u[LM_INPUTS], *command = row + 2 * LM_OUTPUTS;
+        double out[2 * LM_INPUTS + 5], *next = out;
+        for (size_t i = 0; i < sizeof in / sizeof *in; i++) row[i] = (lm_real)in[i];
+        lm_set_setpoint(&s, row + LM_OUTPUTS);
+        lm_set_measured(&s, command);
+        *next++ = lm_step(&s, row, command[LM_INPUTS] > 0 ? command : NULL, u);
+        *next++ = (double)s.spoofed.end, *next++ = (double)s.spoofed.sensors;
+        *next++ = (double)s.anomaly.end, *next++ = (double)s.anomaly.sensors;
+        for (int j = 0; j < LM_INPUTS; j++) next[j] = u[j], next[LM_INPUTS + j] = s.watermark[j];
+        fwrite(out, sizeof out, 1, stdout);
+    }
+    return 0;
+}
+"""
+
+
+def build(design, source=DRIVER, precision="double", flags=SANITISE):
+    need("cc")
+    loopmark.export_c(design, "c", prefix="lm", precision=precision)
+    Path("driver.c").write_text(source or Path("c/example/main.c").read_text())
+    subprocess.run(["cc", *STRICT, *flags, "-Ic", "driver.c", "c/lm.c", "-lm", "-o", "driver"], check=True)
+
+
+def drive(design, y, setpoint=None, command=None, own=False):
+    """The commands, the watermark and the alarms."""
+    plant = design._plant
+    columns = [
+        y,
+        plant.output_offset if setpoint is None else setpoint,
+        plant.input_offset if command is None else command,
+        [own],
+    ]
+    rows = np.hstack([np.broadcast_to(part, (len(y), np.shape(part)[-1])) for part in columns]).astype(float)
+    out = np.frombuffer(subprocess.check_output(["./driver"], input=KEY + NONCE + rows.tobytes())).reshape(
+        len(y), -1
+    )
+    alarms = []
+    for bit, kind in ((1, "spoofed"), (2, "anomaly")):
+        edges = np.flatnonzero(np.diff(out[:, 0].astype(int) & bit, prepend=0, append=0))
+        for start, stop in edges.reshape(-1, 2):
+            end, mask = out[stop - 1, 2 * bit - 1 : 2 * bit + 1].astype(int)
+            alarms.append(
+                loopmark.Alarm(
+                    start, end, kind, tuple(n for i, n in enumerate(design.outputs) if mask >> i & 1)
+                )
+            )
+    return *np.split(out[:, 5:], 2, axis=1), tuple(
+        sorted(alarms, key=lambda alarm: (alarm.start, alarm.kind))
+    )
+
+
+def spoil(sample, y):
+    return (
+        {0: [np.nan] * 3, 1: [y[0], np.inf, y[2]], 2: [1e30, y[1], np.nan]}.get(sample % 97, y)
+        if sample < 1500
+        else [*y[:2], np.nan]
+    )
+
+
+@pytest.mark.parametrize("size", [0.5, 1e-4])
+def test_double_equals_python(size):
+    design = vehicle(size, interval=300)
+    build(design)
+    attacks = [Attack(kind, start=1000, end=1400) for kind in ("twin", "replay", "bias", "freeze")]
+    for attack in [
+        *attacks,
+        Attack("twin", start=1000, sensors=["heading"]),
+        Attack(spoil, start=300, end=1800),
+    ]:
+        y = loopmark.simulate(design, 6000, attack=attack, key=KEY, nonce=NONCE, initial_state=1.0).y
+        loop = design.start(KEY, NONCE)
+        commands = np.array([loop.step(row) for row in y])
+        u, e, alarms = drive(design, y)
+        np.testing.assert_allclose(e, design.watermark(KEY, NONCE, len(y)), atol=1e-14)
+        np.testing.assert_allclose(u, commands, atol=1e-11 * np.abs(commands).max())
+        assert alarms == loop.alarms != ()
+
+
+@pytest.mark.parametrize("external", [False, True])
+def test_limits_set_points_and_measured_inputs_equal_python(external):
+    design, feed = tank(controller={"external": external}), 10 + np.sin(np.arange(3000) / 70)[:, None]
+    target = None if external else np.repeat([3.0, 9.0, 2.0], 1000)[:, None]
+    attack = Attack("replay", start=2100)
+    log = loopmark.simulate(
+        design,
+        3000,
+        controller=pi_controller() if external else None,
+        setpoint=target,
+        measured=feed,
+        attack=attack,
+        key=KEY,
+        nonce=NONCE,
+    )
+    control = pi_controller()
+    build(design)
+    u, _, alarms = drive(
+        design, log.y, target, np.hstack([[[control(t, y)] for t, y in enumerate(log.y)], feed]), external
+    )
+    np.testing.assert_allclose(u, log.u, rtol=1e-11)
+    assert alarms == loopmark.detect(design, log).alarms != () and (u[:, 0] == 53).any()
+
+
+@pytest.mark.parametrize("size", [0.5, 1e-4])
+def test_float_keeps_the_promise_and_catches_the_attack(size):
+    design, count = vehicle(size, interval=2000), 400_000
+    build(design, precision="float", flags=["-O2"])
+    log = loopmark.simulate(
+        design, count + 1500, attack=Attack("twin", start=count), key=KEY, nonce=NONCE, initial_state=0.5
+    )
+    _, e, alarms = drive(design, log.y)
+    np.testing.assert_allclose(e, log.e, atol=1e-3 * np.sqrt(size))
+    assert sum(alarm.start < count for alarm in alarms) <= count / 2000 and alarms[0].start > 20
+    assert any(alarm.kind == "spoofed" and alarm.end == count + 1499 for alarm in alarms)
+
+
+def test_float_survives_any_measurement(design):
+    build(design, precision="float")
+    random = np.random.default_rng(0)
+    y = random.standard_normal((4000, 3)) * 10.0 ** np.repeat(random.uniform(-3, 38, 100), 40)[:, None]
+    u, _, alarms = drive(design, np.where(random.random(y.shape) < 0.1, np.nan, y))
+    assert np.isfinite(u).all() and alarms
+
+
+def test_the_cipher_matches_rfc_8439(design):
+    source = """#include <stdio.h>
+    #include "lm.h"
+    int main(void) {
+        uint8_t in[45], block[64];
+        if (fread(in, sizeof in, 1, stdin) != 1) return 1;
+        lm_chacha20(in, in[44], in + 32, block);
+        return fwrite(block, sizeof block, 1, stdout) != 1;
+    }
+    """
+    build(design, source)
+    vectors = {
+        KEY + bytes.fromhex("000000090000004a0000000001"): (  # section 2.3.2
+            "10f1e7e4d13b5915500fdd1fa32071c4c7d1f4c733c068030422aa9ac3d46c4e"
+            "d2826446079faa0914c2d705d98b02a2b5129cd1de164eb9cbd083e8a2503c4e"
+        ),
+        bytes(44)
+        + b"\1": "9f07e7be5551387a98ba977c732d080dcb0f29a048e3656912c6533e32ee7aed",  # A.1, vector 2
+    }
+    for given, expected in vectors.items():
+        assert subprocess.check_output(["./driver"], input=given).hex().startswith(expected)
+
+
+@pytest.mark.parametrize("external", [False, True])
+def test_hostile_names_stay_text_and_the_example_runs(external):
+    name = 'a*/ #error "%s\\??/é'
+    plant = {
+        "dt": 1,
+        "A": [[0.5]],
+        "B": [[1]],
+        "C": [[1]],
+        "D": [[0.3]],
+        "outputs": [name],
+        "inputs": ["/* x"],
+    }
+    build(
+        small(plant, controller={"external": external}, detector={"false_alarm_interval": 1e9}), source=None
+    )
+    assert name in subprocess.check_output(["./driver"], text=True)
+
+
+def test_two_designs_link_into_one_cpp_program(model):
+    need("g++")
+    for prefix, precision in (("left", "double"), ("right", "float")):
+        assert cli("export-c", model, "-o", "c", "--prefix", prefix, "--precision", precision).status == 0
+        subprocess.run(["cc", *STRICT, "-O2", "-c", f"c/{prefix}.c"], check=True)
+    assert sorted(path.name for path in Path("c").iterdir()) == [
+        "example",
+        "left.c",
+        "left.h",
+        "right.c",
+        "right.h",
+    ]
+    Path("main.cpp").write_text(
+        '#include "left.h"\n#include "right.h"\nstatic left_state a; static right_state b; static float '
+        "y[3], u[2];\n"
+        "int main() { uint8_t k[32] = {}; left_init(&a, k, k); return right_step(&b, y, nullptr, u) != "
+        "RIGHT_REFUSED; }"
+    )
+    subprocess.run(["g++", *STRICT[1:], "-Ic", "main.cpp", "left.o", "right.o", "-o", "both"], check=True)
+    subprocess.run(["./both"], check=True)
+
+
+@pytest.mark.parametrize("precision", ["double", "float"])
+def test_it_fits_a_cortex_m4_with_no_heap_and_no_mutable_globals(precision):
+    need("arm-none-eabi-gcc")
+    loopmark.export_c(vehicle(1e-4, interval=1e6), "c", precision=precision)
+    Path("state.c").write_text('#include "loopmark.h"\nloopmark_state state;\n')
+    subprocess.run(
+        [
+            "arm-none-eabi-gcc",
+            *STRICT,
+            "-Wdouble-promotion",
+            *CORTEX_M4,
+            "-Ic",
+            "-c",
+            "c/loopmark.c",
+            "state.c",
+        ],
+        check=True,
+    )
+    sizes = subprocess.check_output(["arm-none-eabi-size", "loopmark.o", "state.o"], text=True).splitlines()[
+        1:
+    ]
+    (code, data, zeroed), (_, _, state) = (map(int, line.split()[:3]) for line in sizes)
+    assert data == zeroed == 0 and code + state <= 32 * 1024
+    wanted = subprocess.check_output(["arm-none-eabi-nm", "-uj", "loopmark.o"], text=True).split()
+    allowed = {name + suffix for name in ("sqrt", "log", "log1p", "sin", "cos") for suffix in ("", "f")}
+    assert all(
+        name in allowed | {"memset", "memcpy", "memmove"} or name.startswith("__aeabi_") for name in wanted
+    )
+
+
+def test_it_replaces_only_its_own_files(design):
+    Path("c/example").mkdir(parents=True)
+    Path("c/example/main.c").write_text("mine")
+    with pytest.raises(loopmark.LoopmarkError, match="did not write it"):
+        loopmark.export_c(design, "c")
+    assert [path.name for path in Path("c").rglob("*.?")] == ["main.c"]

@@ -1,0 +1,195 @@
+"""The monitor's handling of messages, and `watch` on standard input."""
+
+import json
+import operator
+import os
+import signal
+import subprocess
+import time
+import urllib.request
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import COMMAND, KEY, NONCE, as_log, vehicle
+from watch_process import Watch, episodes
+
+import loopmark
+from loopmark import Attack, Key, LoopmarkError
+from loopmark.monitoring.store import Store
+from loopmark.monitoring.watcher import Route, Watcher
+
+
+def run(design, nonce=NONCE, samples=1200, attack=True):
+    """A log, and its telemetry written straight from the documented format."""
+    log = loopmark.simulate(
+        design, samples, key=KEY, nonce=nonce, attack=Attack("twin", start=600, end=900) if attack else None
+    )
+    rows = enumerate(zip(log.y.tolist(), log.u.tolist(), strict=True))
+    return log, [
+        json.dumps({"version": 1, "nonce": nonce.hex(), "sample": t, "y": y, "u": u}) for t, (y, u) in rows
+    ]
+
+
+def watch(design, messages, state=None, key=KEY):
+    events, store = [], Store(state)
+    watcher = Watcher([Route("car", design, Key(key))], store, events.append, None, operator.eq)
+    watcher.restore()
+    for message in messages:
+        watcher.receive("car", message)
+    totals = watcher.finish()
+    store.close()
+    return events, totals
+
+
+def expected(design, log):
+    return loopmark.detect(design, log).as_dict()["alarms"]
+
+
+@given(st.integers(0, 10**6))
+def test_shuffled_and_doubled_messages_give_the_alarms_of_detect(design, seed):
+    log, messages = run(design)
+    random = np.random.default_rng(seed)
+    sent = np.append(np.arange(1200), random.integers(0, 1200, 100))
+    events, totals = watch(
+        design, [messages[t] for t in sent[np.argsort(sent + random.uniform(0, 20, len(sent)))]]
+    )
+    assert episodes(events) == expected(design, log) != []
+    assert (totals["samples"], totals["duplicate"], totals["lost"]) == (1200, 100, 0)
+
+
+def test_lost_and_late_messages_are_counted_and_predicted_through(design):
+    log, messages = run(design)
+    events, totals = watch(design, messages[:200] + messages[230:400] + messages[205:207] + messages[400:])
+    y, u = log.y.copy(), log.u.copy()
+    y[200:230] = u[200:230] = np.nan
+    assert (totals["lost"], totals["late"]) == (30, 2)
+    assert episodes(events) == expected(design, as_log(design, y, u, log.e))
+
+
+def test_malformed_messages_are_counted_and_change_nothing(design):
+    log, messages = run(design)
+    good = json.loads(messages[300])
+    changes = [
+        {"version": 2},
+        {"version": True},
+        {"nonce": "zz"},
+        {"nonce": None},
+        {"nonce": 5},
+        {"sample": -1},
+        {"sample": 1.5},
+        {"sample": 10**12},
+    ]
+    changes += [
+        {"y": [1, 2]},
+        {"y": ["1", 2, 3]},
+        {"u": None},
+        {"y": [10**400, 0, 0]},
+        {"y": [[0, 0, 0]] * 2},
+        {"pad": "x" * 70_000},
+    ]
+    junk = [json.dumps(good | change) for change in changes] + [b"\xff\xfe{", "", "[1]", "[" * 50_000]
+    events, totals = watch(design, messages[:300] + junk + messages[300:])
+    assert totals["malformed"] == len(junk) and episodes(events) == expected(design, log)
+
+
+@pytest.mark.parametrize("restart", [False, True])
+@pytest.mark.parametrize("newer_run", [False, True])
+def test_an_earlier_run_played_again_is_caught(design, tmp_path, restart, newer_run):
+    recording = run(design, samples=300, attack=False)[1]
+    honest = recording + run(design, bytes(12), 300, attack=False)[1] * newer_run
+    if restart:
+        assert watch(design, honest, tmp_path / "s")[1]["spoofed"] == 0
+    events, totals = watch(design, recording if restart else honest + recording, tmp_path / "s")
+    (alarm,) = [event for event in events if event["event"] == "alarm"]
+    assert alarm["kind"] == "spoofed" and alarm["start"] < 20 and totals["replayed"] > 280
+
+
+def test_a_recording_under_a_new_nonce_or_a_wrong_key_is_not_passed(design):
+    messages = run(design, attack=False)[1]
+    relabelled = [message.replace(NONCE.hex(), "ab" * 12) for message in messages]
+    for events, totals in (watch(design, relabelled), watch(design, messages, key=bytes(32))):
+        assert totals["unchecked"] and any(event["event"] == "unchecked" for event in events)
+    assert not watch(design, messages)[1]["unchecked"]
+
+
+@pytest.mark.parametrize("cut", [3, 620, 750])
+def test_a_restart_goes_on_exactly_where_it_stopped(design, tmp_path, cut):
+    log, messages = run(design)
+    before, after = (watch(design, part, tmp_path / "s")[0] for part in (messages[:cut], messages[cut:]))
+    assert episodes([event for event in before if "interrupted" not in event] + after) == expected(
+        design, log
+    )
+    assert os.stat(tmp_path / "s").st_mode & 0o777 == 0o600
+
+
+def test_saved_runs_outlive_a_change_of_design(design, tmp_path):
+    messages = run(design, attack=False)[1]
+    watch(design, messages[:500], tmp_path / "s")
+    events, totals = watch(vehicle(0.005, interval=1e7), messages[500:] + messages[:50], tmp_path / "s")
+    assert "afresh" in events[0]["message"] and (totals["samples"], totals["anomaly"], totals["spoofed"]) == (
+        700,
+        0,
+        1,
+    )
+
+
+def test_a_state_file_is_never_shared_or_overwritten(tmp_path):
+    (tmp_path / "other").write_text("precious" * 100)
+    held = Store(tmp_path / "s")
+    for name, words in (("other", "left alone"), ("s", "Another watch")):
+        with pytest.raises(LoopmarkError, match=words):
+            Store(tmp_path / name)
+    held.close()
+    assert (tmp_path / "other").read_text() == "precious" * 100
+
+
+def test_a_log_on_standard_input_raises_its_alarm_before_the_input_ends(model, design, replayed):
+    replayed.save("a.csv")
+    lines, alarms = Path("a.csv").read_text().splitlines(True), expected(design, replayed)
+    with Watch(model, "-", "--silence", 0.5, "--metrics-port", 0) as monitor:
+        address = monitor.wait_for("metrics")
+        monitor.send("".join(lines[: alarms[0]["start"] + 2]))
+        assert monitor.wait_for("alarm")["start"] == alarms[0]["start"]
+        monitor.wait_for("silence")
+        page = urllib.request.urlopen(f"http://127.0.0.1:{address['port']}/metrics").read().decode()
+        assert address["host"] == "127.0.0.1" and 'loopmark_silent{loop="-"} 1.0' in page
+        assert 'loopmark_alarm_active{kind="anomaly",loop="-"} 1.0' in page
+        monitor.send("".join(lines[alarms[0]["start"] + 2 :]))
+        monitor.process.stdin.close()
+        monitor.wait_for("summary", samples=1500)
+        assert monitor.process.wait() == 1 and episodes(monitor.events) == alarms
+
+
+def test_bad_lines_are_counted_and_an_empty_input_is_no_pass(model, healthy):
+    healthy.save("a.csv")
+    lines = Path("a.csv").read_text().splitlines(True)
+    lines[100], lines[200] = "oops\n", "9" * 2**21 + "\n"
+
+    def feed(text):
+        return subprocess.run([*COMMAND, "watch", model, "-"], input=text, capture_output=True, text=True)
+
+    done = feed("".join(lines))
+    summary = json.loads(done.stdout.splitlines()[-1])
+    assert (done.returncode, summary["malformed"], summary["samples"]) == (0, 2, 1500)
+    empty = feed("")
+    assert empty.returncode == 2 and "too few to check" in empty.stderr
+
+
+def test_it_survives_a_kill_and_stops_cleanly_on_sigterm(model, design):
+    Key(KEY).save("k")
+    messages, arguments = (
+        [line + "\n" for line in run(design, attack=False)[1]],
+        (model, "-", "--key", "k", "--state", "s"),
+    )
+    with Watch(*arguments) as monitor:
+        monitor.send("".join(messages[:800]))
+        monitor.wait_for("run")
+        time.sleep(0.3)
+        assert monitor.stop(signal.SIGKILL) == -signal.SIGKILL
+    with Watch(*arguments) as monitor:
+        monitor.send("".join(messages[:100]))
+        assert "played again" in monitor.wait_for("alarm", kind="spoofed", start=0)["reason"]
+        assert monitor.stop() == 1 and monitor.events[-1]["event"] == "summary"

@@ -1,0 +1,123 @@
+import math
+import os
+import pickle
+import re
+import struct
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from support import KEY, NONCE, RISK, ROOT, cli, small
+
+import loopmark
+from loopmark import Key, LoopmarkError
+
+THREE = {"dt": 1, "A": [[0.5]], "B": [[1, 1, 1]], "C": [[1]]}
+
+
+def chacha_block(key, counter, nonce):
+    start = [
+        *struct.unpack("<4I", b"expand 32-byte k"),
+        *struct.unpack("<8I", key),
+        counter,
+        *struct.unpack("<3I", nonce),
+    ]
+    x = list(start)
+    for turn in range(20):
+        for a in range(4):
+            b, c, d = (4 * row + (a + row * (turn % 2)) % 4 for row in (1, 2, 3))
+            for p, q, r, shift in ((a, b, d, 16), (c, d, b, 12), (a, b, d, 8), (c, d, b, 7)):
+                x[p] = (x[p] + x[q]) % 2**32
+                x[r] = ((x[r] ^ x[p]) << shift | (x[r] ^ x[p]) >> 32 - shift) % 2**32
+    return struct.pack("<16I", *((a + b) % 2**32 for a, b in zip(x, start, strict=True)))
+
+
+def specified_normal(key, nonce, index):
+    """docs/watermark-stream.md, step by step."""
+    block = chacha_block(
+        chacha_block(key, 0, nonce)[:32], index // 8 % 2**32, (index // 8 >> 32).to_bytes(12, "little")
+    )
+    first, second = (
+        ((word >> 12) + 0.5) / 2**52 for word in struct.unpack("<8Q", block)[index % 8 // 2 * 2 :][:2]
+    )
+    return math.sqrt(-2 * math.log(first)) * (math.sin if index % 2 else math.cos)(2 * math.pi * second)
+
+
+def test_the_reference_cipher_matches_rfc_8439():
+    assert (
+        chacha_block(KEY, 1, bytes.fromhex("000000090000004a00000000"))
+        .hex()
+        .startswith("10f1e7e4d13b5915500fdd1fa32071c4")
+    )
+
+
+@given(st.one_of(st.integers(0, 100), st.integers(2**35 // 3 - 8, 2**35 // 3), st.integers(0, 2**52)))
+def test_the_stream_follows_its_specification_from_any_index(start):
+    covariance = np.array([[4, 1, 0], [1, 2, 0.5], [0, 0.5, 1]])
+    normals = [[specified_normal(KEY, NONCE, 3 * n + k) for k in range(3)] for n in range(start, start + 9)]
+    found = small(THREE, watermark={"covariance": covariance}).watermark(KEY, NONCE, 9, start)
+    np.testing.assert_allclose(found, normals @ np.linalg.cholesky(covariance).T, atol=1e-13)
+
+
+def test_the_documented_vectors():
+    page = (ROOT / "docs" / "watermark-stream.md").read_text()
+    rows = re.findall(r"^\| (\d+) \| (-?\d\.\d+) \|$", page, re.M)
+    assert len(rows) >= 6 and chacha_block(KEY, 0, NONCE)[:32].hex() in page
+    for index, value in rows:
+        assert small(watermark={"covariance": 1}).watermark(KEY, NONCE, 1, int(index))[0, 0] == pytest.approx(
+            float(value), abs=1e-14
+        )
+
+
+def test_the_stream_is_standard_normal():
+    values = small(watermark={"covariance": 1}).watermark(KEY, NONCE, 200_000).ravel()
+    assert stats.kstest(values, "norm").pvalue > RISK
+    assert abs(values[1:] @ values[:-1]) < 4 * math.sqrt(len(values))
+
+
+def test_the_live_loop_uses_that_stream_across_refills():
+    design = small(THREE, watermark={"covariance": [1, 0, 2]})
+    loop = design.start(KEY, NONCE.hex())
+    commands = [loop.step([0.0], command=[0, 0, 0]) for _ in range(1200)]
+    np.testing.assert_array_equal(commands, design.watermark(KEY, NONCE, 1200))
+
+
+def test_a_restart_never_repeats_the_watermark():
+    design = small()
+    assert len({design.start(key).step([0.0])[0] for key in (None, None, KEY, KEY)}) == 4
+    with pytest.raises(LoopmarkError, match="would repeat"):
+        pickle.dumps(design.start())
+
+
+def test_keygen_is_private_and_never_overwrites(tmp_path):
+    made = cli("keygen", "a.key")
+    text = (tmp_path / "a.key").read_text()
+    assert os.stat("a.key").st_mode & 0o777 == 0o600
+    assert Key.load("a.key").reveal().hex() in text and text.split()[1] not in made.out
+    assert cli("keygen", "-o", "a.key").status == 2
+    assert (tmp_path / "a.key").read_text() == text and [path.name for path in tmp_path.iterdir()] == [
+        "a.key"
+    ]
+    os.chmod("a.key", 0o644)
+    with pytest.warns(UserWarning, match="chmod 600"):
+        Key.load("a.key")
+
+
+def test_a_key_file_of_format_1_opens(tmp_path):
+    (tmp_path / "k").write_text(f"loopmark-key-1 {KEY.hex()}\r\n", encoding="utf-16")
+    os.chmod("k", 0o600)
+    assert Key.load("k") == Key(KEY)
+
+
+def test_keys_stay_out_of_logs_reports_and_reprs(model, tmp_path):
+    Key(KEY).save("k")
+    loop = loopmark.load(model).start("k")
+    nonce = cli("simulate", model, "-o", "log.csv", "--samples", 300, "--key", "k", "--json").json["nonce"]
+    checked = cli("detect", model, "log.csv", "--key", "k", "--nonce", nonce, "--report", "r.html")
+    assert checked.status == 0
+    mistaken = cli("detect", model, "log.csv", "--key", KEY.hex(), "--nonce", nonce)
+    texts = [repr(loop), repr(vars(loop)), checked.out, checked.err, mistaken.err]
+    for text in [*texts, (tmp_path / "log.csv").read_text(), (tmp_path / "r.html").read_text()]:
+        assert KEY.hex() not in text and repr(KEY) not in text
