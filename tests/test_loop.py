@@ -153,6 +153,13 @@ def test_a_silent_sensor_is_reported_even_with_rare_signs_of_life(design, health
     assert (alarm.kind, alarm.sensors, alarm.end) == ("anomaly", ("distance",), 1499) and alarm.start < 650
 
 
+@pytest.mark.parametrize("column", ["steering", "e_steering"])
+def test_blanking_the_commands_is_no_way_to_hide(design, healthy, column):
+    log = healthy.columns()
+    result = loopmark.detect(design, log | {column: np.where(np.arange(1500) < 500, log[column], np.nan)})
+    assert [alarm.start for alarm in result.alarms] == [600] and result.missing["distance"] == 1000
+
+
 @pytest.mark.parametrize("value", [np.inf, -1e300, 1e30, -9999.0])
 @pytest.mark.parametrize("length", [1, 10])
 def test_an_absurd_value_raises_an_alarm_and_poisons_nothing(design, value, length):

@@ -16,7 +16,7 @@ STRIDE = CAPACITY + 40  # room for vectors that overhang, and off the cache's po
 
 
 class Block(Struct):
-    scratch = ("y", "u", "e", "rows", "missing", "absurd", "telling")
+    scratch = ("y", "u", "e", "rows", "missing", "absurd", "blind", "telling")
 
     inputs: int
     outputs: int
@@ -40,8 +40,9 @@ class Block(Struct):
     rows: Floats  # see `Bank`
     missing: Ints  # for each sample, a mask of sensors
     absurd: Ints
+    blind: Ints  # 1 where an input or the watermark is not known, so that no sensor can be checked
     telling: Ints  # 1 where the joint residual is complete and not dominated by an unknown state
-    faults: int = 0  # samples of this block with anything missing or absurd
+    faults: int = 0  # samples of this block with any of those faults
 
 
 class Verdicts(Struct):
@@ -84,6 +85,7 @@ def start_block(bank: Bank, known: bool) -> Block:
         rows=np.zeros((bank.rows, STRIDE)),
         missing=np.zeros(CAPACITY),
         absurd=np.zeros(CAPACITY),
+        blind=np.zeros(CAPACITY),
         telling=np.zeros(CAPACITY),
     )
 

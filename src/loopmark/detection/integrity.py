@@ -14,7 +14,9 @@ class Integrity(Struct):
     relief: int  # what one real sample takes off: a sensor cannot hide behind a rare sign of life
     silence: Ints
     owing: int = 0  # some silence is not yet worked off
-    missing: Ints  # totals, for each sensor
+    missing: (
+        Ints  # totals, for each sensor; a measurement without its input or watermark is as good as missing
+    )
     absurd: Ints
 
 
@@ -33,7 +35,7 @@ def check_integrity(state: Integrity, block: Block, verdicts: Verdicts, count: i
     for t in range(count):
         failed, state.owing = block.absurd[t], 0
         for i in range(block.outputs):
-            absent = block.missing[t] >> i & 1
+            absent = block.missing[t] >> i & 1 | block.blind[t]
             state.missing[i] += absent
             state.absurd[i] += block.absurd[t] >> i & 1
             silence = (

@@ -65,11 +65,11 @@ def _observe_eight(block: Block, t: int) -> bool:
     store(rows + (block.watermark_row + rank) * STRIDE, splat(1.0))
     for j in range(q):
         block.u_now[j] = staged[j * LANES + LANES - 1]
-    telling, missing, absurd = block.telling + t, block.missing + t, block.absurd + t
+    telling, missing, absurd, blind = block.telling + t, block.missing + t, block.absurd + t, block.blind + t
     for k in range(LANES):
         telling[k] = 1
     for k in range(LANES):
-        missing[k] = absurd[k] = 0
+        missing[k] = absurd[k] = blind[k] = 0
     return True
 
 
@@ -109,8 +109,9 @@ def _observe_one(block: Block, t: int) -> None:
         commit(f, rows, STRIDE)
     if block.rank and _whiten_watermark(block, t):
         absurd = every_sensor(block)
-    block.missing[t], block.absurd[t] = missing, absurd
-    block.faults += (missing | absurd) != 0
+    blind = unknown != 0 or (block.rank > 0 and rows[(block.watermark_row + block.rank) * STRIDE] == 0.0)
+    block.missing[t], block.absurd[t], block.blind[t] = missing, absurd, blind
+    block.faults += (missing | absurd | blind) != 0
 
 
 @helper

@@ -34,6 +34,7 @@ from loopmark.native.struct import Floats, Ints, Struct
 
 DIFFUSE = 1e7  # the spread of an unknown state, in units of the noise
 SETTLED = 0.01  # excess residual energy, over all time to come, that is small enough to ignore
+CALM, CALM_SAMPLES = 1.01, 1000  # so is an excess that has long been this slight: slow modes take ages
 
 
 class Filter(Struct):
@@ -56,6 +57,7 @@ class Filter(Struct):
     next_x: Floats
     excess: Floats  # F, in rows `width` apart
     settled: int
+    calm: int = 0
     array: Floats
     lower: Floats
     work: Floats
@@ -217,15 +219,17 @@ def careful_step(f: Filter, y: Floats, u: Floats, unused: int, unknown_inputs: i
         row = lower + (m + i) * size + m
         copy(f.excess + i * f.width, row, i + 1)
         energy += dot(row, row, i + 1)
-    f.settled = energy < SETTLED
+    widest = 0.0  # of the residuals, in units of their steady spread
+    for i in range(m):
+        steady = f.model[i * (size + f.inputs) + n + f.inputs + i]
+        widest = max(widest, lower[i * size + i] / steady if lower[i * size + i] else math.inf)
+    f.calm = f.calm + 1 if widest < CALM and not unknown_inputs else 0
+    f.settled = energy < SETTLED or f.calm >= CALM_SAMPLES
     if f.settled:
         fill(f.excess, 0.0, n * f.width)
     elif not energy < 1e4 * n * DIFFUSE**2:  # an unstable plant, unseen until the prediction means nothing
         forget(f)
-    telling = True
-    for i in range(m):
-        telling &= 0.0 < lower[i * size + i] < 1.5 * f.model[i * (size + f.inputs) + n + f.inputs + i]
-    return telling
+    return widest < 1.5
 
 
 @helper

@@ -11,7 +11,8 @@ from loopmark.logs.names import is_unit, matches
 from loopmark.logs.table import DATE, NUMBER, TEXT, Column, Reading, check_width
 
 Row = list[str]
-COMMENT = re.compile(r"\s*(#(?!N/?[AV]\b)|%|//)+\s*")
+# A spreadsheet's #N/A or #DIV/0! in the first column is a value, not a comment.
+COMMENT = re.compile(r"\s*(?!#N/?[AV]\b|#[A-Z/0]+[!?])(#|%|//)+\s*")
 
 
 @dataclass(frozen=True)

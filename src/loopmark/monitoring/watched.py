@@ -72,9 +72,10 @@ class Watched:
             self.silent = False
             self.emit("resumed", sample=samples.first)
         monitor.skip_to(samples.first)
+        missing_before = int(monitor.integrity.missing.sum())
         ended = monitor.feed(samples.y, samples.u, samples.e)
         self.counts["samples"] += len(samples.y)
-        self.counts["missing"] += int(np.isnan(samples.y).sum())
+        self.counts["missing"] += int(monitor.integrity.missing.sum()) - missing_before
         for alarm in in_order(ended + monitor.active()):
             known = self._announced.get(alarm.kind)
             if known is None:

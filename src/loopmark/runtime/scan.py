@@ -139,7 +139,8 @@ def refuse_unchecked(
         )
     if count - min(missing.values()) < needed:
         raise LoopmarkError(
-            f"{name} has almost no measurements, so nothing was checked. Check its columns with `loopmark "
+            f"{name} has almost no measurements, or lacks an input or the watermark throughout, so "
+            f"nothing was checked. Check its columns with `loopmark "
             f"inspect`."
         )
     if windows == 0:
@@ -154,7 +155,7 @@ def _coverage(design: Design, detector: Detector, count: int, missing: dict[str,
     notes = list(design.notes)
     if any(missing.values()):
         listed = ", ".join(f"{name} {number:,}" for name, number in missing.items() if number)
-        notes.append(f"Missing measurements, predicted through and not checked: {listed}.")
+        notes.append(f"Measurements not checked, because they or their commands are missing: {listed}.")
     if detector.name == DEFAULT:
         slow = [
             f"{name} (about {delay:,.0f})"
