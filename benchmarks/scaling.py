@@ -38,7 +38,7 @@ def exported_c(design: loopmark.Design) -> None:
             loopmark.export_c(design, folder, precision=precision)
             Path(folder, "timer.c").write_text(_TIMER)
             subprocess.run(
-                ["cc", "-O2", f"-DCOUNT={len(y)}", "timer.c", "loopmark.c", "-lm"], cwd=folder, check=True
+                ["cc", "-O2", f"-DSAMPLES={len(y)}", "timer.c", "loopmark.c", "-lm"], cwd=folder, check=True
             )
             seconds, state = subprocess.check_output([f"{folder}/a.out"], input=y.tobytes()).split()
             try:

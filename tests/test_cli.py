@@ -35,6 +35,7 @@ def test_a_seed_gives_the_same_log(model):
     for name, seed in (("a.csv", 1), ("b.csv", 1), ("c.csv", 2)):
         cli("simulate", model, "-o", name, "--samples", 100, "--seed", seed)
     assert Path("a.csv").read_text() == Path("b.csv").read_text() != Path("c.csv").read_text()
+    assert cli("simulate", model, "-o", "-", "--samples", 100, "--seed", 1).out == Path("a.csv").read_text()
 
 
 def test_an_attack_from_the_users_own_file(model):

@@ -77,7 +77,7 @@ def test_eight_runs_at_once_equal_single_runs(external):
     }
     design = small(plant, controller={"external": external})
     scenario = make_scenario(design, 5000, None, None, 0.9, None)
-    monitors = [Monitor(design._detector("chi2")) for _ in range(4)]
+    monitors = [Monitor(design._detector("wishart")) for _ in range(4)]
     together, alone = (
         fleet.Fleet(scenario, 5, range(2, 5), [each.checker for each in monitors[:3]]),
         Run(scenario, 5, 3),

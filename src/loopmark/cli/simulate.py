@@ -1,5 +1,6 @@
 """loopmark simulate"""
 
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,12 +8,14 @@ from typing import Annotated, Any
 from typer import Option
 
 from loopmark.cli import console, options
+from loopmark.errors import LoopmarkError
 
 
 def simulate(
     model: options.Model,
     output: Annotated[
-        Path, Option("--output", "-o", help="The log to write: .csv, .tsv, .csv.gz or .parquet.")
+        Path,
+        Option("--output", "-o", help="The log to write: .csv, .tsv, .csv.gz, .parquet, or - for a pipe."),
     ],
     samples: Annotated[float, Option(metavar="INTEGER", help="How many samples.")] = 10_000,
     seed: options.Seed = 0,
@@ -30,12 +33,14 @@ def simulate(
     as_json: options.Json = False,
 ) -> None:
     """Simulate the watermarked loop, and write a log that detect reads."""
-    from loopmark.logs.write import log_columns, write_log
+    from loopmark.logs.write import log_columns, write_log, write_table
     from loopmark.model.matrices import whole_number
     from loopmark.simulation.scenario import Run, make_scenario
     from loopmark.simulation.simulate import blocks
     from loopmark.watermark.keys import as_nonce
 
+    if as_json and str(output) == "-":
+        raise LoopmarkError("With -o - the log takes standard output, so leave --json out.")
     console.check_output(output, model, plant, key)
     design, count = options.load_design(model), whole_number("--samples", samples, 1)
     forgery = options.make_attack(attack, count, start, end, sensors, settings)
@@ -48,7 +53,11 @@ def simulate(
         for y, u, e, _ in blocks(run):
             yield log_columns(design._plant, run.world.sample - len(y), y, u, e)
 
-    write_log(output, parts())
+    piped = str(output) == "-"
+    if piped:
+        write_table(sys.stdout.buffer, parts())
+    else:
+        write_log(output, parts())
     written, radius = run.world.sample, scenario.radius()
     if run.diverged_at is not None:
         stopped = f" The run was stopped at sample {written:,}, before it overflowed." * (written < count)
@@ -68,6 +77,7 @@ def simulate(
     else:
         what = f"a {forgery.name} attack from sample {forgery.start:,}" if forgery else "no attack"
         console.say(
-            f"Wrote {output}: {written:,} samples, with {what}."
-            + (f" The nonce is {nonce}." if nonce else "")
+            f"Wrote {written:,} samples to {output}, with {what}."
+            + (f" The nonce is {nonce}." if nonce else ""),
+            error=piped,
         )

@@ -34,7 +34,9 @@ from loopmark.native.struct import Floats, Ints, Struct
 
 DIFFUSE = 1e7  # the spread of an unknown state, in units of the noise
 SETTLED = 0.01  # excess residual energy, over all time to come, that is small enough to ignore
-CALM, CALM_SAMPLES = 1.01, 1000  # so is an excess that has long been this slight: slow modes take ages
+# Slow modes take ages to get there. With over LARGE states each of those steps is dear, so there an
+# excess spread that has stayed under CALM for CALM_SAMPLES is ignored too.
+LARGE, CALM, CALM_SAMPLES = 24, 1.01, 1000
 
 
 class Filter(Struct):
@@ -223,7 +225,7 @@ def careful_step(f: Filter, y: Floats, u: Floats, unused: int, unknown_inputs: i
     for i in range(m):
         steady = f.model[i * (size + f.inputs) + n + f.inputs + i]
         widest = max(widest, lower[i * size + i] / steady if lower[i * size + i] else math.inf)
-    f.calm = f.calm + 1 if widest < CALM and not unknown_inputs else 0
+    f.calm = f.calm + 1 if n > LARGE and widest < CALM and not unknown_inputs else 0
     f.settled = energy < SETTLED or f.calm >= CALM_SAMPLES
     if f.settled:
         fill(f.excess, 0.0, n * f.width)

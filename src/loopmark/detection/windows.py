@@ -17,6 +17,7 @@ class Tally(Struct):
 
     window: int
     threshold: float
+    scale: float  # 1 / (threshold - floor), a hair less so that the threshold itself passes
     floor: float  # the statistic's least value, which scores 0
     filled: int = 0
     tainted: int = 0  # the window has an absurd sample
@@ -48,7 +49,13 @@ class Windowed(Baseline):
             )
 
     def start_tally(self, floor: float) -> Tally:
-        return Tally(window=self.window, threshold=self.threshold, floor=floor, statistics=np.zeros(CAPACITY))
+        return Tally(
+            window=self.window,
+            threshold=self.threshold,
+            scale=(1 - 1e-12) / (self.threshold - floor),
+            floor=floor,
+            statistics=np.zeros(CAPACITY),
+        )
 
 
 @inline
@@ -62,14 +69,16 @@ def admit(tally: Tally, block: Block, verdicts: Verdicts, t: int) -> bool:
 @inline
 def close(tally: Tally, statistic: float, block: Block, verdicts: Verdicts, t: int) -> None:
     """Judge a full window. These tests pool the sensors, so they implicate them all."""
-    score = (statistic - tally.floor) / (tally.threshold - tally.floor)
+    score = (statistic - tally.floor) * tally.scale
     score = max(score, 2.0) if tally.tainted else score
-    verdicts.score[t], verdicts.named[t], verdicts.suspect[t] = score, 0, every_sensor(block)
+    verdicts.score[t] = score
+    if score > 1.0:
+        verdicts.named[t], verdicts.suspect[t] = 0, every_sensor(block)
+        tally.rejected += 1
     tally.statistics[tally.recent] = statistic
     tally.resting = min(score, 1.0)
     tally.recent += 1
     tally.windows += 1
-    tally.rejected += score > 1.0
     tally.filled = tally.tainted = 0
 
 

@@ -15,6 +15,7 @@ from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike, whole_file
 from loopmark.model.model import Plant
 
+_VERSION = {"loopmark_log": "1"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -44,10 +45,10 @@ def write_log(path: PathLike, parts: Iterable[Mapping[str, Array]]) -> None:
             _write_parquet(file, parts, stack)
         else:
             target = stack.enter_context(gzip.GzipFile("", "wb", 4, file)) if name.endswith(".gz") else file
-            _write_text(target, parts, "\t" if suffix == ".tsv" else ",")
+            write_table(target, parts, "\t" if suffix == ".tsv" else ",")
 
 
-def _write_text(file: Any, parts: Iterable[Mapping[str, Array]], separator: str) -> None:
+def write_table(file: Any, parts: Iterable[Mapping[str, Array]], separator: str = ",") -> None:
     import polars as pl
 
     for number, part in enumerate(parts):
@@ -69,5 +70,7 @@ def _write_parquet(file: BinaryIO, parts: Iterable[Mapping[str, Array]], stack: 
     writer = None
     for part in parts:
         table = pa.table({name: np.ascontiguousarray(values) for name, values in part.items()})
-        writer = writer or stack.enter_context(pq.ParquetWriter(file, table.schema, use_dictionary=False))
+        writer = writer or stack.enter_context(
+            pq.ParquetWriter(file, table.schema.with_metadata(_VERSION), use_dictionary=False)
+        )
         writer.write_table(table)

@@ -69,7 +69,7 @@ def _check_size(what: str, count: int, limit: int) -> None:
 def _system(table: PlantTable, folder: Path) -> tuple[Array, Array, Array, Array]:
     given: dict[str, Any] = {letter: getattr(table, letter) for letter in "ABCD"}
     if table.file is not None:
-        given = _from_file(folder / table.file.replace("\\", "/"), given)
+        given = _from_file(folder / str(table.file).replace("\\", "/"), given)
     for letter in "ABC":
         if given[letter] is None:
             raise LoopmarkError(f"plant.{letter} is missing. Give the matrix, or a plant.file that holds it.")

@@ -1,6 +1,7 @@
 """The keys of a model file. Matrices pass through as they are, and are checked with their shapes."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, ValidationError
@@ -23,7 +24,7 @@ class PlantTable(_Table):
     B: Any = None
     C: Any = None
     D: Any = None
-    file: str | None = None
+    file: Path | None = None
     continuous: StrictBool = False
     inputs: list[str] | None = None
     outputs: list[str] | None = None

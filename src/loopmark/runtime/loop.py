@@ -79,6 +79,7 @@ class Loop:
         self._next_block, self._blocks = 0, max(_REFILL // rank, 1) * rank  # a whole number of samples
         words = self._stream.words(0, self._blocks, 1)
         generate(words, 0, 1)
+        self._keystream = words.words.view(np.uint8).data
         self._controller = start_controller(design)
         self._drive = _Drive(
             controller=self._controller, checker=self._monitor.checker, words=words, length=len(words.words)
@@ -139,22 +140,28 @@ class Loop:
             raise LoopmarkError(
                 "A set-point is for the built-in controller. With command=, give it to your own."
             )
+        reference = controller.reference
+        if measured is not None or setpoint is not None or plant.measured_inputs:
+            reference = self._reference(setpoint, measured)
+        if command is not None:
+            values = _values("command", command, self._actuator_names)
+            controller.command[...] = reference
+            controller.command[self._commanded] = values
+            self._drive.own = 1
+        controller.reference[...] = reference
+
+    def _reference(self, setpoint: Any, measured: Any) -> Array:
+        """The command at x̂ = 0. A measured input that is missing keeps its last value."""
+        plant, reference = self.design._plant, self._controller.reference.copy()
         if measured is not None or plant.measured_inputs:
             values = _values("measured", measured, plant.measured_inputs)
-            values = np.where(
-                np.isfinite(values), values, controller.reference[self._measured]
-            )  # hold the last
-            controller.reference[self._measured] = controller.command[self._measured] = values
+            reference[self._measured] = np.where(np.isfinite(values), values, reference[self._measured])
         if setpoint is not None:
-            target = self._setpoint_gain @ (
-                _values("setpoint", setpoint, plant.outputs) - plant.output_offset
-            )
+            target = _values("setpoint", setpoint, plant.outputs) - plant.output_offset
             if not np.isfinite(target).all():
                 raise LoopmarkError("The set-point must be finite.")
-            controller.reference[self._actuators] = (plant.input_offset + target)[self._actuators]
-        if command is not None:
-            controller.command[self._commanded] = _values("command", command, self._actuator_names)
-            self._drive.own = 1
+            reference[self._actuators] = (plant.input_offset + self._setpoint_gain @ target)[self._actuators]
+        return reference
 
     def _attend(self, status: int) -> None:
         if status & _REFUSED:
@@ -164,7 +171,7 @@ class Loop:
             )
         if status & _EXHAUSTED:
             self._next_block += self._blocks
-            self._drive.words.words[...] = self._stream.keystream(self._next_block, self._blocks)
+            self._stream.fill(self._keystream, self._next_block)
             self._drive.words.used = 0
         if status & _ALARMED:
             self._finished += self._monitor.take_ended()

@@ -10,13 +10,15 @@ import numpy as np
 
 from loopmark.arrays import Array
 from loopmark.detection.block import CAPACITY
-from loopmark.native.jit import kernel
+from loopmark.native.jit import inline, kernel
 from loopmark.native.simd import LANES, brisk, load, splat, store
 from loopmark.native.struct import Floats, Ints, Struct
 from loopmark.runtime.monitor import Checker, check_block
 from loopmark.simulation.normals import BATCH, Normals, refill, start_normals
 from loopmark.simulation.scenario import Scenario, run_seeds
 from loopmark.simulation.world import dynamics
+
+_TILE = 32
 
 
 @lru_cache(maxsize=2)
@@ -35,11 +37,12 @@ class _Lanes(Struct):
     draws: int
     rank: int
     rows: int
-    ends: Ints  # a sparse matrix, row by row, from [state; normals; e; u; r] to [e; u; y; r; state⁺]
+    ends: Ints  # a sparse matrix, row by row, each row's result is appended to `vector`
     places: Ints
     weights: Floats
-    targets: Ints  # where each row's result goes in `vector`
-    offsets: Floats  # of u and y
+    signals: int  # e, u and y
+    offsets: Floats
+    tile: Floats  # the signals of the last few samples
     vector: Floats
     noise: Normals
     watermark_noise: Normals
@@ -81,6 +84,7 @@ class Fleet:
         vector[: len(scenario.plant.A)] = np.transpose(
             [scenario.first_state(np.random.default_rng(own[3])) for own in seeds]
         )
+        offsets = np.concatenate([0 * model.input_offset, model.input_offset, model.output_offset])
         rows, places = np.nonzero(matrix)
         self._lanes = _Lanes(
             states=states,
@@ -90,8 +94,9 @@ class Fleet:
             ends=np.searchsorted(rows, np.arange(len(matrix) + 1)),
             places=places * LANES,
             weights=matrix[rows, places],
-            targets=(matrix.shape[1] - signals + np.arange(len(matrix))) * LANES,
-            offsets=np.append(model.input_offset, model.output_offset),
+            signals=len(offsets),
+            offsets=offsets,
+            tile=np.zeros((_TILE, len(offsets), LANES)),
             vector=vector,
             noise=start_normals([own[0] for own in seeds], BATCH * draws),
             watermark_noise=start_normals([own[2] for own in seeds], BATCH * rank),
@@ -110,43 +115,50 @@ class Fleet:
 
 @kernel
 def _run(s: _Lanes, count: int) -> None:
-    vector, ends, places, weights, targets = s.vector, s.ends, s.places, s.weights, s.targets
-    q, m, states, draws, rank = (
-        s.checkers[0].block.inputs,
-        s.checkers[0].block.outputs,
-        s.states,
-        s.draws,
-        s.rank,
-    )
-    signals, after = vector + targets[0], vector + targets[s.rows - states]
-    for t in range(count):
-        phase = t % BATCH
-        if phase == 0:
-            refill(s.noise, BATCH * draws)
-            refill(s.watermark_noise, BATCH * rank)
-        for j in range(draws):
-            store(vector + (states + j) * LANES, load(s.noise.values + (phase * draws + j) * LANES))
-        for j in range(rank):
-            store(
-                vector + (states + draws + j) * LANES,
-                load(s.watermark_noise.values + (phase * rank + j) * LANES),
-            )
-        for row in range(s.rows):
-            result = splat(0.0)
-            for k in range(ends[row], ends[row + 1]):
-                brisk()
-                result = result + splat(weights[k]) * load(vector + places[k])
-            store(vector + targets[row], result)
-        for j in range(states):
-            store(vector + j * LANES, load(after + j * LANES))
-        for lane in range(s.runs):
-            block = s.checkers[lane].block
-            for j in range(q):
-                brisk()
-                block.e[t * q + j] = signals[j * LANES + lane]
-                block.u[t * q + j] = signals[(q + j) * LANES + lane] + s.offsets[j]
-            for i in range(m):
-                brisk()
-                block.y[t * m + i] = signals[(2 * q + i) * LANES + lane] + s.offsets[q + i]
+    for first in range(0, count, BATCH):
+        refill(s.noise, BATCH * s.draws)
+        refill(s.watermark_noise, BATCH * s.rank)
+        for tile in range(0, min(BATCH, count - first), _TILE):
+            length = min(_TILE, count - first - tile)
+            for t in range(length):
+                _step(s, tile + t, s.tile + t * s.signals * LANES)
+            for lane in range(s.runs):
+                _hand_over(s, lane, first + tile, length)
     for lane in range(s.runs):
         check_block(s.checkers[lane], count)
+
+
+@inline
+def _move(target: Floats, source: Floats, vectors: int) -> None:
+    for j in range(0, vectors * LANES, LANES):
+        brisk()
+        store(target + j, load(source + j))
+
+
+@inline
+def _step(s: _Lanes, t: int, signals: Floats) -> None:
+    vector, ends, places, weights, states = s.vector, s.ends, s.places, s.weights, s.states
+    _move(vector + states * LANES, s.noise.values + t * s.draws * LANES, s.draws)
+    _move(vector + (states + s.draws) * LANES, s.watermark_noise.values + t * s.rank * LANES, s.rank)
+    results = vector + (states + s.draws + s.rank) * LANES
+    for row in range(s.rows):
+        result = splat(0.0)
+        for k in range(ends[row], ends[row + 1]):
+            brisk()
+            result = result + splat(weights[k]) * load(vector + places[k])
+        store(results + row * LANES, result)
+    _move(vector, results + (s.rows - states) * LANES, states)
+    _move(signals, results, s.signals)
+
+
+@inline
+def _hand_over(s: _Lanes, lane: int, first: int, length: int) -> None:
+    """Copy one run's e, u and y out of the tile. A test that has no use for e does not get it."""
+    block = s.checkers[lane].block
+    q, m, pitch = block.inputs, block.outputs, s.signals * LANES
+    for j in range(0 if block.rank else q, s.signals):
+        width, column = (q, j % q) if j < 2 * q else (m, j - 2 * q)
+        target = (block.e if j < q else block.u if j < 2 * q else block.y) + first * width + column
+        source, offset = s.tile + j * LANES + lane, s.offsets[j]
+        for t in range(length):
+            target[t * width] = source[t * pitch] + offset

@@ -15,6 +15,7 @@ from loopmark.watermark.keys import Key
 
 MAX_INDEX = 2**53
 _WORDS = 8  # in a block; each makes one normal number
+_BLOCK_BYTES = 64
 _BLOCKS_PER_SEGMENT = 2**32
 
 
@@ -89,23 +90,25 @@ class Stream:
     def words(self, block: int, blocks: int, samples: int) -> Words:
         """Keystream from `block` on, with room for `samples` of watermark."""
         inputs, rank = self._root.shape
-        return Words(
+        words = Words(
             inputs=inputs,
             rank=rank,
             root=self._root,
-            words=self.keystream(block, blocks),
+            words=np.zeros(blocks * _WORDS),
             normals=np.zeros(rank),
             out=np.zeros((samples, inputs)),
         )
+        self.fill(words.words.view(np.uint8).data, block)
+        return words
 
-    def keystream(self, block: int, count: int) -> Ints:
-        data, end = b"", block + count
-        while block < end:
+    def fill(self, target: memoryview, block: int) -> None:
+        """Write whole blocks of keystream. Its words are little-endian, as Numba's machines are."""
+        while target:
             # Libraries disagree on what follows the last 32-bit counter, so no cipher runs past it.
             segment, counter = divmod(block, _BLOCKS_PER_SEGMENT)
             if block != self._next_block or counter == 0:
                 self._cipher = _cipher(self._run_key, counter, segment.to_bytes(12, "little"))
-            blocks = min(end - block, _BLOCKS_PER_SEGMENT - counter)
-            data += self._cipher.update(bytes(8 * _WORDS * blocks))
-            self._next_block = block = block + blocks
-        return np.frombuffer(data, dtype="<i8")
+            size = min(len(target), (_BLOCKS_PER_SEGMENT - counter) * _BLOCK_BYTES)
+            target[:size] = self._cipher.update(bytes(size))
+            self._next_block = block = block + size // _BLOCK_BYTES
+            target = target[size:]

@@ -7,6 +7,7 @@ from loopmark.detection.block import STRIDE, Block, Verdicts
 from loopmark.detection.test import Judge, Options
 from loopmark.detection.windows import Tally, Windowed, admit, close
 from loopmark.native.jit import kernel
+from loopmark.native.simd import LANES, brisk, load, splat, store
 from loopmark.native.struct import Struct
 
 
@@ -31,15 +32,20 @@ class ChiSquare(Windowed):
 
 @kernel
 def _judge(state: Energy, block: Block, verdicts: Verdicts, count: int) -> None:
-    tally = state.tally
+    tally, energies = state.tally, verdicts.score
+    for t in range(0, count, LANES):
+        energy = splat(0.0)
+        for i in range(block.outputs):
+            brisk()
+            residual = load(block.rows + i * STRIDE + t)
+            energy = energy + residual * residual
+        store(energies + t, energy)
     tally.recent = 0
     for t in range(count):
+        total = state.total + energies[t]
         if admit(tally, block, verdicts, t):
-            energy = state.total
-            for i in range(block.outputs):
-                energy += block.rows[i * STRIDE + t] ** 2
             tally.filled += 1
+            state.total = total
             if tally.filled == tally.window:
-                close(tally, energy, block, verdicts, t)
-                energy = 0.0
-            state.total = energy
+                close(tally, total, block, verdicts, t)
+                state.total = 0.0
