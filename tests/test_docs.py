@@ -1,0 +1,67 @@
+"""The examples in the docs and in the docstrings run, and the links lead somewhere."""
+
+import doctest
+import re
+import shlex
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+from mosquitto import free_port
+from support import ROOT, VEHICLE, cli, need
+
+import loopmark
+from loopmark.monitoring import telemetry
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(sh|python|toml|c|json)\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+@pytest.mark.filterwarnings("ignore:The publisher cannot connect")
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_examples_run(page):
+    names = {}
+    if page.parent.name == "docs":
+        shutil.copy(VEHICLE, "vehicle.toml")
+    for language, code in blocks(page):
+        if language == "python":
+            exec(code.replace("127.0.0.1/", f"127.0.0.1:{free_port()}/"), names)
+        elif language == "toml":
+            Path("shown.toml").write_text(code)
+            assert cli("design", "shown.toml").status == 0
+        elif language == "json":
+            assert telemetry.decode(code, 3, 2).sample == 41
+        elif language == "c":
+            need("cc")
+            subprocess.run(
+                ["cc", "-Wall", "-Werror", "-Ifirmware", "-xc", "-c", "-"], input=code.encode(), check=True
+            )
+        for line in code.splitlines() if language == "sh" else ():
+            result = cli(*shlex.split(line, comments=True)[1:])
+            assert result.status == ("# exits 1" in line), result.err
+
+
+def test_docstring_examples_run():
+    shutil.copy(VEHICLE, "vehicle.toml")
+    runner = doctest.DocTestRunner()
+    for name in loopmark.__all__:
+        design = loopmark.load(VEHICLE)
+        names = {"loopmark": loopmark, "design": design, "loop": design.start()}
+        for example in doctest.DocTestFinder().find(getattr(loopmark, name), name, globs=names):
+            runner.run(example)
+    assert runner.tries >= 12 and runner.failures == 0
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [
+                "",
+                *(re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings),
+            ]
