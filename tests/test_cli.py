@@ -42,6 +42,11 @@ def test_an_attack_from_the_users_own_file(model):
     Path("mine.py").write_text("def push(sample, y):\n    return y + 1.0\n")
     cli("simulate", model, "-o", "a.csv", "--samples", 400, "--attack", "mine.py:push", "--start", 150)
     assert cli("detect", model, "a.csv", "--json").json["alarms"][0]["start"] == 150
+    Path("mine.py").write_text("def push(sample, y):\n    return y[7]\n")
+    assert (
+        "mine.py:push raised IndexError"
+        in cli("simulate", model, "-o", "a.csv", "--attack", "mine.py:push").err
+    )
 
 
 def test_one_unreadable_log_does_not_stop_the_rest(model, healthy, replayed):

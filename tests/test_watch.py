@@ -60,6 +60,14 @@ def test_shuffled_and_doubled_messages_give_the_alarms_of_detect(design, seed):
     assert (totals["samples"], totals["duplicate"], totals["lost"]) == (1200, 100, 0)
 
 
+def test_whole_numbers_may_have_a_point_and_samples_may_share_a_message(design):
+    log, messages = run(design)
+    head = {"version": 1.0, "nonce": NONCE.hex(), "sample": 0.0}
+    batch = json.dumps(head | {"y": log.y[:50].tolist(), "u": log.u[:50].tolist()})
+    events, totals = watch(design, [batch, *messages[50:]])
+    assert (totals["lost"], totals["malformed"]) == (0, 0) and episodes(events) == expected(design, log)
+
+
 def test_lost_and_late_messages_are_counted_and_predicted_through(design):
     log, messages = run(design)
     events, totals = watch(design, messages[:200] + messages[230:400] + messages[205:207] + messages[400:])

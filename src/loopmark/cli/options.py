@@ -180,4 +180,12 @@ def _users_function(reference: str) -> Any:
         raise LoopmarkError(f"Cannot load the attack from {path}: {error!r}. Mend that file.") from error
     if not callable(function):
         raise LoopmarkError(f"{path} has no function {name!r}. It should take (sample, y) and return y.")
-    return function
+
+    def attack(sample: int, y: Any) -> Any:
+        try:
+            return function(sample, y)
+        except Exception as error:
+            raise LoopmarkError(f"{reference} raised {error!r} at sample {sample}. Mend it.") from error
+
+    attack.__qualname__ = reference  # a checkpoint knows a function by this
+    return attack

@@ -113,7 +113,7 @@ class Design:
         >>> loop = design.start()
         >>> u = loop.step([0.0, 0.0, 0.0])
         """
-        from loopmark.runtime.loop import Loop  # the one import that points down the layers
+        from loopmark.runtime.loop import Loop  # it builds on this module
 
         return Loop(self, key, nonce, test)
 

@@ -47,14 +47,10 @@ def decode(payload: bytes | str, outputs: int, inputs: int) -> Message:
         document = json.loads(payload)
     except (ValueError, RecursionError):
         raise LoopmarkError("it is not JSON") from None
-    if (
-        not isinstance(document, dict)
-        or type(document.get("version")) is not int
-        or document["version"] != VERSION
-    ):
+    if not isinstance(document, dict) or _whole(document.get("version")) != VERSION:
         raise LoopmarkError(f'it is not an object with "version": {VERSION}')
-    sample, nonce = document.get("sample"), document.get("nonce")
-    if type(sample) is not int or not 0 <= sample < MAX_INDEX // 2:
+    sample, nonce = _whole(document.get("sample")), document.get("nonce")
+    if sample is None or not 0 <= sample < MAX_INDEX // 2:
         raise LoopmarkError("sample is not a whole number from 0 to 2**52")
     try:
         run = as_nonce(nonce or "")
@@ -64,6 +60,11 @@ def decode(payload: bytes | str, outputs: int, inputs: int) -> Message:
     if len(y) != len(u):
         raise LoopmarkError("y and u have different numbers of rows")
     return Message(run, sample, y, u)
+
+
+def _whole(value: Any) -> int | None:
+    """Some JSON writers know only floats, and send 41 as 41.0."""
+    return int(value) if type(value) is int or (type(value) is float and value.is_integer()) else None
 
 
 def _rows(document: dict[str, Any], key: str, width: int) -> Array:

@@ -47,24 +47,20 @@ def _panels(rows: int, columns: int, height: float, **shared: Any) -> tuple[Figu
 
 
 def _shade(ax: Any, alarms: Sequence[Alarm], first: float, last: float) -> None:
-    """Alarm spans, each at least two pixels wide however long the log."""
-    edges = np.linspace(first, last + 1, 601)
-    for kind, (bottom, top, opacity) in {"anomaly": (0.0, 0.5, 0.3), "spoofed": (0.5, 1.0, 0.3)}.items():
-        covered = np.zeros(len(edges) + 1, dtype=bool)
+    """Alarm spans: a tint behind the curve, and a solid strip above it that no curve can hide.
+
+    Each is some pixels wide, however long the log.
+    """
+    edges = np.linspace(first, last + 1, 401)
+    for level, (kind, colour) in enumerate(reversed(_KINDS.items())):
+        covered = np.zeros(len(edges), dtype=bool)
         for alarm in alarms:
             if alarm.kind == kind:
                 left, right = np.searchsorted(edges, (alarm.start, alarm.end), side="right")
                 covered[max(left - 1, 0) : right + 1] = True
-        ax.fill_between(
-            edges,
-            bottom,
-            top,
-            where=covered[:-1],
-            transform=ax.get_xaxis_transform(),
-            color=_KINDS[kind],
-            alpha=opacity,
-            lw=0,
-        )
+        style = {"where": covered, "transform": ax.get_xaxis_transform(), "color": colour, "lw": 0}
+        ax.fill_between(edges, 0, 1, alpha=0.18, **style)
+        ax.fill_between(edges, 1 + 0.07 * level, 1.07 + 0.07 * level, clip_on=False, **style)
 
 
 def _timeline(
@@ -82,20 +78,13 @@ def _timeline(
             color=_BLUE,
             lw=0.7,
         )
-        ax.set_title(title[:90], loc="left", fontsize=10, parse_math=False)
+        ax.set_title(title[:90], loc="left", fontsize=10, y=1.1, parse_math=False)
         ax.margins(x=0.004)
     axes[-1].set_xlabel("sample")
     axes[-1].xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
     kinds = [kind for kind in _KINDS if any(alarm.kind == kind for alarm in result.alarms)]
     if kinds:
-        patches = [
-            Patch(
-                color=_KINDS[kind],
-                alpha=0.3,
-                label=f"{kind} alarm ({'upper' if kind == 'spoofed' else 'lower'} band)",
-            )
-            for kind in kinds
-        ]
+        patches = [Patch(color=_KINDS[kind], label=f"{kind} alarm") for kind in kinds]
         figure.legend(handles=patches, loc="outside upper right", ncols=2, frameon=False, fontsize=9)
     return figure, axes
 
@@ -106,7 +95,7 @@ def signals(design: Design, result: Detection) -> tuple[str, int]:
     implicated = {name for alarm in result.alarms for name in alarm.sensors}
     shown = sorted(sorted(range(len(names)), key=lambda i: names[i] not in implicated)[:_MOST_SIGNALS])
     titles = [f"{names[i]} ({'measured' if i < len(design.outputs) else 'input'})" for i in shown]
-    return _image(_timeline(result, shown, titles, 1.15)[0]), len(names) - len(shown)
+    return _image(_timeline(result, shown, titles, 1.25)[0]), len(names) - len(shown)
 
 
 def statistics(design: Design, result: Detection) -> str:
@@ -123,7 +112,7 @@ def statistics(design: Design, result: Detection) -> str:
         if top > 5:
             ax.set_yscale("symlog", linthresh=1)
         ax.set_ylim(0, max(top, 1.2))
-        ax.set_ylabel("statistic / threshold", fontsize=9)
+    figure.supylabel("statistic / threshold", fontsize=9)
     return _image(figure)
 
 
