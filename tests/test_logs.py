@@ -275,6 +275,14 @@ def test_columns_can_be_named_and_mapped(model, healthy):
     assert shown["columns"][2]["signal"] == "lateral" and shown["dt"] == pytest.approx(0.05)
 
 
+@pytest.mark.parametrize(
+    ("title", "noted"), [("Lateral (m)", False), ("lateral (set-point)", True), ("lateral_f", True)]
+)
+def test_a_match_that_may_be_another_signal_is_noted(design, healthy, title, noted):
+    Path("a.csv").write_text(changed(rows_of(healthy), 0, 2, title))
+    assert ("was taken as lateral" in read(design, "a.csv")[1]) == noted
+
+
 def test_gaps_and_repeats_are_handled_and_named(design):
     log = loopmark.simulate(design, 3000, key=KEY, nonce=NONCE, attack=loopmark.Attack("twin", start=2000))
     kept = [*range(400), *range(440, 900), 899, 899, *range(900, 1200), *range(1201, 3000)]

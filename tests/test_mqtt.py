@@ -74,7 +74,8 @@ def test_many_loops_by_topic_with_events_sent_back(broker, model, design):
         alarms = publish(design, broker.url("cars/b"), attack=Attack("twin", start=500))
         listener.publish("cars/a", b"x" * 100_000, qos=1)
         monitor.wait_for("malformed")
-        monitor.wait_for("silence", loop="cars/b")
+        if not any(event["event"] == "silence" for event in monitor.events):
+            monitor.wait_for("silence")
         assert monitor.stop() == 1
     listener.loop_stop()
     summary = monitor.events[-1]

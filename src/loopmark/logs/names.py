@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Callable, Sequence
 
 from loopmark.errors import LoopmarkError
-from loopmark.logs.table import DATE, TEXT, Column, Table
+from loopmark.logs.table import DATE, TEXT, Column, Table, split_unit
 from loopmark.model.durations import unit_seconds
 
 _UNITS = frozenset(
@@ -118,6 +118,14 @@ def matches(columns: Sequence[Column], name: str) -> list[int]:
         if found := [i for i, column in enumerate(columns) if match(column, name)]:
             return found
     return [int(name) - 1] if name.isdecimal() and 1 <= int(name) <= len(columns) else []
+
+
+def is_loose_match(column: Column, name: str) -> bool:
+    """Whether what follows the name may be more than a unit, as in "speed (set-point)" or "speed_f"."""
+    if plain(name) == plain(column.title) or column.title.endswith(f".{name}"):
+        return False
+    unit = split_unit(column.title)[1]
+    return plain(name) != plain(column.name) or not (is_unit(unit) or column.title.endswith("]"))
 
 
 def find(table: Table, name: str) -> int | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError, suggest
-from loopmark.logs.names import find, find_time, time_unit
+from loopmark.logs.names import find, find_time, is_loose_match, time_unit
 from loopmark.logs.table import Table
 from loopmark.logs.timing import Clock, Steps, usual_step
 
@@ -56,55 +56,49 @@ def select(
     if not table.has_header:
         places = _by_position(table, inputs, outputs, places)
 
-    def place(name: str) -> int | None:
-        found = find(table, places.get(name, name))
-        if found is None and name in places:
+    needed, optional = [*outputs, *inputs], [f"e_{name}" for name in marked]
+    found = {name: index for name in needed + optional if (index := _place(table, name, places)) is not None}
+    taken = list(found.values())
+    for name in needed if some_marked or not found.keys() & optional else needed + optional:
+        if name not in found:
+            raise LoopmarkError(
+                f"{table.source} has no column {name!r}. {_offer(table, name, taken)} "
+                f"--map {name}=COLUMN names another."
+            )
+    for name in needed:
+        if len(twins := [other for other in needed if found[other] == found[name]]) > 1:
+            raise LoopmarkError(
+                f"{' and '.join(twins)} would both be column {found[name] + 1} of {table.source}. Use --map."
+            )
+    mapped_time = TIME in places and TIME not in found
+    return Selection(
+        outputs=[found[name] for name in outputs],
+        inputs=[found[name] for name in inputs],
+        watermark=[found[name] for name in optional if name in found],
+        marked=[name for name in marked if f"e_{name}" in found],
+        time=None if ignore_time else _place(table, TIME, places) if mapped_time else _time(table, taken),
+    )
+
+
+def _place(table: Table, name: str, places: Mapping[str, str]) -> int | None:
+    found = find(table, places.get(name, name))
+    if name in places:
+        if found is None:
             raise LoopmarkError(
                 f"{table.source} has no column {places[name]!r}. {_offer(table, places[name])}"
             )
-        return find(table, "e" + name[3:]) if found is None and name.startswith("e_u") else found
+    elif found is not None and is_loose_match(table.columns[found], name):
+        table.note(f"The column {table.columns[found].title!r} was taken as {name}; --map changes that.")
+    elif found is None and name.startswith("e_u"):  # a matrix e beside a matrix u
+        return find(table, "e" + name[3:])
+    return found
 
-    found = {name: place(name) for name in [*outputs, *inputs, *(f"e_{name}" for name in marked)]}
-    taken = [index for index in found.values() if index is not None]
-    for name, index in found.items():
-        optional = name not in (*outputs, *inputs) and (
-            some_marked or len(taken) == len(outputs) + len(inputs)
-        )
-        if index is None and not optional:
-            raise LoopmarkError(
-                f"{table.source} has no column {name!r}. {_offer(table, name, taken)} --map {name}=COLUMN "
-                f"names another."
-            )
-        if index is not None and taken.count(index) > 1 and name in (*outputs, *inputs):
-            twins = [other for other in (*outputs, *inputs) if found[other] == index]
-            if len(twins) > 1:
-                raise LoopmarkError(
-                    f"{' and '.join(twins)} would both be column {index + 1} of {table.source}. Use --map."
-                )
-    time = (
-        None
-        if ignore_time
-        else find(table, places[TIME])
-        if TIME in places and TIME not in found
-        else find_time(table, taken)
-    )
-    if time is None and TIME in mapping and not ignore_time and TIME not in found:
-        place(TIME)
-    if (
-        time is None
-        and not ignore_time
-        and not table.has_header
-        and 0 not in taken
-        and looks_like_time(table)
-    ):
-        time = 0
-    return Selection(
-        taken[: len(outputs)],
-        taken[len(outputs) : len(outputs) + len(inputs)],
-        taken[len(outputs) + len(inputs) :],
-        [name for name in marked if found[f"e_{name}"] is not None],
-        time,
-    )
+
+def _time(table: Table, taken: Sequence[int]) -> int | None:
+    found = find_time(table, taken)
+    if found is None and not table.has_header and 0 not in taken and looks_like_time(table):
+        return 0
+    return found
 
 
 def _offer(table: Table, name: str, taken: Sequence[int] = ()) -> str:
