@@ -95,11 +95,10 @@ def twin() -> None:
 
 def attacks() -> None:
     for size in SIZES[1:]:
-        listed = [study.ATTACK.kind, *forgeries.KINDS[1:]]
         settings = {"paper": {"process": 1e-8, "measurement": 1e-8}}
         rows = [
             [kind, *_delays(car(size), Attack(kind, start=START, **settings.get(kind, {})))]
-            for kind in listed
+            for kind in forgeries.KINDS
         ]
         table([f"Attack, σ² = {size:g}", "`spoofed`", *available_tests()], rows)
 

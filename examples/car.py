@@ -28,9 +28,8 @@ class Car:
 
     def __init__(self, seed: int) -> None:
         self.random, self.sample = np.random.default_rng([seed, 1]), 0
-        self.x = np.array(
-            [0.0, 0.0, 0.0, 15.0, 0.0, 0.0, 0.0]
-        )  # x, y, wheel angle, speed, yaw, yaw rate, slip
+        # The state: x, y, wheel angle, speed, yaw, yaw rate, slip.
+        self.x = np.array([0.0, 0.0, 0.0, 15.0, 0.0, 0.0, 0.0])
         self.lane, self.speed, self.gust, self.integral = 0.0, 15.0, 0.0, 0.0
 
     def measure(self) -> np.ndarray:

@@ -152,7 +152,7 @@ def make_attack(
     settings: list[str] | None,
 ) -> "Attack | None":
     from loopmark.errors import suggest
-    from loopmark.simulation.attacks import Attack
+    from loopmark.simulation.attacks import SETTINGS, Attack
 
     if kind is None:
         if (start, end, sensors) != (None, None, None) or settings:
@@ -160,10 +160,10 @@ def make_attack(
                 "--start, --end, --sensors and --set describe an attack. Name one with --attack."
             )
         return None
-    known = ("size", "lag", "alpha", "initial_state", "process", "measurement")
     values = {name: numbers(f"--set {name}", value) for name, value in pairs("--set", settings).items()}
-    for name in set(values) - set(known):
-        raise LoopmarkError(f"An attack has no setting {name!r}. {suggest(name, known)}")
+    for name in values:
+        if name not in SETTINGS:
+            raise LoopmarkError(f"An attack has no setting {name!r}. {suggest(name, list(SETTINGS))}")
     action = _users_function(kind) if ".py:" in kind else kind
     return Attack(
         action, start=samples // 2 if start is None else start, end=end, sensors=names(sensors), **values

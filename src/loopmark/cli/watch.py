@@ -143,7 +143,8 @@ def _routes(
 
     wanted = {pattern: files.partition(",")[::2] for pattern, files in options.pairs("--loop", loops).items()}
     wanted.setdefault(topic, (str(model), ""))
-    designs = {path: options.load_design(Path(path), interval) for path, _ in dict.fromkeys(wanted.values())}
+    paths = dict.fromkeys(path for path, _ in wanted.values())
+    designs = {path: options.load_design(Path(path), interval) for path in paths}
     for note in (note for design in designs.values() for note in design.notes):
         console.warn(note)
     return [

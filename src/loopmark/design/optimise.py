@@ -16,9 +16,8 @@ def best_covariance(echoes: Sequence[Array], price: Array, budget: float) -> Arr
     search on a smoothed minimum finds the optimum.
     """
     size = len(price)
-    basis = np.linalg.inv(np.linalg.cholesky(_cleaned(price))).T * np.sqrt(
-        budget
-    )  # now the constraint is trace 1
+    # In this basis the constraint is trace 1.
+    basis = np.linalg.inv(np.linalg.cholesky(_cleaned(price))).T * np.sqrt(budget)
     shape = _best_shape([echo @ basis for echo in echoes], size) if size > 1 else np.eye(1)
     # Rounding keeps the result, and with it the keyed watermark, the same from machine to machine.
     shape = np.round(shape, 3)

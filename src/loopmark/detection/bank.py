@@ -45,12 +45,6 @@ class Bank:
         whiten[:, pivots] = np.linalg.inv(root[pivots])
         return whiten[: self.rank]
 
-    def sensor_spread(self) -> Array:
-        """How far each residual can plausibly stray: its noise, and the echo of a forged sensor."""
-        joint = self.channels[0]
-        echo = joint.input_energy @ np.diag(self.watermark_covariance)
-        return np.linalg.norm(joint.root, axis=1) * np.sqrt(1 + echo)
-
     def input_limit(self) -> Array:
         """Beyond this an input is not a number that anyone applied."""
         effect = np.sqrt(self.channels[0].input_energy)

@@ -73,7 +73,7 @@ def start_block(bank: Bank, known: bool) -> Block:
         input_offset=plant.input_offset,
         output_offset=plant.output_offset,
         input_limit=bank.input_limit(),
-        spread=bank.sensor_spread(),
+        spread=bank.channels[0].spread(bank.watermark_covariance),
         whitener=bank.whitener(),
         streak=np.zeros(m),
         y=np.zeros((CAPACITY, m)),

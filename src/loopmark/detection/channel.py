@@ -43,6 +43,11 @@ class Channel:
             [np.hstack([self.A, self.B, np.zeros_like(self.gain)]) + self.gain @ residual, residual]
         )
 
+    def spread(self, watermark_covariance: Array) -> Array:
+        """How far each residual can plausibly stray: its noise, and the echo of a forged sensor."""
+        echo = self.input_energy @ np.diag(watermark_covariance)
+        return np.linalg.norm(self.root, axis=1) * np.sqrt(1 + echo)
+
     def response(self) -> tuple[Array, Array, Array, Array]:
         """The state-space system from [u; y] to w."""
         M, n = self.steady, len(self.A)

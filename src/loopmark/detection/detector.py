@@ -42,7 +42,9 @@ def default_detector(
     model: Model, covariance: Array, channels: Sequence[Channel], echoes: Sequence[Array]
 ) -> Detector:
     root, interval = factor(covariance), model.false_alarm_interval
-    heard = [c for c, echo in enumerate(echoes) if np.sum((echo @ root) ** 2) > 1e-14]
+    scaled = [echo @ root for echo in echoes]
+    energy = [float(np.sum(echo**2)) for echo in scaled]
+    heard = [c for c in range(len(echoes)) if energy[c] > 1e-14]
     if 0 not in heard:
         raise LoopmarkError(
             "The watermark is lost in the noise: its echo is under 1e-7 of the residual. Raise "
@@ -55,11 +57,11 @@ def default_detector(
         share = 0.3 / singles if c else 0.7 if singles else 1.0
         # A faint old watermark is hardly noise, so the clean hypothesis catches replays too. A loud
         # one leaves them to the others, which are slower and have more use for the budget.
-        messy = 0.1 + 0.6 * min(float(np.sum((echoes[c] @ root) ** 2)) / 3, 1.0)
+        messy = 0.1 + 0.6 * min(energy[c] / 3, 1.0)
         kinds = ((MESSY, 0.8 * messy), (ADRIFT, 0.2 * messy)) if c == 0 else ((ADRIFT, messy),)
         for forgery, part in ((CLEAN, 1 - messy), *kinds):
             threshold = log_threshold(interval / (SPOOFED_SHARE * share * part))
-            hypotheses.append(best_hypothesis(c, echoes[c] @ root, forgery, model.gain_tolerance, threshold))
+            hypotheses.append(best_hypothesis(c, scaled[c], forgery, model.gain_tolerance, threshold))
     # A second, slower hypothesis for a sensor that the watermark barely reaches would only cost time.
     hopeless = max(2_000, 8 * min(hypothesis.delay for hypothesis in hypotheses))
     hypotheses = [

@@ -54,6 +54,7 @@ class SpoofedTest(Test):
         self.bank, self.hypotheses, self.tolerance = bank, hypotheses, tolerance
         self.least_samples = 1 + min(hypothesis.horizon for hypothesis in hypotheses)
         self.wiring = Wiring()
+        self._reach = {c: _reach(bank, c) for c in {hypothesis.channel for hypothesis in hypotheses}}
         self.lines = [[self._wire(h, direction) for direction in h.directions] for h in hypotheses]
         known = bank.watermark_row + bank.rank
         horizons = sorted({hypothesis.horizon for hypothesis in hypotheses})
@@ -68,9 +69,8 @@ class SpoofedTest(Test):
             (bank.watermark_row, hypothesis.horizon, to_single(_pruned(direction.axis[None])))
         )
         wiring.add_line((bank.row(channel), 0, weights), (bank.watermark_row, hypothesis.horizon + 1, past))
-        A, B, C, D = bank.channels[channel].response()
-        for copy, actuator in enumerate(bank.actuators[channel], start=1):
-            wiring.add_line((bank.row(channel, copy), 0, weights * _felt(A, B, C, D, actuator)))
+        for copy, felt in enumerate(self._reach[channel], start=1):
+            wiring.add_line((bank.row(channel, copy), 0, weights * felt))
         return line
 
     def start(self) -> Betting:
@@ -114,10 +114,14 @@ def _pruned(weights: Array) -> Array:
     return np.where(np.abs(weights) > 1e-9 * np.abs(weights).max(initial=0.0), weights, 0.0)
 
 
-def _felt(A: Array, B: Array, C: Array, D: Array, actuator: int) -> Array:
-    """Which of a channel's residuals an actuator reaches at all."""
-    energy = np.diag(C @ lyapunov(A, np.outer(B[:, actuator], B[:, actuator])) @ C.T) + D[:, actuator] ** 2
-    return energy > 1e-20 * energy.max()
+def _reach(bank: Bank, channel: int) -> list[Array]:
+    """For each actuator that a channel tracks, which of the channel's residuals it reaches at all."""
+    A, B, C, D = bank.channels[channel].response()
+    energies = [
+        np.diag(C @ lyapunov(A, np.outer(B[:, j], B[:, j])) @ C.T) + D[:, j] ** 2
+        for j in bank.actuators[channel]
+    ]
+    return [energy > 1e-20 * energy.max() for energy in energies]
 
 
 @kernel

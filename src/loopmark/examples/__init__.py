@@ -1,4 +1,4 @@
-"""The paper's vehicle, and the paper's study of it."""
+"""The paper's vehicle, as a model file."""
 
 from pathlib import Path
 

@@ -94,9 +94,8 @@ def _normal_equations(
 ) -> tuple[Array, Array]:
     outputs, n = model.C.shape
     states = model.states(signals)
-    sources = np.column_stack(
-        [states, signals, np.zeros(len(signals))]
-    )  # the last stands for the first state
+    # The last column stands for the first state.
+    sources = np.column_stack([states, signals, np.zeros(len(signals))])
     now = np.zeros((outputs, sources.shape[1], n))
     now[:, -1] = whiten @ model.C
     read = np.hstack([states, signals[:, model.free]])

@@ -26,9 +26,8 @@ def regress(regressors: Array, targets: Array) -> Array:
 def unexplained(regressors: Array, targets: Array) -> Array:
     regressors = np.column_stack([regressors, np.ones(len(regressors))])
     rest = targets - regressors @ regress(regressors, targets)
-    return rest - regressors @ regress(
-        regressors, rest
-    )  # a second pass mends the normal equations' round-off
+    # A second pass mends the normal equations' round-off.
+    return rest - regressors @ regress(regressors, rest)
 
 
 def log_volume(residuals: Array) -> float:

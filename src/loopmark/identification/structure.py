@@ -41,9 +41,10 @@ def find_structure(record: Record) -> Structure:
     rows = record.valid & (np.arange(len(y)) >= memory)
     past_u, past_y = (lagged(signal, range(1, min(memory, 15) + 1))[rows] for signal in (u, y))
     past = np.hstack([past_u, past_y])
-    _check_excitation(record, unexplained(np.hstack([past, y[rows]]), u[rows]), unexplained(past_u, u[rows]))
+    unforeseen = unexplained(past_u, u[rows])
+    _check_excitation(record, unexplained(np.hstack([past, y[rows]]), u[rows]), unforeseen)
     surprise_u, surprise_y = unexplained(past, u[rows]), unexplained(past, y[rows])
-    feedback = matters(unexplained(past_u, u[rows]), surprise_u, past_y.shape[1], past_u.shape[1], _LEVEL)
+    feedback = matters(unforeseen, surprise_u, past_y.shape[1], past_u.shape[1], _LEVEL)
     if record.e is not None and np.std(unexplained(record.e[rows], u[rows])) < 1e-6:
         feedback = False
     known: Array | None = None

@@ -8,8 +8,8 @@ import numpy as np
 
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
-from loopmark.logs.names import find, find_time, time_unit
-from loopmark.logs.signals import looks_like_time
+from loopmark.logs.names import find, time_unit
+from loopmark.logs.signals import time_column
 from loopmark.logs.table import TEXT, Table
 from loopmark.logs.timing import Clock
 
@@ -56,11 +56,9 @@ class _Copies:
 
 def inspect_table(table: Table, time: str | None = None, dt: float | None = None) -> dict[str, Any]:
     numeric = [j for j, column in enumerate(table.columns) if column.kind != TEXT]
-    clocked = find(table, time) if time else find_time(table)
+    clocked = find(table, time) if time else time_column(table)
     if time and clocked not in numeric:
         raise LoopmarkError(f"{table.source} has no column of times called {time!r}.")
-    if clocked is None and not table.has_header and looks_like_time(table):
-        clocked = 0
     clock = (
         None if clocked is None else Clock(table.source, time_unit(table.columns[clocked]), dt, strict=False)
     )

@@ -70,13 +70,18 @@ def select(
             raise LoopmarkError(
                 f"{' and '.join(twins)} would both be column {found[name] + 1} of {table.source}. Use --map."
             )
-    mapped_time = TIME in places and TIME not in found
+    if ignore_time:
+        time = None
+    elif TIME in places and TIME not in found:
+        time = _place(table, TIME, places)
+    else:
+        time = time_column(table, taken)
     return Selection(
         outputs=[found[name] for name in outputs],
         inputs=[found[name] for name in inputs],
         watermark=[found[name] for name in optional if name in found],
         marked=[name for name in marked if f"e_{name}" in found],
-        time=None if ignore_time else _place(table, TIME, places) if mapped_time else _time(table, taken),
+        time=time,
     )
 
 
@@ -94,9 +99,10 @@ def _place(table: Table, name: str, places: Mapping[str, str]) -> int | None:
     return found
 
 
-def _time(table: Table, taken: Sequence[int]) -> int | None:
+def time_column(table: Table, taken: Sequence[int] = ()) -> int | None:
+    """The column named like a time or, without a header, a first column that looks like one."""
     found = find_time(table, taken)
-    if found is None and not table.has_header and 0 not in taken and looks_like_time(table):
+    if found is None and not table.has_header and 0 not in taken and _looks_like_time(table):
         return 0
     return found
 
@@ -106,7 +112,7 @@ def _offer(table: Table, name: str, taken: Sequence[int] = ()) -> str:
     return suggest(name, free) if free else "All its columns are other signals."
 
 
-def looks_like_time(table: Table) -> bool:
+def _looks_like_time(table: Table) -> bool:
     """Whether the first column rises in even steps."""
     times = next(table.read([0]), [np.zeros(0)])[0]
     step, coarse = usual_step(times)
@@ -120,7 +126,7 @@ def _by_position(
     names = [*inputs, *outputs]
     if all(name in places or name.isdecimal() for name in names):
         return places
-    timed = len(table.columns) == len(names) + 1 and looks_like_time(table)
+    timed = len(table.columns) == len(names) + 1 and _looks_like_time(table)
     if len(table.columns) != len(names) + timed or set(places) - {TIME}:
         raise LoopmarkError(
             f"{table.source} has no header, so its {len(table.columns)} columns cannot be found by name. "
@@ -142,7 +148,7 @@ class Timeline:
         if selection.time is not None:
             column = table.columns[selection.time]
             self.clock = Clock(f"{table.source}, column {column.title}", time_unit(column), dt)
-        self.rows = self.stale = 0
+        self.stale = 0
         self._previous = np.full(len(selection.signals), np.nan)
         self._random_watermark: bool | None = None
 
@@ -161,11 +167,9 @@ class Timeline:
         same = self._same_as_before(values)
         timed = self.clock is not None and (self.clock.rows > 0 or bool(np.isfinite(chunk[-1]).any()))
         steps = self.clock.steps(chunk[-1], same) if self.clock and timed else np.ones(count, dtype=np.int64)
-        self.rows += count
         stale = self._stale(values, same & (steps > 0))
-        if (
-            stale.any()
-        ):  # time moved on but the logger did not: that sample is lost, or with no clock, doubled
+        # Time moved on but the logger did not: that sample is lost, or with no clock, doubled.
+        if stale.any():
             self.stale += int(stale.sum())
             values = [np.where(stale, np.nan, column) for column in values]
             steps = steps if timed else np.where(stale, 0, steps)

@@ -50,9 +50,8 @@ def _balanced_visibility(A: Array, C: Array) -> Array:
     """State scales after which every output sees the states about equally, whatever its unit."""
     seen = np.array([visibility(A, row[None]) for row in C])
     # Paths can cancel, which leaves a linked state invisible: its scale then comes from |A| and |C|.
-    bound = np.array(
-        [visibility(np.abs(A) / max(1.0, spectral_radius(np.abs(A))), np.abs(row[None])) for row in C]
-    )
+    links = np.abs(A) / max(1.0, spectral_radius(np.abs(A)))
+    bound = np.array([visibility(links, np.abs(row[None])) for row in C])
     seen = np.maximum(seen, 1e-4 * bound)
     seen = seen[seen.any(axis=1)]
     weight, scale = np.ones(len(seen)), np.ones(len(A))

@@ -18,10 +18,8 @@ from loopmark.watermark.keys import Key
 
 _REORDER_MESSAGES, _REORDER_SECONDS = 64, 0.5  # how long a missing message is waited for
 _YOUNG = 64  # samples within which a run's start may still be resent, or the last run's end arrive
-_REWOUND, _STALLED = (
-    10,
-    500,
-)  # old samples in a row that make a replay: from the run's start, or from anywhere
+# Old samples in a row that make a replay: from the run's start, or from anywhere.
+_REWOUND, _STALLED = 10, 500
 _AHEAD = 256  # samples of watermark regenerated at a time
 
 
@@ -79,9 +77,8 @@ class Run:
             resume - self.next > _REORDER_MESSAGES
             and sum(0 <= at - resume <= LONGEST_FILL for at in self._early) < 2
         ):
-            del self._early[
-                resume
-            ]  # one message cannot move the count so far: all real ones would then be old
+            # One message cannot move the count so far: all real ones would then be old.
+            del self._early[resume]
             self._watched.count("malformed", reason="its sample is far ahead of the run")
             return
         self._watched.count("lost", resume - self.next, sample=self.next)

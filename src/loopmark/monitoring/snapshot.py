@@ -11,20 +11,21 @@ from loopmark.detection.detector import Detector
 from loopmark.runtime.monitor import Monitor
 
 
+def _contents(monitor: Monitor) -> dict[str, bytes]:
+    return {path: np.asarray(getattr(*place)).tobytes() for path, place in monitor.fields().items()}
+
+
 class Snapshots:
     """A snapshot holds the fields that differ from a fresh detector's, and fits only an identical one."""
 
     def __init__(self, detector: Detector) -> None:
-        self._fresh = {
-            path: np.asarray(getattr(*place)).tobytes() for path, place in Monitor(detector).fields().items()
-        }
+        self._fresh = _contents(Monitor(detector))
         self._identity = hashlib.sha256(
             b"".join(path.encode() + data for path, data in self._fresh.items())
         ).hexdigest()
 
     def take(self, monitor: Monitor) -> bytes:
-        now = {path: np.asarray(getattr(*place)).tobytes() for path, place in monitor.fields().items()}
-        changed = {path: data for path, data in now.items() if data != self._fresh[path]}
+        changed = {path: data for path, data in _contents(monitor).items() if data != self._fresh[path]}
         header = json.dumps(
             {"detector": self._identity, "sizes": {path: len(data) for path, data in changed.items()}}
         )

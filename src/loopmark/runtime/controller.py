@@ -3,12 +3,12 @@
 import numpy as np
 
 from loopmark.design.design import Design
-from loopmark.detection.bank import Bank
 from loopmark.detection.screen import GOOD, PATIENCE, screen
 from loopmark.native.jit import inline
 from loopmark.native.simd import (
     LANES,
     by_columns,
+    copy,
     fill,
     gather,
     largest,
@@ -61,7 +61,7 @@ def start_controller(design: Design) -> Controller:
         output_offset=plant.output_offset,
         low=plant.input_min,
         high=plant.input_max,
-        spread=Bank(plant, design.watermark_covariance, design._channels, (), 0).sensor_spread(),
+        spread=design._channels[0].spread(design.watermark_covariance),
         streak=np.full(m, PATIENCE),  # a run may begin far from the operating point
         told=design.K is not None,
         reference=plant.input_offset,
@@ -104,7 +104,6 @@ def update(c: Controller, y: Floats) -> None:
         result = gather(splat(0.0), c.dynamics + top, c.height, vector, known + c.outputs)
         sane &= largest(magnitude(result)) < 1e100
         store(work + top, result)
-    for i in range(n):
-        vector[i] = work[i]
+    copy(vector, work, n)
     if not sane:  # an unstable plant, predicted blind under the user's own commands
         fill(vector, 0.0, n)

@@ -20,10 +20,11 @@ NEVER = 2**62
 
 # In standard deviations of the sensor's residual (for a ramp, each sample); a plain factor for scaling.
 _DEFAULT_SIZES = {"bias": 3.0, "ramp": 0.02, "noise": 1.0}
-_SETTINGS = {
-    "paper": ("alpha", "initial_state", "process", "measurement"),
-    **dict.fromkeys(("bias", "ramp", "noise", "scaling"), ("size",)),
-    **dict.fromkeys(("replay", "delay"), ("lag",)),
+# Each optional setting, and the attacks that take it.
+SETTINGS = {
+    "size": ("bias", "ramp", "noise", "scaling"),
+    "lag": ("replay", "delay"),
+    **dict.fromkeys(("alpha", "initial_state", "process", "measurement"), ("paper",)),
 }
 
 
@@ -64,10 +65,8 @@ class Attack:
                 object.__setattr__(
                     self, name, matrices.whole_number(f"The attack's {name}", getattr(self, name), least)
                 )
-        for name in {name for names in _SETTINGS.values() for name in names} - {
-            *_SETTINGS.get(self.name, ())
-        }:
-            if getattr(self, name) is not None:
+        for name, kinds in SETTINGS.items():
+            if self.name not in kinds and getattr(self, name) is not None:
                 raise LoopmarkError(f"The {self.name} attack takes no {name}. Leave it out.")
         if self.kind == "replay" and self.start < (self.lag or 1):
             raise LoopmarkError(f"A replay must first record: start it at sample {self.lag or 1} or later.")
@@ -77,15 +76,15 @@ class Attack:
         return "custom" if callable(self.kind) else self.kind
 
 
+def paper_alpha(attack: Attack) -> float:
+    return -0.6 if attack.alpha is None else attack.alpha
+
+
 def targets(attack: Attack, outputs: Sequence[str]) -> list[int]:
     """The indices of the attacked sensors."""
-    names = (
-        outputs
-        if attack.sensors is None
-        else [attack.sensors]
-        if isinstance(attack.sensors, str)
-        else attack.sensors
-    )
+    names = outputs if attack.sensors is None else attack.sensors
+    if isinstance(names, str):
+        names = [names]
     for name in names:
         if name not in outputs:
             raise LoopmarkError(
@@ -121,15 +120,15 @@ def start_forger(attack: Attack | None, design: Design) -> Forger:
     size, lag = np.zeros(m), 1
     fiction: Array = np.zeros((m, 0))
     state: Array = np.zeros(0)
-    if attack and name in ("bias", "ramp", "noise", "scaling"):
+    if attack and name in SETTINGS["size"]:
         usual = _DEFAULT_SIZES.get(name, 0.0) * np.sqrt(np.diag(design.residual_covariance))[chosen]
         given = attack.size if attack.size is not None else 0.5 if name == "scaling" else usual
         size[chosen] = matrices.vector("The attack's size", given, len(chosen), "attacked sensor")
         fiction = np.diag(size) if name == "noise" else fiction
-    elif attack and name in ("replay", "delay"):
+    elif attack and name in SETTINGS["lag"]:
         lag = attack.lag or (attack.start if name == "replay" else 5)
     elif attack and name == "paper":
-        size[:] = matrices.numbers("The attack's alpha", -0.6 if attack.alpha is None else attack.alpha)
+        size[:] = matrices.numbers("The attack's alpha", paper_alpha(attack))
         state = matrices.vector("The attack's initial_state", _or_zero(attack.initial_state), n, "state")
         process = factor(matrices.covariance("The attack's process", _or_zero(attack.process), n, "state"))
         noise = factor(

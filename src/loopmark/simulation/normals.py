@@ -38,9 +38,8 @@ class Normals(Struct):
 def start_normals(seeds: Sequence[np.random.SeedSequence], capacity: int) -> Normals:
     keys, steps = np.array([seed.generate_state(2, np.uint64) for seed in seeds]).T
     steps = steps | _U(1)
-    steps = np.where(
-        np.bitwise_count(steps ^ steps >> _U(1)) < 24, steps ^ _U(0xAAAAAAAAAAAAAAAA), steps
-    )  # too regular
+    # A step whose bits are too regular is scrambled.
+    steps = np.where(np.bitwise_count(steps ^ steps >> _U(1)) < 24, steps ^ _U(0xAAAAAAAAAAAAAAAA), steps)
     counters = keys + np.arange(0, BATCH, 2, dtype=_U)[:, None] * steps
     return Normals(
         streams=len(seeds),

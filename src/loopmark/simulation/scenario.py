@@ -18,7 +18,7 @@ from loopmark.model.file import read_model
 from loopmark.model.matrices import whole_number
 from loopmark.model.model import Plant
 from loopmark.simulation import world as kernels
-from loopmark.simulation.attacks import Attack, targets
+from loopmark.simulation.attacks import Attack, paper_alpha, targets
 from loopmark.watermark.stream import Stream
 
 Controller = Callable[[int, Array], Any]
@@ -71,7 +71,7 @@ class Scenario:
         true, model, K, L = self.plant, self.design._plant, self.design._feedback, self.design.L
         scale, attack = np.ones((len(true.C), 1)), self.attack
         if attack and attack.kind == "paper":
-            scale[targets(attack, model.outputs)] = 1 + (-0.6 if attack.alpha is None else attack.alpha)
+            scale[targets(attack, model.outputs)] = 1 + paper_alpha(attack)
         feedthrough = L @ (scale * true.D * self.gain - model.D)
         own = true.physical_states
         loop = np.block(

@@ -38,18 +38,15 @@ class Trials:
     def outcomes(self, first: int, count: int, tick: Tick | None = None) -> Outcomes:
         """`tick` hears how many samples have been done, and may raise to stop the work."""
         runs, rows = range(first, first + count), []
-        together = fleet.suits(self.scenario)
-        for group in (
-            (runs[at : at + LANES] for at in range(0, count, LANES))
-            if together
-            else (range(i, i + 1) for i in runs)
-        ):
-            with self._monitors(len(group)) as monitors:
-                rows += (
-                    self._together(group, monitors, tick)
-                    if together
-                    else [self._alone(group[0], monitors[0], tick)]
-                )
+        if fleet.suits(self.scenario):
+            for at in range(0, count, LANES):
+                group = runs[at : at + LANES]
+                with self._monitors(len(group)) as monitors:
+                    rows += self._together(group, monitors, tick)
+        else:
+            for index in runs:
+                with self._monitors(1) as (monitor,):
+                    rows.append(self._alone(index, monitor, tick))
         return np.array(rows, dtype=np.int64)
 
     @contextmanager
