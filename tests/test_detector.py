@@ -9,7 +9,8 @@ from support import as_log, assert_binomial, kinds, poisson_limit, reference_run
 
 import loopmark
 from loopmark import Attack
-from loopmark.detection import baselines, bets
+from loopmark.detection import baselines
+from loopmark.detection.spoofed import bets
 from loopmark.runtime.monitor import Monitor
 
 SIZES = (0.5, 0.005, 1e-4)

@@ -6,7 +6,7 @@ from scipy import signal, stats
 from support import VEHICLE, as_log, assert_binomial, cli, reference_run, shared, small, vehicle
 
 import loopmark
-from loopmark.detection import wishart_law
+from loopmark.detection.baselines.thresholds import wishart_law
 from loopmark.runtime.monitor import Monitor
 from loopmark.simulation.study import ATTACK, vehicle_study
 

@@ -11,7 +11,7 @@ from support import RISK, assert_binomial, cli, small, vehicle
 import loopmark
 from loopmark import Attack, LoopmarkError
 from loopmark.runtime.monitor import Monitor
-from loopmark.simulation import estimates, fleet, normals
+from loopmark.simulation import estimates, normals, parallel_runs
 from loopmark.simulation.scenario import Run, make_scenario
 
 
@@ -79,10 +79,10 @@ def test_eight_runs_at_once_equal_single_runs(external):
     scenario = make_scenario(design, 5000, None, None, 0.9, None)
     monitors = [Monitor(design._detector("wishart")) for _ in range(4)]
     together, alone = (
-        fleet.Fleet(scenario, 5, range(2, 5), [each.checker for each in monitors[:3]]),
+        parallel_runs.ParallelRuns(scenario, 5, range(2, 5), [each.checker for each in monitors[:3]]),
         Run(scenario, 5, 3),
     )
-    assert fleet.suits(scenario)
+    assert parallel_runs.suits(scenario)
     while count := together.advance():
         assert alone.fill(monitors[3].block) == count
         for name in "yue":

@@ -51,14 +51,14 @@ def simulate(
 
     def parts() -> Iterator[dict[str, Any]]:
         for y, u, e, _ in blocks(run):
-            yield log_columns(design._plant, run.world.sample - len(y), y, u, e)
+            yield log_columns(design._plant, run.loop.sample - len(y), y, u, e)
 
     piped = str(output) == "-"
     if piped:
         write_table(sys.stdout.buffer, parts())
     else:
         write_log(output, parts())
-    written, radius = run.world.sample, scenario.radius()
+    written, radius = run.loop.sample, scenario.radius()
     if run.diverged_at is not None:
         stopped = f" The run was stopped at sample {written:,}, before it overflowed." * (written < count)
         console.warn(f"The loop diverged: the true outputs ran away at sample {run.diverged_at:,}.{stopped}")

@@ -11,8 +11,8 @@ from loopmark.design import gains
 from loopmark.design.cost import ClosedLoop, closed_loop
 from loopmark.design.design import Design
 from loopmark.design.optimise import best_covariance
-from loopmark.detection.channel import joint_channel, sensor_channel
-from loopmark.detection.echo import direct_echo, is_endless, loop_echo
+from loopmark.detection.residuals.channel import joint_channel, sensor_channel
+from loopmark.detection.spoofed.echo import direct_echo, is_endless, loop_echo
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike
 from loopmark.model.file import build_model, read_model

@@ -8,9 +8,9 @@ import numpy as np
 
 from loopmark.arrays import Array, factor
 from loopmark.design.cost import ClosedLoop
-from loopmark.detection.channel import Channel
 from loopmark.detection.detector import DEFAULT, Detector, baseline_detector, default_detector
-from loopmark.detection.spoofed import SpoofedTest
+from loopmark.detection.residuals.channel import Channel
+from loopmark.detection.spoofed.test import SpoofedTest
 from loopmark.detection.test import Options
 from loopmark.errors import LoopmarkError
 from loopmark.model.model import Model, Plant

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from loopmark.detection.block import CAPACITY, Verdicts
+from loopmark.detection.residuals.block import CAPACITY, Verdicts
 from loopmark.detection.test import Kind, Test
 from loopmark.native.jit import inline
 from loopmark.native.struct import Ints, Struct

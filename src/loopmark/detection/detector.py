@@ -10,13 +10,13 @@ import numpy as np
 
 from loopmark.arrays import Array, factor
 from loopmark.detection import baselines
-from loopmark.detection.anomaly import AnomalyTest
-from loopmark.detection.bank import Bank
-from loopmark.detection.channel import Channel
-from loopmark.detection.hypotheses import ADRIFT, CLEAN, MESSY, best_hypothesis
-from loopmark.detection.spoofed import SpoofedTest, log_threshold
+from loopmark.detection.anomaly.test import AnomalyTest
+from loopmark.detection.baselines.thresholds.windows import Windowed
+from loopmark.detection.residuals.channel import Channel
+from loopmark.detection.residuals.filter_bank import FilterBank
+from loopmark.detection.spoofed.hypotheses import ADRIFT, CLEAN, MESSY, best_hypothesis
+from loopmark.detection.spoofed.test import SpoofedTest, log_threshold
 from loopmark.detection.test import Baseline, Options, Test
-from loopmark.detection.windows import Windowed
 from loopmark.errors import LoopmarkError, suggest
 from loopmark.model.model import Model
 
@@ -29,13 +29,14 @@ class Detector:
     """The last test is the one of kind `anomaly`, which also answers for silent and absurd sensors."""
 
     name: str
-    bank: Bank
+    bank: FilterBank
     tests: tuple[Test, ...]
     max_silence: int
 
 
 def available_tests() -> list[str]:
-    return [DEFAULT, *sorted(module.name for module in pkgutil.iter_modules(baselines.__path__))]
+    modules = pkgutil.iter_modules(baselines.__path__)
+    return [DEFAULT, *sorted(module.name for module in modules if not module.ispkg)]
 
 
 def default_detector(
@@ -75,7 +76,7 @@ def default_detector(
         )
         for c in range(len(channels))
     )
-    bank = Bank(model.plant, covariance, tuple(channels), tracked, root.shape[1])
+    bank = FilterBank(model.plant, covariance, tuple(channels), tracked, root.shape[1])
     tests = (
         SpoofedTest(bank, tuple(hypotheses), model.gain_tolerance),
         AnomalyTest(bank, interval / (1 - SPOOFED_SHARE)),
@@ -100,6 +101,6 @@ def baseline_detector(
     if options != Options() and not issubclass(kind, Windowed):
         raise LoopmarkError(f"The {name} test takes no window or alpha. Set false_alarm_interval instead.")
     rank = factor(covariance).shape[1] if kind.needs_watermark else 0
-    bank = Bank(model.plant, covariance, (joint,), ((),), rank)
+    bank = FilterBank(model.plant, covariance, (joint,), ((),), rank)
     test = kind(bank, lag, model.false_alarm_interval, options)
     return Detector(name, bank, (test,), model.max_silence)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
-from loopmark.detection.bank import Bank
-from loopmark.detection.block import Block, Verdicts
+from loopmark.detection.residuals.block import Block, Verdicts
+from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.native.struct import Struct
 
 Kind = Literal["spoofed", "anomaly"]
@@ -44,5 +44,5 @@ class Baseline(Test):
     threshold: float
 
     @abstractmethod
-    def __init__(self, bank: Bank, lag: int, interval: float, options: Options) -> None:
+    def __init__(self, bank: FilterBank, lag: int, interval: float, options: Options) -> None:
         """Tune the test to one false alarm in `interval` samples. The watermark first shows at `lag`."""

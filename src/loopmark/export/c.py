@@ -11,7 +11,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from loopmark import __version__
 from loopmark.design.design import Design
-from loopmark.detection import predictor, screen, taps
+from loopmark.detection.residuals import outliers, predictor
+from loopmark.detection.spoofed import fir
 from loopmark.errors import LoopmarkError
 from loopmark.export.tables import collect
 from loopmark.files import PathLike, write_text
@@ -71,9 +72,9 @@ def export_c(
         "banner": f"{_MARK} {__version__}",
     }
     values |= {
-        "screen": screen,
+        "outliers": outliers,
         "predictor": predictor,
-        "frame": taps.FRAME,
+        "frame": fir.FRAME,
         "f": "f" * (precision == "float"),
     }
     if precision == "float":

@@ -10,12 +10,14 @@ import numpy as np
 
 from loopmark.design.design import Design
 from loopmark.design.gains import setpoint_gain
-from loopmark.detection import anomaly, bets, spoofed
-from loopmark.detection.anomaly import Gauges
-from loopmark.detection.spoofed import Betting, SpoofedTest
-from loopmark.detection.taps import Wiring
+from loopmark.detection.anomaly import test as anomaly
+from loopmark.detection.anomaly.test import Gauges
+from loopmark.detection.spoofed import bets
+from loopmark.detection.spoofed import test as spoofed
+from loopmark.detection.spoofed.fir import Wiring
+from loopmark.detection.spoofed.test import Betting, SpoofedTest
 from loopmark.runtime.monitor import Monitor
-from loopmark.simulation.world import dynamics
+from loopmark.simulation.closed_loop import dynamics
 
 
 class _Pool:

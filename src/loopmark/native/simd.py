@@ -122,7 +122,7 @@ def spread_total(_: Any, a: Any) -> Any:
 
 
 @intrinsic
-def brisk(_: Any) -> Any:
+def no_unroll(_: Any) -> Any:
     """In a loop of a few turns: keeps the compiler from unrolling it, which would cost more than it saves."""
 
     def emit(_c: Any, builder: Any, _s: Any, _args: Any) -> None:
@@ -172,7 +172,7 @@ def by_columns(matrix: Array) -> Array:
 def gather(start: Any, columns: Floats, height: int, x: Floats, count: int) -> Any:
     """start + Σ_j x[j] · (eight rows of column j), for columns that lie `height` apart."""
     for j in range(count):
-        brisk()
+        no_unroll()
         start = start + splat(x[j]) * load(columns + j * height)
     return start
 
@@ -182,7 +182,7 @@ def dot(a: Floats, b: Floats, count: int) -> float:
     """The inner product of two short vectors."""
     result = 0.0
     for i in range(count):
-        brisk()
+        no_unroll()
         result += a[i] * b[i]
     return result
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from loopmark.design.design import Design
-from loopmark.detection.screen import GOOD, PATIENCE, screen
+from loopmark.detection.residuals.outliers import GOOD, PATIENCE, classify
 from loopmark.native.jit import inline
 from loopmark.native.simd import (
     LANES,
@@ -98,7 +98,7 @@ def update(c: Controller, y: Floats) -> None:
         store(work + top, gather(splat(0.0), c.prediction + top, c.output_height, vector, known))
     for i in range(c.outputs):
         residual = y[i] - c.output_offset[i] - work[i]
-        vector[known + i] = residual if screen(y[i], residual, c.spread[i], c.streak + i) == GOOD else 0.0
+        vector[known + i] = residual if classify(y[i], residual, c.spread[i], c.streak + i) == GOOD else 0.0
     sane = True
     for top in range(0, n, LANES):
         result = gather(splat(0.0), c.dynamics + top, c.height, vector, known + c.outputs)

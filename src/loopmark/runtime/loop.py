@@ -26,7 +26,7 @@ _REFILL = 64  # blocks of keystream made at a time: few enough to fit in any ste
 _ALARMED, _EXHAUSTED, _REFUSED = 1, 2, 4
 
 
-class _Drive(Struct):
+class _StepState(Struct):
     controller: Controller
     checker: Checker
     words: Words  # its `out` is the watermark of the coming step
@@ -35,27 +35,27 @@ class _Drive(Struct):
 
 
 @merged
-def _command(drive: _Drive) -> int:
+def _command(state: _StepState) -> int:
     """Put the next command in the block, and change no state."""
-    controller, block = drive.controller, drive.checker.block
-    if not drive.own:
+    controller, block = state.controller, state.checker.block
+    if not state.own:
         regulate(controller)
     for j in range(block.inputs):
         if not abs(controller.command[j]) < np.inf:
             return _REFUSED
-    copy(block.e, drive.words.out, block.inputs)
+    copy(block.e, state.words.out, block.inputs)
     apply(controller, block.e, block.u)
     return 0
 
 
 @brief
-def _step(drive: _Drive) -> int:
-    if _command(drive):
+def _step(state: _StepState) -> int:
+    if _command(state):
         return _REFUSED
-    update(drive.controller, drive.checker.block.y)
-    next_watermark(drive.words, drive.words.out)
-    drive.own = 0
-    return _ALARMED * check_block(drive.checker, 1) | _EXHAUSTED * (drive.words.used == drive.length)
+    update(state.controller, state.checker.block.y)
+    next_watermark(state.words, state.words.out)
+    state.own = 0
+    return _ALARMED * check_block(state.checker, 1) | _EXHAUSTED * (state.words.used == state.length)
 
 
 class Loop:
@@ -81,7 +81,7 @@ class Loop:
         generate(words, 0, 1)
         self._keystream = words.words.view(np.uint8).data
         self._controller = start_controller(design)
-        self._drive = _Drive(
+        self._state = _StepState(
             controller=self._controller, checker=self._monitor.checker, words=words, length=len(words.words)
         )
         self._y, self._u, self._e = block.y[0], block.u[0], block.e[0]
@@ -92,8 +92,8 @@ class Loop:
         self._commanded = self._actuators if plant.measured_inputs else slice(None)
         self._all_commanded = not plant.measured_inputs
         self._needs_arguments = design.K is None or bool(plant.measured_inputs)
-        self._advance, self._address = entry_point(_step, self._drive), self._drive.address
-        entry_point(_command, self._drive)
+        self._advance, self._address = entry_point(_step, self._state), self._state.address
+        entry_point(_command, self._state)
 
     def step(self, y: Any, command: Any = None, setpoint: Any = None, measured: Any = None) -> Array:
         """Take this sample's measurements, and return the watermarked command to apply.
@@ -126,8 +126,8 @@ class Loop:
         Where the plant has feedthrough, apply this, measure, and then call `step`.
         """
         self._take(command, setpoint, measured)
-        self._attend(_command(self._drive))
-        self._drive.own = 0
+        self._attend(_command(self._state))
+        self._state.own = 0
         return self._u[self._actuators]
 
     def _take(self, command: Any, setpoint: Any, measured: Any) -> None:
@@ -147,7 +147,7 @@ class Loop:
             values = _values("command", command, self._actuator_names)
             controller.command[...] = reference
             controller.command[self._commanded] = values
-            self._drive.own = 1
+            self._state.own = 1
         controller.reference[...] = reference
 
     def _reference(self, setpoint: Any, measured: Any) -> Array:
@@ -165,14 +165,14 @@ class Loop:
 
     def _attend(self, status: int) -> None:
         if status & _REFUSED:
-            self._drive.own = 0
+            self._state.own = 0
             raise LoopmarkError(
                 "The command is NaN or infinite, so this step was not taken. Check your controller."
             )
         if status & _EXHAUSTED:
             self._next_block += self._blocks
             self._stream.fill(self._keystream, self._next_block)
-            self._drive.words.used = 0
+            self._state.words.used = 0
         if status & _ALARMED:
             self._finished += self._monitor.take_ended()
             self._alarmed = any(each.episodes.active for each in self._monitor.running)

@@ -6,11 +6,11 @@ import numpy as np
 
 from loopmark.arrays import Array
 from loopmark.detection.alarms import Alarm, Episodes, current, start_episodes, take_finished, track
-from loopmark.detection.block import CAPACITY, Block, Verdicts, start_block, start_verdicts
+from loopmark.detection.anomaly.integrity import Integrity, check_integrity, start_integrity
+from loopmark.detection.baselines.thresholds.windows import Tally
 from loopmark.detection.detector import Detector
-from loopmark.detection.integrity import Integrity, check_integrity, start_integrity
-from loopmark.detection.observe import observe
-from loopmark.detection.windows import Tally
+from loopmark.detection.residuals.block import CAPACITY, Block, Verdicts, start_block, start_verdicts
+from loopmark.detection.residuals.observe import observe
 from loopmark.native.jit import call_kernel, kernel, kernel_address
 from loopmark.native.struct import Struct, walk
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from loopmark.design.design import Design
 from loopmark.detection.alarms import Alarm
+from loopmark.detection.baselines.thresholds.windows import Windowed, calibrated_threshold
 from loopmark.detection.detector import DEFAULT, Detector
-from loopmark.detection.windows import Windowed, calibrated_threshold
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike
 from loopmark.runtime.monitor import Monitor, in_order

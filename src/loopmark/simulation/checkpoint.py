@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from loopmark import __version__
-from loopmark.detection.windows import Windowed
+from loopmark.detection.baselines.thresholds.windows import Windowed
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike, open_input, write_text
 from loopmark.simulation.trials import COLUMNS, Outcomes, Trials

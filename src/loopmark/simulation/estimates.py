@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, gammaincinv, stdtrit
 
-from loopmark.detection.windows import Windowed
+from loopmark.detection.baselines.thresholds.windows import Windowed
 from loopmark.simulation import trials
 from loopmark.simulation.trials import Outcomes, Trials
 

@@ -10,14 +10,14 @@ import numpy as np
 from loopmark.arrays import Array, factor, spectral_radius
 from loopmark.design.design import Design
 from loopmark.design.gains import setpoint_gain
-from loopmark.detection.block import Block
+from loopmark.detection.residuals.block import Block
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike
 from loopmark.model import matrices
 from loopmark.model.file import read_model
 from loopmark.model.matrices import whole_number
 from loopmark.model.model import Plant
-from loopmark.simulation import world as kernels
+from loopmark.simulation import closed_loop as kernels
 from loopmark.simulation.attacks import Attack, paper_alpha, targets
 from loopmark.watermark.stream import Stream
 
@@ -156,38 +156,38 @@ class Run:
         *seeds, own = run_seeds(seed, index)
         self.scenario, self._watermark, self._random = scenario, watermark, np.random.default_rng(own)
         x = scenario.first_state(self._random)
-        self.world = kernels.start_world(
+        self.loop = kernels.start_simulated_loop(
             scenario.design, scenario.plant, scenario.gain, x, scenario.bound, scenario.attack, seeds
         )
         self._last_seen = scenario.plant.output_offset
 
     @property
     def finished(self) -> bool:
-        return bool(self.world.stopped) or self.world.sample >= self.scenario.samples
+        return bool(self.loop.stopped) or self.loop.sample >= self.scenario.samples
 
     @property
     def diverged_at(self) -> int | None:
-        world = self.world
-        return world.diverged_at if world.diverged_at >= 0 else world.sample if world.stopped else None
+        loop = self.loop
+        return loop.diverged_at if loop.diverged_at >= 0 else loop.sample if loop.stopped else None
 
     def fill(self, block: Block) -> int:
         """Put the next samples in the block, and return how many."""
-        world, scenario = self.world, self.scenario
-        count = min(len(block.y), scenario.samples - world.sample)
-        kernels.draw(world, block, count)
+        loop, scenario = self.loop, self.scenario
+        count = min(len(block.y), scenario.samples - loop.sample)
+        kernels.draw(loop, block, count)
         if self._watermark:
-            block.e[:count] = self._watermark.samples(world.sample, count)
+            block.e[:count] = self._watermark.samples(loop.sample, count)
         if degrees := scenario.student_t:
-            noise = world.noise.values[: count * world.draws]
+            noise = loop.noise.values[: count * loop.draws]
             noise *= np.sqrt((degrees - 2) / self._random.chisquare(degrees, len(noise)))
         if scenario.setpoint is not None or scenario.measured is not None:
-            world.schedule[:count], world.scheduled = (
-                self._references(slice(world.sample, world.sample + count)),
+            loop.schedule[:count], loop.scheduled = (
+                self._references(slice(loop.sample, loop.sample + count)),
                 1,
             )
         if scenario.controller or (scenario.attack and callable(scenario.attack.kind)):
             return self._with_callbacks(block, count)
-        return kernels.run(world, block, count)
+        return kernels.run(loop, block, count)
 
     def _references(self, part: slice) -> Array:
         scenario, plant = self.scenario, self.scenario.design._plant
@@ -202,32 +202,32 @@ class Run:
 
     def _with_callbacks(self, block: Block, count: int) -> int:
         """A user's controller answers this sample's measurements; with feedthrough, the last sample's."""
-        world, scenario = self.world, self.scenario
+        loop, scenario = self.loop, self.scenario
         sense_first = scenario.controller is not None and not scenario.plant.D.any()
         for t in range(count):
-            kernels.decide(world, block, t)
+            kernels.decide(loop, block, t)
             if sense_first:
-                kernels.act(world, block, t)  # for the outputs alone, which do not depend on the command
+                kernels.act(loop, block, t)  # for the outputs alone, which do not depend on the command
                 self._sense(block, t)
             if scenario.controller:
                 actuators = scenario.design._plant.actuators
-                command = scenario.controller(world.sample, self._last_seen.copy())
+                command = scenario.controller(loop.sample, self._last_seen.copy())
                 command = matrices.vector("The controller's command", command, len(actuators), "input")
-                world.real.controller.command[actuators] = world.twin.controller.command[actuators] = command
-            kernels.act(world, block, t)
-            if world.stopped:
+                loop.real.controller.command[actuators] = loop.twin.controller.command[actuators] = command
+            kernels.act(loop, block, t)
+            if loop.stopped:
                 return t
             if not sense_first:
                 self._sense(block, t)
-            kernels.advance(world, block, t)
+            kernels.advance(loop, block, t)
         return count
 
     def _sense(self, block: Block, t: int) -> None:
-        attack, sample = self.scenario.attack, self.world.sample
-        kernels.sense(self.world, block, t)
+        attack, sample = self.scenario.attack, self.loop.sample
+        kernels.sense(self.loop, block, t)
         if attack and callable(attack.kind) and attack.start <= sample < (attack.end or np.inf):
             forged = np.array(attack.kind(sample, block.y[t].copy()), dtype=float, ndmin=1)
             if forged.shape != block.y[t].shape:
                 raise LoopmarkError(f"An attack's function must return all {block.outputs} measurements.")
-            block.y[t] = np.where(self.world.forger.chosen, forged, block.y[t])
+            block.y[t] = np.where(self.loop.forger.chosen, forged, block.y[t])
         self._last_seen = block.y[t].copy()

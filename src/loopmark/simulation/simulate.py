@@ -8,8 +8,8 @@ import numpy as np
 
 from loopmark.arrays import Array
 from loopmark.design.design import Design
-from loopmark.detection.bank import Bank
-from loopmark.detection.block import start_block
+from loopmark.detection.residuals.block import start_block
+from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.files import PathLike
 from loopmark.logs.write import log_columns, write_log
 from loopmark.model.matrices import whole_number
@@ -78,7 +78,7 @@ def blocks(run: Run) -> Iterator[tuple[Array, Array, Array, Array]]:
     """The run's y, u, e and true outputs, a block at a time."""
     design = run.scenario.design
     block = start_block(
-        Bank(design._plant, design.watermark_covariance, (design._channels[0],), ((),), 0), True
+        FilterBank(design._plant, design.watermark_covariance, (design._channels[0],), ((),), 0), True
     )
     while not run.finished:
         count = run.fill(block)
@@ -86,5 +86,5 @@ def blocks(run: Run) -> Iterator[tuple[Array, Array, Array, Array]]:
             block.y[:count].copy(),
             block.u[:count].copy(),
             block.e[:count].copy(),
-            run.world.truth[:count].copy(),
+            run.loop.truth[:count].copy(),
         )

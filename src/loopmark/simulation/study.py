@@ -7,7 +7,7 @@ import numpy as np
 from loopmark.arrays import Array
 from loopmark.design.compile import load
 from loopmark.design.design import Design
-from loopmark.detection import wishart_law
+from loopmark.detection.baselines.thresholds import wishart_law
 from loopmark.examples import VEHICLE
 from loopmark.runtime.asymptotic import Deviations, deviations
 from loopmark.runtime.monitor import Monitor

@@ -12,7 +12,7 @@ from loopmark.detection.alarms import Alarm
 from loopmark.detection.detector import Detector
 from loopmark.native.simd import LANES
 from loopmark.runtime.monitor import Monitor
-from loopmark.simulation import fleet
+from loopmark.simulation import parallel_runs
 from loopmark.simulation.attacks import targets
 from loopmark.simulation.scenario import Run, Scenario
 
@@ -38,7 +38,7 @@ class Trials:
     def outcomes(self, first: int, count: int, tick: Tick | None = None) -> Outcomes:
         """`tick` hears how many samples have been done, and may raise to stop the work."""
         runs, rows = range(first, first + count), []
-        if fleet.suits(self.scenario):
+        if parallel_runs.suits(self.scenario):
             for at in range(0, count, LANES):
                 group = runs[at : at + LANES]
                 with self._monitors(len(group)) as monitors:
@@ -65,7 +65,9 @@ class Trials:
 
     def _together(self, runs: range, monitors: list[Monitor], tick: Tick | None) -> list[list[int]]:
         scores = [_Score(self.scenario) for _ in runs]
-        plants = fleet.Fleet(self.scenario, self.seed, runs, [monitor.checker for monitor in monitors])
+        plants = parallel_runs.ParallelRuns(
+            self.scenario, self.seed, runs, [monitor.checker for monitor in monitors]
+        )
         while count := plants.advance():
             for monitor, score in zip(monitors, scores, strict=True):
                 score.add(monitor.take_ended())

@@ -2,12 +2,12 @@
 
 from scipy.special import chdtri
 
-from loopmark.detection.bank import Bank
-from loopmark.detection.block import STRIDE, Block, Verdicts
+from loopmark.detection.baselines.thresholds.windows import Tally, Windowed, admit, close
+from loopmark.detection.residuals.block import STRIDE, Block, Verdicts
+from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.detection.test import Judge, Options
-from loopmark.detection.windows import Tally, Windowed, admit, close
 from loopmark.native.jit import kernel
-from loopmark.native.simd import LANES, brisk, load, splat, store
+from loopmark.native.simd import LANES, load, no_unroll, splat, store
 from loopmark.native.struct import Struct
 
 
@@ -17,7 +17,7 @@ class Energy(Struct):
 
 
 class ChiSquare(Windowed):
-    def __init__(self, bank: Bank, lag: int, interval: float, options: Options) -> None:
+    def __init__(self, bank: FilterBank, lag: int, interval: float, options: Options) -> None:
         self.choose_window(options, default=1, least=1, interval=interval)
         self.threshold = float(chdtri(self.window * len(bank.plant.C), self.alpha))
         self.least_samples, self.hold = self.window, max(self.window, Windowed.hold)
@@ -36,7 +36,7 @@ def _judge(state: Energy, block: Block, verdicts: Verdicts, count: int) -> None:
     for t in range(0, count, LANES):
         energy = splat(0.0)
         for i in range(block.outputs):
-            brisk()
+            no_unroll()
             residual = load(block.rows + i * STRIDE + t)
             energy = energy + residual * residual
         store(energies + t, energy)

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy.special import chdtrc
 
-from loopmark.detection.bank import Bank
-from loopmark.detection.block import STRIDE, Block, Verdicts, every_sensor
-from loopmark.detection.run_length import mean_run_length, threshold_for
+from loopmark.detection.baselines.thresholds.run_length import mean_run_length, threshold_for
+from loopmark.detection.residuals.block import STRIDE, Block, Verdicts, every_sensor
+from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.detection.test import Baseline, Judge, Options
 from loopmark.native.jit import kernel
 from loopmark.native.struct import Struct
@@ -23,7 +23,7 @@ class Sum(Struct):
 
 
 class Cusum(Baseline):
-    def __init__(self, bank: Bank, lag: int, interval: float, options: Options) -> None:
+    def __init__(self, bank: FilterBank, lag: int, interval: float, options: Options) -> None:
         self.outputs = len(bank.plant.C)
         self.bias = self.outputs * math.log(_RISE) / (1 - 1 / _RISE)
         self.threshold = threshold_for(self._run_length, interval, 4 * math.log(interval))

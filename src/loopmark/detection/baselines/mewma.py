@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import chdtrc, chdtri, gammaln, ive, xlogy
 
-from loopmark.detection.bank import Bank
-from loopmark.detection.block import STRIDE, Block, Verdicts, every_sensor
-from loopmark.detection.run_length import mean_run_length, threshold_for
+from loopmark.detection.baselines.thresholds.run_length import mean_run_length, threshold_for
+from loopmark.detection.residuals.block import STRIDE, Block, Verdicts, every_sensor
+from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.detection.test import Baseline, Judge, Options
 from loopmark.native.jit import kernel
 from loopmark.native.simd import fill
@@ -21,7 +21,7 @@ class Average(Struct):
 
 
 class Mewma(Baseline):
-    def __init__(self, bank: Bank, lag: int, interval: float, options: Options) -> None:
+    def __init__(self, bank: FilterBank, lag: int, interval: float, options: Options) -> None:
         self.outputs = len(bank.plant.C)
         self.threshold = threshold_for(self._run_length, interval, float(chdtri(self.outputs, 1 / interval)))
 

@@ -7,11 +7,11 @@ import math
 
 import numpy as np
 
-from loopmark.detection import wishart_law
-from loopmark.detection.bank import Bank
-from loopmark.detection.block import STRIDE, Block, Verdicts
+from loopmark.detection.baselines.thresholds import wishart_law
+from loopmark.detection.baselines.thresholds.windows import Tally, Windowed, admit, close
+from loopmark.detection.residuals.block import STRIDE, Block, Verdicts
+from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.detection.test import Judge, Options
-from loopmark.detection.windows import Tally, Windowed, admit, close
 from loopmark.native.jit import helper, kernel
 from loopmark.native.simd import copy, dot, fill
 from loopmark.native.struct import Floats, Struct
@@ -30,7 +30,7 @@ class Scatter(Struct):
 class Wishart(Windowed):
     needs_watermark = True
 
-    def __init__(self, bank: Bank, lag: int, interval: float, options: Options) -> None:
+    def __init__(self, bank: FilterBank, lag: int, interval: float, options: Options) -> None:
         self.rank, self.size, self.lag = bank.rank, len(bank.plant.C) + bank.rank, lag
         self.choose_window(options, default=100, least=self.size + 2, interval=interval)
         self.threshold = wishart_law.threshold(self.alpha, self.window, self.size)

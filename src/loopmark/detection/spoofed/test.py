@@ -12,11 +12,11 @@ import math
 import numpy as np
 
 from loopmark.arrays import Array, lyapunov, to_single
-from loopmark.detection.bank import Bank
-from loopmark.detection.bets import Account, accumulate, restake, settle, start_bet, tangents
-from loopmark.detection.block import Block, Verdicts, every_sensor
-from loopmark.detection.hypotheses import Direction, Hypothesis
-from loopmark.detection.taps import FRAME, Taps, Wiring, filter_rows, start_taps
+from loopmark.detection.residuals.block import Block, Verdicts, every_sensor
+from loopmark.detection.residuals.filter_bank import FilterBank
+from loopmark.detection.spoofed.bets import Account, accumulate, restake, settle, start_bet, tangents
+from loopmark.detection.spoofed.fir import FRAME, Taps, Wiring, filter_rows, start_taps
+from loopmark.detection.spoofed.hypotheses import Direction, Hypothesis
 from loopmark.detection.test import Judge, Test
 from loopmark.native.jit import helper, kernel
 from loopmark.native.simd import fill
@@ -50,7 +50,7 @@ class Betting(Struct):
 class SpoofedTest(Test):
     kind = "spoofed"
 
-    def __init__(self, bank: Bank, hypotheses: tuple[Hypothesis, ...], tolerance: float) -> None:
+    def __init__(self, bank: FilterBank, hypotheses: tuple[Hypothesis, ...], tolerance: float) -> None:
         self.bank, self.hypotheses, self.tolerance = bank, hypotheses, tolerance
         self.least_samples = 1 + min(hypothesis.horizon for hypothesis in hypotheses)
         self.wiring = Wiring()
@@ -114,7 +114,7 @@ def _pruned(weights: Array) -> Array:
     return np.where(np.abs(weights) > 1e-9 * np.abs(weights).max(initial=0.0), weights, 0.0)
 
 
-def _reach(bank: Bank, channel: int) -> list[Array]:
+def _reach(bank: FilterBank, channel: int) -> list[Array]:
     """For each actuator that a channel tracks, which of the channel's residuals it reaches at all."""
     A, B, C, D = bank.channels[channel].response()
     energies = [

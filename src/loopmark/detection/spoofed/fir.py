@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from loopmark.arrays import Array
-from loopmark.detection.block import STRIDE
+from loopmark.detection.residuals.block import STRIDE
 from loopmark.native.jit import helper, inline
-from loopmark.native.simd import LANES, brisk, copy, load, padded, splat, spread_total, store
+from loopmark.native.simd import LANES, copy, load, no_unroll, padded, splat, spread_total, store
 from loopmark.native.struct import Floats, Ints, Struct
 
 FRAME = 4 * LANES  # the most samples filtered in one go
@@ -109,7 +109,7 @@ def _one_sample(taps: Taps, now: Floats) -> None:
     for line in range(taps.lines):
         result = splat(0.0)
         for k in range(ends[line], ends[line + 1]):
-            brisk()
+            no_unroll()
             result = result + load(weights + vectors[2 * k + 1]) * load(now + vectors[2 * k])
         store(out + line * FRAME, spread_total(result))
 
@@ -126,7 +126,7 @@ def _whole_frame(taps: Taps, now: Floats) -> None:
             for first in range(min(length, LANES)):
                 p, q, r = load(source + first), load(source + first + LANES), load(source + first + 2 * LANES)
                 for k in range(first, length, LANES):
-                    brisk()
+                    no_unroll()
                     w, s = splat(weight[k]), load(source + k + 3 * LANES)
                     a, b, c, d = a + w * p, b + w * q, c + w * r, d + w * s
                     p, q, r = q, r, s

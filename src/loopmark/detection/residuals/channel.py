@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from loopmark.arrays import Array, lyapunov
-from loopmark.detection.leap import leap_tables
+from loopmark.detection.residuals.lifted import lifted_tables
 from loopmark.model.model import Plant
 from loopmark.model.modes import observable_part
 from loopmark.model.riccati import Predictor, kalman
@@ -54,14 +54,14 @@ class Channel:
         return M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:]
 
     @cached_property
-    def leaps(self) -> list[dict[str, Any]]:
+    def lifted(self) -> list[dict[str, Any]]:
         """The eight-sample form of the predictor that sees everything, then of one for each input alone."""
         A, B, C, D = self.response()
         inputs = self.B.shape[1]
         signals = [*range(inputs), *(inputs + i for i in self.sensors)]
         return [
-            leap_tables(A, B, C, D, signals),
-            *(leap_tables(A, B[:, [j]], C, D[:, [j]], [j]) for j in range(inputs)),
+            lifted_tables(A, B, C, D, signals),
+            *(lifted_tables(A, B[:, [j]], C, D[:, [j]], [j]) for j in range(inputs)),
         ]
 
     @cached_property

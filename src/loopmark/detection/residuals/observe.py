@@ -2,18 +2,18 @@
 
 import math
 
-from loopmark.detection.block import STRIDE, Block, every_sensor
-from loopmark.detection.leap import leap
-from loopmark.detection.predictor import (
+from loopmark.detection.residuals.block import STRIDE, Block, every_sensor
+from loopmark.detection.residuals.lifted import lifted_step
+from loopmark.detection.residuals.outliers import ABSURD, MISSING, WILD, classify
+from loopmark.detection.residuals.predictor import (
     careful_step,
     commit,
-    commit_leap,
+    commit_lifted,
     forget,
     prediction,
     steady_step,
     uncertainty,
 )
-from loopmark.detection.screen import ABSURD, MISSING, WILD, screen
 from loopmark.native.jit import helper, inline
 from loopmark.native.simd import LANES, dot, load, magnitude, spaced, splat, store, total
 
@@ -54,14 +54,14 @@ def _observe_eight(block: Block, t: int) -> bool:
             z = z + splat(block.whitener[j * q + k]) * spaced(block.e + t * q + k, q)
         store(rows + (block.watermark_row + j) * STRIDE, z)
         size = size + magnitude(z)
-    joint = filters[0].leaps[0]
-    leap(joint, filters[0].x, staged)
+    joint = filters[0].lifted[0]
+    lifted_step(joint, filters[0].x, staged)
     for v in range(joint.state_vectors, joint.vectors):
         size = size + magnitude(load(joint.result + v * LANES))
     if not total(size) <= WILD:
         return False
     for c in range(block.channels):
-        commit_leap(filters[c], staged, rows, STRIDE, c == 0)
+        commit_lifted(filters[c], staged, rows, STRIDE, c == 0)
     store(rows + (block.watermark_row + rank) * STRIDE, splat(1.0))
     for j in range(q):
         block.u_now[j] = staged[j * LANES + LANES - 1]
@@ -101,7 +101,7 @@ def _observe_one(block: Block, t: int) -> None:
         if c == 0:
             plain = plain and dot(f.next_x + f.states, f.next_x + f.states, m) <= WILD * WILD
             if not plain:
-                missing, wild = _screen_sensors(block, t, unknown)
+                missing, wild = _classify_sensors(block, t, unknown)
                 unused, absurd = missing | wild, absurd | wild
         telling = plain or careful_step(f, y, u, unused, unknown)
         if c == 0:
@@ -115,14 +115,14 @@ def _observe_one(block: Block, t: int) -> None:
 
 
 @helper
-def _screen_sensors(block: Block, t: int, unknown: int) -> tuple[int, int]:
+def _classify_sensors(block: Block, t: int, unknown: int) -> tuple[int, int]:
     joint = block.filters[0]
     missing = absurd = block.wary = 0
     for i in range(block.outputs):
         row = uncertainty(joint, i, unknown)
         spread = math.sqrt(block.spread[i] ** 2 + dot(row, row, joint.width))
         residual = block.y_now[i] - prediction(joint, i, 0, block.u_now)
-        status = screen(block.y[t * block.outputs + i], residual, spread, block.streak + i)
+        status = classify(block.y[t * block.outputs + i], residual, spread, block.streak + i)
         missing |= (status == MISSING) << i
         absurd |= (status == ABSURD) << i
         block.wary |= block.streak[i] > 0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from loopmark.detection.block import Block, Verdicts
+from loopmark.detection.residuals.block import Block, Verdicts
 from loopmark.native.jit import inline
 from loopmark.native.struct import Ints, Struct
 

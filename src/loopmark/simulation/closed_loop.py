@@ -6,7 +6,7 @@ import numpy as np
 
 from loopmark.arrays import Array, factor
 from loopmark.design.design import Design
-from loopmark.detection.block import CAPACITY, Block
+from loopmark.detection.residuals.block import CAPACITY, Block
 from loopmark.model.model import Plant
 from loopmark.native.jit import inline, kernel, merged
 from loopmark.native.simd import (
@@ -31,7 +31,7 @@ from loopmark.simulation.normals import Normals, refill, start_normals
 OVERFLOW = 1e100  # a run stops here, well before its numbers do
 
 
-class Body(Struct):
+class ControlledPlant(Struct):
     """A plant under a controller."""
 
     controller: Controller
@@ -40,7 +40,7 @@ class Body(Struct):
     next: Floats  # [x⁺; y]
 
 
-class World(Struct):
+class SimulatedLoop(Struct):
     states: int
     inputs: int
     outputs: int
@@ -48,8 +48,8 @@ class World(Struct):
     height: int
     dynamics: Floats  # takes [x; u; normals] to [x⁺; y], by columns
     bias: Floats  # what the operating point adds to that
-    real: Body
-    twin: Body
+    real: ControlledPlant
+    twin: ControlledPlant
     forger: Forger
     sample: int = 0
     stopped: int = 0
@@ -70,7 +70,7 @@ def dynamics(plant: Plant, gain: Array) -> Array:
     return np.hstack([np.block([[plant.A, plant.B * gain], [plant.C, plant.D * gain]]), factor(plant.noise)])
 
 
-def start_world(
+def start_simulated_loop(
     design: Design,
     plant: Plant,
     gain: Array,
@@ -78,15 +78,15 @@ def start_world(
     bound: Array,
     attack: Attack | None,
     seeds: Sequence[np.random.SeedSequence],
-) -> World:
+) -> SimulatedLoop:
     (n, q), m = plant.B.shape, len(plant.C)
     matrix, forger, root = dynamics(plant, gain), start_forger(attack, design), design._watermark_root
     bias = np.append(np.zeros(n), plant.output_offset) - matrix[:, n : n + q] @ plant.input_offset
     real, twin = (
-        Body(controller=start_controller(design), x=x, u=np.zeros(q), next=np.zeros(padded(n + m)))
+        ControlledPlant(controller=start_controller(design), x=x, u=np.zeros(q), next=np.zeros(padded(n + m)))
         for _ in range(2)
     )
-    return World(
+    return SimulatedLoop(
         states=n,
         inputs=q,
         outputs=m,
@@ -110,17 +110,17 @@ def start_world(
 
 
 @inline
-def _respond(world: World, body: Body, t: int) -> bool:
+def _respond(loop: SimulatedLoop, body: ControlledPlant, t: int) -> bool:
     """Put the plant's next state and its outputs in `next`. Returns whether they are still numbers."""
-    n, q, height, size = world.states, world.inputs, world.height, splat(0.0)
+    n, q, height, size = loop.states, loop.inputs, loop.height, splat(0.0)
     for top in range(0, height, LANES):
-        columns = world.dynamics + top
+        columns = loop.dynamics + top
         result = gather(
-            load(world.bias + top),
+            load(loop.bias + top),
             columns + (n + q) * height,
             height,
-            world.noise.values + t * world.draws,
-            world.draws,
+            loop.noise.values + t * loop.draws,
+            loop.draws,
         )
         result = gather(gather(result, columns, height, body.x, n), columns + n * height, height, body.u, q)
         store(body.next + top, result)
@@ -129,94 +129,94 @@ def _respond(world: World, body: Body, t: int) -> bool:
 
 
 @inline
-def _twinned(world: World) -> bool:
-    forger = world.forger
-    return forger.kind == TWIN and forger.start <= world.sample < forger.end
+def _twinned(loop: SimulatedLoop) -> bool:
+    forger = loop.forger
+    return forger.kind == TWIN and forger.start <= loop.sample < forger.end
 
 
 @inline
-def _fork(world: World) -> None:
-    real, twin = world.real.controller, world.twin.controller
-    copy(world.twin.x, world.real.x, world.states)
+def _fork(loop: SimulatedLoop) -> None:
+    real, twin = loop.real.controller, loop.twin.controller
+    copy(loop.twin.x, loop.real.x, loop.states)
     copy(twin.vector, real.vector, real.states)
-    for i in range(world.outputs):
+    for i in range(loop.outputs):
         twin.streak[i] = real.streak[i]
 
 
 @kernel
-def draw(world: World, block: Block, count: int) -> None:
+def draw(loop: SimulatedLoop, block: Block, count: int) -> None:
     """The noise and the watermark of the next `count` samples."""
-    q, rank, root, normals = world.inputs, world.rank, world.watermark_root, world.watermark_noise.values
-    refill(world.noise, count * world.draws)
-    refill(world.attack_noise, count * world.forger.draws)
-    refill(world.watermark_noise, count * rank)
+    q, rank, root, normals = loop.inputs, loop.rank, loop.watermark_root, loop.watermark_noise.values
+    refill(loop.noise, count * loop.draws)
+    refill(loop.attack_noise, count * loop.forger.draws)
+    refill(loop.watermark_noise, count * rank)
     for j in range(q):
         for t in range(count):
             block.e[t * q + j] = dot(root + j * rank, normals + t * rank, rank)
 
 
 @merged
-def decide(world: World, block: Block, t: int) -> None:
+def decide(loop: SimulatedLoop, block: Block, t: int) -> None:
     """The built-in controller's command for sample t."""
-    real = world.real.controller
-    if world.scheduled:
-        copy(real.reference, world.schedule + t * world.inputs, world.inputs)
+    real = loop.real.controller
+    if loop.scheduled:
+        copy(real.reference, loop.schedule + t * loop.inputs, loop.inputs)
     regulate(real)
-    if _twinned(world):
-        if world.sample == world.forger.start:
-            _fork(world)
-        copy(world.twin.controller.reference, real.reference, world.inputs)
-        regulate(world.twin.controller)
+    if _twinned(loop):
+        if loop.sample == loop.forger.start:
+            _fork(loop)
+        copy(loop.twin.controller.reference, real.reference, loop.inputs)
+        regulate(loop.twin.controller)
 
 
 @merged
-def act(world: World, block: Block, t: int) -> None:
+def act(loop: SimulatedLoop, block: Block, t: int) -> None:
     """Watermark the command, and work out what the plant, and the twin, do under it."""
-    apply(world.real.controller, block.e + t * world.inputs, world.real.u)
-    copy(block.u + t * world.inputs, world.real.u, world.inputs)
-    world.stopped |= not _respond(world, world.real, t)
-    if _twinned(world):
-        apply(world.twin.controller, world.nothing, world.twin.u)
-        _respond(world, world.twin, t)
+    apply(loop.real.controller, block.e + t * loop.inputs, loop.real.u)
+    copy(block.u + t * loop.inputs, loop.real.u, loop.inputs)
+    loop.stopped |= not _respond(loop, loop.real, t)
+    if _twinned(loop):
+        apply(loop.twin.controller, loop.nothing, loop.twin.u)
+        _respond(loop, loop.twin, t)
 
 
 @merged
-def sense(world: World, block: Block, t: int) -> None:
+def sense(loop: SimulatedLoop, block: Block, t: int) -> None:
     """What the controller is told."""
-    n, m, forger = world.states, world.outputs, world.forger
+    n, m, forger = loop.states, loop.outputs, loop.forger
     for i in range(m):
-        block.y[t * m + i] = world.truth[t * m + i] = value = world.real.next[n + i]
-        if abs(value - forger.offset[i]) > world.bound[i] and world.diverged_at < 0:
-            world.diverged_at = world.sample
+        block.y[t * m + i] = loop.truth[t * m + i] = value = loop.real.next[n + i]
+        if abs(value - forger.offset[i]) > loop.bound[i] and loop.diverged_at < 0:
+            loop.diverged_at = loop.sample
     if forger.kind >= 0:
         forge(
             forger,
-            world.sample,
+            loop.sample,
             block.y + t * m,
-            world.twin.next + n,
-            world.attack_noise.values + t * forger.draws,
+            loop.twin.next + n,
+            loop.attack_noise.values + t * forger.draws,
         )
 
 
 @merged
-def advance(world: World, block: Block, t: int) -> None:
-    n = world.states
-    update(world.real.controller, block.y + t * world.outputs)
-    copy(world.real.x, world.real.next, n)
-    if _twinned(world):
-        update(world.twin.controller, world.twin.next + n)
-        copy(world.twin.x, world.twin.next, n)
-    world.sample += 1
+def advance(loop: SimulatedLoop, block: Block, t: int) -> None:
+    n = loop.states
+    update(loop.real.controller, block.y + t * loop.outputs)
+    copy(loop.real.x, loop.real.next, n)
+    if _twinned(loop):
+        update(loop.twin.controller, loop.twin.next + n)
+        copy(loop.twin.x, loop.twin.next, n)
+    loop.sample += 1
 
 
 @kernel
-def run(world: World, block: Block, count: int) -> int:
+def run(loop: SimulatedLoop, block: Block, count: int) -> int:
     """Fill the block with samples. Returns how many: fewer if the plant ran away."""
     for t in range(count):
-        decide(world, block, t)
-        act(world, block, t)
-        if world.stopped:
+        decide(loop, block, t)
+        act(loop, block, t)
+        if loop.stopped:
             return t
-        sense(world, block, t)
-        advance(world, block, t)
+        sense(loop, block, t)
+        advance(loop, block, t)
     return count

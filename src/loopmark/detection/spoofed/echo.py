@@ -6,7 +6,7 @@ Forged sensors ignore the watermark while the predictor still expects its effect
 import numpy as np
 
 from loopmark.arrays import Array, impulse_response
-from loopmark.detection.channel import Channel
+from loopmark.detection.residuals.channel import Channel
 from loopmark.model.model import Plant
 
 _LENGTH = 8192

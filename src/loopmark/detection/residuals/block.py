@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from loopmark.detection.bank import Bank
-from loopmark.detection.predictor import (
+from loopmark.detection.residuals.filter_bank import FilterBank
+from loopmark.detection.residuals.predictor import (
     Filter,
     start_filter,
 )
@@ -37,7 +37,7 @@ class Block(Struct):
     y_now: Floats  # the current sample, less the operating point
     u_now: Floats
     staged: Floats  # the next eight of each input and output, likewise
-    rows: Floats  # see `Bank`
+    rows: Floats  # see `FilterBank`
     missing: Ints  # for each sample, a mask of sensors
     absurd: Ints
     blind: Ints  # 1 where an input or the watermark is not known, so that no sensor can be checked
@@ -57,7 +57,7 @@ def start_verdicts() -> Verdicts:
     return Verdicts(score=np.zeros(STRIDE), named=np.zeros(CAPACITY), suspect=np.zeros(CAPACITY))
 
 
-def start_block(bank: Bank, known: bool) -> Block:
+def start_block(bank: FilterBank, known: bool) -> Block:
     plant = bank.plant
     m, q = plant.D.shape
     return Block(

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from loopmark.arrays import Array
-from loopmark.detection.block import CAPACITY, Block, Verdicts, every_sensor
+from loopmark.detection.residuals.block import CAPACITY, Block, Verdicts, every_sensor
 from loopmark.detection.test import Baseline, Options
 from loopmark.errors import LoopmarkError
 from loopmark.native.jit import inline

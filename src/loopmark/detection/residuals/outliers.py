@@ -13,7 +13,7 @@ PATIENCE = 16  # samples set aside in a row, after which a wild value is taken t
 
 
 @inline
-def screen(value: float, residual: float, spread: float, streak: Ints) -> int:
+def classify(value: float, residual: float, spread: float, streak: Ints) -> int:
     """Judge one measurement. `streak[0]` counts this sensor's samples since its last tame one."""
     if abs(residual) <= WILD * spread:
         streak[0] = 0

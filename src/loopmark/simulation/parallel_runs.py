@@ -9,14 +9,14 @@ from functools import lru_cache
 import numpy as np
 
 from loopmark.arrays import Array
-from loopmark.detection.block import CAPACITY
+from loopmark.detection.residuals.block import CAPACITY
 from loopmark.native.jit import inline, kernel
-from loopmark.native.simd import LANES, brisk, load, splat, store
+from loopmark.native.simd import LANES, load, no_unroll, splat, store
 from loopmark.native.struct import Floats, Ints, Struct
 from loopmark.runtime.monitor import Checker, check_block
+from loopmark.simulation.closed_loop import dynamics
 from loopmark.simulation.normals import BATCH, Normals, refill, start_normals
 from loopmark.simulation.scenario import Scenario, run_seeds
-from loopmark.simulation.world import dynamics
 
 _TILE = 32
 
@@ -72,7 +72,7 @@ def _matrix(scenario: Scenario) -> Array:
     )
 
 
-class Fleet:
+class ParallelRuns:
     def __init__(self, scenario: Scenario, seed: int, indices: range, checkers: list[Checker]) -> None:
         model, matrix = scenario.design._plant, _matrix(scenario)
         states, signals = len(scenario.plant.A) + len(model.A), 2 * sum(model.D.shape)
@@ -131,7 +131,7 @@ def _run(s: _Lanes, count: int) -> None:
 @inline
 def _move(target: Floats, source: Floats, vectors: int) -> None:
     for j in range(0, vectors * LANES, LANES):
-        brisk()
+        no_unroll()
         store(target + j, load(source + j))
 
 
@@ -144,7 +144,7 @@ def _step(s: _Lanes, t: int, signals: Floats) -> None:
     for row in range(s.rows):
         result = splat(0.0)
         for k in range(ends[row], ends[row + 1]):
-            brisk()
+            no_unroll()
             result = result + splat(weights[k]) * load(vector + places[k])
         store(results + row * LANES, result)
     _move(vector, results + (s.rows - states) * LANES, states)

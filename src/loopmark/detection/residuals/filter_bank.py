@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from loopmark.arrays import Array, factor
-from loopmark.detection.channel import Channel
-from loopmark.detection.screen import IMPOSSIBLE
+from loopmark.detection.residuals.channel import Channel
+from loopmark.detection.residuals.outliers import IMPOSSIBLE
 from loopmark.model.model import Plant
 
 
 @dataclass(frozen=True, eq=False)
-class Bank:
+class FilterBank:
     """The channels that a detector needs, and the row that each of their signals has in a block.
 
     Rows 0 to m - 1 are the joint channel's whitened residual. The whitened watermark and the row

@@ -10,11 +10,11 @@ import numpy as np
 
 from loopmark.arrays import Array, impulse_response
 from loopmark.native.jit import inline
-from loopmark.native.simd import LANES, brisk, load, padded, splat, store
+from loopmark.native.simd import LANES, load, no_unroll, padded, splat, store
 from loopmark.native.struct import Floats, Ints, Struct
 
 
-class Leap(Struct):
+class LiftedFilter(Struct):
     """One copy of one predictor. Each vector of its result is a sum of terms: a column times a source."""
 
     scratch = ("ends", "sources", "columns", "result")
@@ -28,8 +28,8 @@ class Leap(Struct):
     result: Floats
 
 
-def leap_tables(A: Array, B: Array, C: Array, D: Array, signals: list[int]) -> dict[str, Any]:
-    """The fields of a `Leap` for a system whose inputs are these signals of the staging area."""
+def lifted_tables(A: Array, B: Array, C: Array, D: Array, signals: list[int]) -> dict[str, Any]:
+    """The fields of a `LiftedFilter` for a system whose inputs are these signals of the staging area."""
     n, outputs = len(A), len(C)
     powers = impulse_response(A, np.eye(n), np.eye(n), np.zeros((n, n)), LANES + 2)[1:]
     pulse = np.concatenate([impulse_response(A, B, C, D, LANES), np.zeros((1, *D.shape))])
@@ -64,13 +64,13 @@ def leap_tables(A: Array, B: Array, C: Array, D: Array, signals: list[int]) -> d
 
 
 @inline
-def leap(s: Leap, x: Floats, staged: Floats) -> None:
+def lifted_step(s: LiftedFilter, x: Floats, staged: Floats) -> None:
     """Put the state eight samples on, and the eight residuals of each output, in `result`."""
     n, column, source = s.states, s.columns, s.sources
     for v in range(s.vectors):
         a = b = c = d = splat(0.0)
         for j in range(0, n - 1, 2):
-            brisk()
+            no_unroll()
             a = a + splat(x[j]) * load(column + j * LANES)
             b = b + splat(x[j + 1]) * load(column + (j + 1) * LANES)
         if n & 1:

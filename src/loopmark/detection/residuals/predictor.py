@@ -13,18 +13,18 @@ import math
 import numpy as np
 
 from loopmark.arrays import Array
-from loopmark.detection.channel import Channel
-from loopmark.detection.leap import Leap, leap
+from loopmark.detection.residuals.channel import Channel
+from loopmark.detection.residuals.lifted import LiftedFilter, lifted_step
 from loopmark.native.jit import helper, inline
 from loopmark.native.simd import (
     LANES,
-    brisk,
     by_columns,
     copy,
     dot,
     fill,
     gather,
     load,
+    no_unroll,
     padded,
     splat,
     store,
@@ -52,7 +52,7 @@ class Filter(Struct):
     sensors: Ints
     actuator: Ints  # the input that each copy after the first sees
     steady: Floats  # [x̂; u; y] to [x̂⁺; w], by columns
-    leaps: list[Leap]  # one for each copy
+    lifted: list[LiftedFilter]  # one for each copy
     model: Floats  # rows of [C D root], then rows of [A B gain]
     input_spread: Floats  # the standard deviation that stands for an unknown input
     x: Floats  # copy by copy, `height` apart
@@ -83,7 +83,7 @@ def start_filter(
         sensors=channel.sensors,
         actuator=(0, *actuators),
         steady=by_columns(channel.steady),
-        leaps=[Leap(**channel.leaps[j + 1]) for j in (-1, *actuators)],
+        lifted=[LiftedFilter(**channel.lifted[j + 1]) for j in (-1, *actuators)],
         model=np.block([[channel.C, channel.D, channel.root], [channel.A, channel.B, channel.gain]]),
         input_spread=np.divide(1e3, effect, out=np.zeros(q), where=effect > 1e-100)
         + 1e2 * np.sqrt(np.diag(watermark)),
@@ -119,26 +119,26 @@ def commit(f: Filter, rows: Floats, stride: int) -> None:
     rows = rows + f.first_row * stride
     for k in range(f.copies):
         for top in range(k * height, (k + 1) * height, LANES):
-            brisk()
+            no_unroll()
             store(x + top, load(next_x + top))
         for i in range(m):
-            brisk()
+            no_unroll()
             rows[(k * m + i) * stride] = next_x[k * height + n + i]
 
 
 @inline
-def commit_leap(f: Filter, staged: Floats, rows: Floats, stride: int, done: int) -> None:
+def commit_lifted(f: Filter, staged: Floats, rows: Floats, stride: int, done: int) -> None:
     """Take eight steady steps. The first `done` copies have their result already."""
     m, rows = f.outputs, rows + f.first_row * stride
     for k in range(f.copies):
-        s, x = f.leaps[k], f.x + k * f.height
+        s, x = f.lifted[k], f.x + k * f.height
         if k >= done:
-            leap(s, x, staged)
+            lifted_step(s, x, staged)
         for v in range(s.state_vectors):
-            brisk()
+            no_unroll()
             store(x + v * LANES, load(s.result + v * LANES))
         for i in range(m):
-            brisk()
+            no_unroll()
             store(rows + (k * m + i) * stride, load(s.result + (s.state_vectors + i) * LANES))
 
 

@@ -11,8 +11,8 @@ import math
 import numpy as np
 
 from loopmark.arrays import Array
-from loopmark.detection.bank import Bank
-from loopmark.detection.block import STRIDE, Block, Verdicts
+from loopmark.detection.residuals.block import STRIDE, Block, Verdicts
+from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.detection.test import Judge, Test
 from loopmark.native.jit import helper, inline, kernel
 from loopmark.native.simd import LANES, largest, load, maximum, minimum, splat, store
@@ -42,7 +42,7 @@ class Gauges(Struct):
 class AnomalyTest(Test):
     release = RELEASE
 
-    def __init__(self, bank: Bank, interval: float) -> None:
+    def __init__(self, bank: FilterBank, interval: float) -> None:
         self.bank = bank
         root = bank.channels[0].root
         faults = np.linalg.inv(root).T if len(root) > 1 else np.zeros((0, 1))

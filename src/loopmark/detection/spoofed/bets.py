@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from loopmark.arrays import Array, to_single
-from loopmark.detection.hypotheses import Direction, Hypothesis
-from loopmark.detection.taps import FRAME
+from loopmark.detection.spoofed.fir import FRAME
+from loopmark.detection.spoofed.hypotheses import Direction, Hypothesis
 from loopmark.native.jit import helper, inline
-from loopmark.native.simd import LANES, brisk, load, magnitude, splat, store
+from loopmark.native.simd import LANES, load, magnitude, no_unroll, splat, store
 from loopmark.native.struct import Floats, Struct
 
 LOWEST, SPACING, POINTS = -4.0, 0.25, 64  # where log(1 + eˣ) has a tangent in the table
@@ -87,7 +87,7 @@ def settle(account: Account, lines: Floats, length: int) -> None:
         b, earlier = account.bets[d], splat(1.0 if d else 0.0)
         stake, shrink, first = splat(b.stake), splat(b.shrink), lines + b.line * FRAME
         for t in range(0, length, LANES):
-            brisk()
+            no_unroll()
             known, watermark, h = (
                 load(lines + account.known_line * FRAME + t),
                 load(first + t),
@@ -95,7 +95,7 @@ def settle(account: Account, lines: Floats, length: int) -> None:
             )
             surprise, doubt = known * stake * (watermark - shrink * stake * h), splat(0.0)
             for j in range(1, gains + 1):
-                brisk()
+                no_unroll()
                 slope = tolerance * load(first + (1 + j) * FRAME + t)
                 doubt = doubt + magnitude(slope)
                 store(steps + j * FRAME + t, earlier * load(steps + j * FRAME + t) + slope * surprise)
@@ -115,7 +115,7 @@ def _take_energy(b: Bet, lines: Floats, steps: Floats, length: int) -> None:
     """A deduction may depend on anything, this sample's energy included: it only ever lowers the sum."""
     energy, energy_sum, recent, quiet, toll = lines + b.line * FRAME, b.energies[0], b.recent, b.quiet, b.toll
     for t in range(length):
-        brisk()
+        no_unroll()
         energy_sum += energy[t]
         recent = (1.0 - RECENT) * recent + RECENT * energy[t]
         if toll:
@@ -131,7 +131,7 @@ def accumulate(account: Account, tangents: Floats, t: int) -> float:
     p, lift = tangents[2 * nearest], tangents[2 * nearest + 1]
     worst = plane[0] = p * plane[0] + lift + steps[0]
     for j in range(1, account.gains + 1):
-        brisk()
+        no_unroll()
         plane[j] = p * plane[j] + steps[j * FRAME]
         worst -= abs(plane[j])
     account.worst = worst

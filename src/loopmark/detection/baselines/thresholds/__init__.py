@@ -1,0 +1,1 @@
+"""What the baselines set their thresholds with."""

@@ -1,0 +1,1 @@
+"""From samples to residuals: the Kalman predictors that every test reads."""

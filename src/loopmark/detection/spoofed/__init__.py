@@ -1,0 +1,1 @@
+"""The watermark test, which raises `spoofed`."""
