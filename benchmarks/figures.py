@@ -36,7 +36,9 @@ def mean(delay: loopmark.Estimate) -> str:
 
 def paper() -> None:
     windy = car(0.5)
-    placed = signal.place_poles(windy._plant.A.T, windy._plant.C.T, np.linspace(0.88, 0.95, 6)).gain_matrix.T
+    placed = signal.place_poles(
+        windy._compiled.plant.A.T, windy._compiled.plant.C.T, np.linspace(0.88, 0.95, 6)
+    ).gain_matrix.T
     rows = []
     for name, design, attack in (
         ("Healthy, with the wind model", windy, None),
@@ -74,7 +76,7 @@ def false_alarms() -> None:
 
 def _delays(design: loopmark.Design, attack: Attack) -> list[str]:
     spoofed = loopmark.evaluate(design, RUNS, START + 10_000, attack=attack).spoofed_delay
-    scenario = make_scenario(design, START + 10_000, attack, None, 1.0, None)
+    scenario = make_scenario(design._compiled, START + 10_000, attack, None, 1.0, None)
     found = [at_best_window(scenario, test, RUNS, 0) for test in available_tests()]
     least = min(result.delay.value for _, result in found)
     cells = [f"**{mean(r.delay)}**" if r.delay.value == least else mean(r.delay) for _, r in found]

@@ -12,7 +12,13 @@ Step = Callable[[Array, Array], tuple[Array, float]]
 
 def numpy_step(design: loopmark.Design) -> Step:
     """An observer with a χ² statistic. It is handed its watermark, which loopmark has to make."""
-    A, B, C, K, L = design._plant.A, design._plant.B, design._plant.C, design._feedback, design.L
+    A, B, C, K, L = (
+        design._compiled.plant.A,
+        design._compiled.plant.B,
+        design._compiled.plant.C,
+        design._compiled.feedback,
+        design.L,
+    )
     precision, x = np.linalg.inv(design.residual_covariance), np.zeros(len(A))
 
     def step(y: Array, e: Array) -> tuple[Array, float]:
@@ -28,7 +34,7 @@ def numpy_step(design: loopmark.Design) -> Step:
 def filterpy_step(design: loopmark.Design) -> Step:
     from filterpy.kalman import KalmanFilter
 
-    plant, K = design._plant, design._feedback
+    plant, K = design._compiled.plant, design._compiled.feedback
     kalman = KalmanFilter(dim_x=len(plant.A), dim_z=len(plant.C), dim_u=len(K))
     kalman.F, kalman.B, kalman.H, kalman.Q, kalman.R = (
         plant.A,
@@ -52,7 +58,7 @@ def filterpy_step(design: loopmark.Design) -> Step:
 def control_residuals(design: loopmark.Design, y: Array, u: Array) -> Array:
     import control
 
-    plant, L = design._plant, design.L
+    plant, L = design._compiled.plant, design.L
     observer = control.ss(
         plant.A - L @ plant.C,
         np.hstack([plant.B, L]),
@@ -64,13 +70,14 @@ def control_residuals(design: loopmark.Design, y: Array, u: Array) -> Array:
 
 
 def _matrices(design: loopmark.Design) -> tuple[Array, ...]:
-    plant, whiten = design._plant, np.linalg.inv(np.linalg.cholesky(design.residual_covariance))
+    plant, whiten = design._compiled.plant, np.linalg.inv(np.linalg.cholesky(design.residual_covariance))
     roots = (
         factor(part)
         for part in (plant.process, plant.measurement, design.watermark_covariance, design.error_covariance)
     )
     return tuple(
-        matrix.T.copy() for matrix in (plant.A, plant.B, plant.C, design._feedback, design.L, whiten, *roots)
+        matrix.T.copy()
+        for matrix in (plant.A, plant.B, plant.C, design._compiled.feedback, design.L, whiten, *roots)
     )
 
 

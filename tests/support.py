@@ -80,7 +80,7 @@ def as_log(design, y, u, e):
 
 def reference_run(design, samples, seed, *, truth=None, gain=1.0, forge=None, x=None, noise="normal"):
     """The loop in plain NumPy. `forge` is (start, (y, twin's y) -> y)."""
-    model, plant, K, L = design._plant, (truth or design)._plant, design.K, design.L
+    model, plant, K, L = design._compiled.plant, (truth or design)._compiled.plant, design.K, design.L
     random, n = np.random.default_rng(seed), len(plant.A)
     values, vectors = np.linalg.eigh(plant.noise)
     shape = (samples, len(values))

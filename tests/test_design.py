@@ -36,7 +36,7 @@ def test_the_vehicle_matches_its_reference_values():
     assert found["delay"] == 0
     assert found["cost"] == pytest.approx(1.50e-3, rel=2e-3)
     assert found["cost_increase"] * found["cost"] == pytest.approx(2.58e-4, rel=2e-3)
-    plant = vehicle(1e-4)._plant
+    plant = vehicle(1e-4)._compiled.plant
     np.testing.assert_allclose(found["K"], control.dlqr(plant.A, plant.B, np.eye(6), np.eye(2))[0], atol=1e-9)
     np.testing.assert_allclose(
         found["L"], control.dlqe(plant.A, np.eye(6), plant.C, plant.process, plant.measurement)[0], atol=1e-9
@@ -133,7 +133,9 @@ def test_a_disturbance_on_the_unit_circle_gets_a_design_that_rejects_it(disturba
 
 
 def test_the_gain_on_a_lasting_disturbance_is_the_limit_of_lqr():
-    fading = small(disturbance=[{"kind": "ar1", "pole": 1 - 1e-5, "variance": 1e-4, "enters": [1, 1]}])._plant
+    fading = small(
+        disturbance=[{"kind": "ar1", "pole": 1 - 1e-5, "variance": 1e-4, "enters": [1, 1]}]
+    )._compiled.plant
     lasting = small(disturbance=[{"kind": "drift", "variance": 1e-4, "enters": [1, 1]}])
     np.testing.assert_allclose(lasting.K, control.dlqr(fading.A, fading.B, np.eye(3), 1)[0], rtol=1e-3)
 

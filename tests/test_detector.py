@@ -51,8 +51,8 @@ def test_the_plane_stays_under_the_exact_statistic_for_every_gain():
     design = small(plant)
     y, u, e = reference_run(design, 400, 0, gain=np.array([0.9, 1.05]), forge=(200, lambda y, twin: twin))
     test, monitor, planes, stakes = (
-        design._detector().tests[0],
-        Monitor(design._detector(), known=True),
+        design._compiled.detector().tests[0],
+        Monitor(design._compiled.detector(), known=True),
         [],
         [],
     )
@@ -141,7 +141,11 @@ def test_slow_plants_and_dead_time_need_no_tuning(pole, dead_time):
     predicted = design.expected_delay["y1"]
     result = loopmark.evaluate(design, 20, int(3000 + 10 * predicted), attack=Attack("twin", start=3000))
     # No test can learn faster than the echo's information rate, so Lorden's bound is the yardstick.
-    A, B, C = design._plant.A - design.L @ design._plant.C, design._plant.B, design._plant.C
+    A, B, C = (
+        design._compiled.plant.A - design.L @ design._compiled.plant.C,
+        design._compiled.plant.B,
+        design._compiled.plant.C,
+    )
     _, (echo,) = signal.dimpulse((A, B, C, 0, 1), n=2**14)
     rate = np.mean(np.log1p(np.abs(np.fft.fft(echo[:, 0])) ** 2 / design.residual_covariance[0, 0])) / 2
     assert result.spoofed_probability.value == 1
@@ -218,7 +222,7 @@ def test_each_baseline_is_tuned_to_the_interval(test, window):
 @pytest.mark.parametrize("test", ["cusum", "mewma"])
 def test_thresholds_keep_rising_to_the_longest_interval(test):
     found = [
-        vehicle(0.005, interval=interval)._detector(test).tests[0].threshold
+        vehicle(0.005, interval=interval)._compiled.detector(test).tests[0].threshold
         for interval in (10, 1e3, 1e7, 1e11, 1e15)
     ]
     assert np.diff(found).min() > 0 and np.diff(found)[-1] == pytest.approx(np.diff(found)[-2], rel=0.05)

@@ -51,8 +51,10 @@ def test_docstring_examples_run():
     for name in loopmark.__all__:
         design = loopmark.load(VEHICLE)
         names = {"loopmark": loopmark, "design": design, "loop": design.start()}
-        for example in doctest.DocTestFinder().find(getattr(loopmark, name), name, globs=names):
-            runner.run(example)
+        public = getattr(loopmark, name)
+        for part in (public, *(public.__bases__ if name == "Loop" else ())):
+            for example in doctest.DocTestFinder().find(part, name, globs=names):
+                runner.run(example)
     assert runner.tries >= 12 and runner.failures == 0
 
 

@@ -49,7 +49,7 @@ def build(design, source=DRIVER, precision="double", flags=SANITISE):
 
 def drive(design, y, setpoint=None, command=None, own=False):
     """The commands, the watermark and the alarms."""
-    plant = design._plant
+    plant = design._compiled.plant
     columns = [
         y,
         plant.output_offset if setpoint is None else setpoint,

@@ -23,7 +23,7 @@ def record(samples=6000, dead_time=0, direct=0.0, feedback=0.0, excitation=None,
 
 
 def pulse_response(found, length):
-    plant = found.design._plant
+    plant = found.design._compiled.plant
     return np.array(
         [
             plant.D[0, 0],
@@ -61,7 +61,7 @@ def test_the_fit_finds_the_plant_in_open_and_closed_loop(dead_time, direct, feed
         and found.whiteness["y"] > 1e-4
         and found.gain_tolerance < 0.1
     )
-    plant = found.design._plant
+    plant = found.design._compiled.plant
     assert plant.output_offset[0] - 20 == pytest.approx(
         (2.5 + direct) * (plant.input_offset[0] - 5), abs=0.06
     )
@@ -108,7 +108,9 @@ def test_inputs_that_move_together_are_refused():
 
 def test_limits_that_the_log_ran_into_reach_the_model():
     rig = heaters.Heaters(0)
-    plant = loopmark.identify(workflow.excite(rig, 12.0, 2500, 0), rig.inputs, rig.outputs).design._plant
+    plant = loopmark.identify(
+        workflow.excite(rig, 12.0, 2500, 0), rig.inputs, rig.outputs
+    ).design._compiled.plant
     assert plant.input_min.tolist() == [0, 0] and plant.input_max.tolist() == [100, 100]
 
 

@@ -26,7 +26,7 @@ START = datetime(2026, 3, 1, 23, 59, 30)
 
 
 def read(design, log, **options):
-    source = Source.open(design, log, LogOptions(**options))
+    source = Source.open(design._compiled, log, LogOptions(**options))
     return np.vstack([np.hstack([part.y, part.u, part.e]) for part in source]), " ".join(source.notes())
 
 

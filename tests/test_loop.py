@@ -52,7 +52,7 @@ def pi_controller():
 
 def test_the_step_is_the_control_law_of_the_interface(design):
     y, *_ = reference_run(design, 300, 0)
-    loop, plant, estimate = design.start(KEY, NONCE), design._plant, np.zeros(6)
+    loop, plant, estimate = design.start(KEY, NONCE), design._compiled.plant, np.zeros(6)
     for measured, e in zip(y, design.watermark(KEY, NONCE, 300), strict=True):
         u = e - design.K @ estimate
         np.testing.assert_allclose(loop.peek(), u, atol=1e-12)

@@ -82,7 +82,10 @@ def test_bad_models_are_refused_by_name(plant, tables, words):
 def test_round_off_and_singular_process_noise_are_tolerated():
     for process in ([[1, 1 + 1e-12], [1 + 1e-12, 1]], [0, 0.01], [-1e-20, 0.01], 0):
         design = small(noise={"process": process, "measurement": 0.01})
-        assert np.abs(np.linalg.eigvals(design._plant.A - design.L @ design._plant.C)).max() < 1
+        assert (
+            np.abs(np.linalg.eigvals(design._compiled.plant.A - design.L @ design._compiled.plant.C)).max()
+            < 1
+        )
 
 
 def test_a_sensor_out_of_reach_is_named():

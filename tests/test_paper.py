@@ -48,7 +48,7 @@ def test_the_statistic_is_the_papers_with_the_sum():
     psi = np.hstack([loopmark.deviations(design, as_log(design, y, u, e)).residuals[1:], e[:-1]])
     scale = np.block([[design.residual_covariance, np.zeros((3, 2))], [np.zeros((2, 3)), 0.5 * np.eye(2)]])
     white = (psi @ np.linalg.inv(np.linalg.cholesky(scale)).T).reshape(5, 100, 5)
-    found = Monitor(design._detector("wishart", 100, 0.05), known=True).window_statistics(y, u, e)
+    found = Monitor(design._compiled.detector("wishart", 100, 0.05), known=True).window_statistics(y, u, e)
     np.testing.assert_allclose(found, statistic(white.transpose(0, 2, 1) @ white, 100), rtol=1e-9)
 
 
@@ -56,7 +56,9 @@ def test_the_statistic_is_the_papers_with_the_sum():
 def test_a_healthy_vehicle_is_rejected_at_the_promised_rate(observer):
     design = vehicle(0.5)
     if observer == "placed":
-        L = signal.place_poles(design._plant.A.T, design._plant.C.T, np.linspace(0.88, 0.95, 6)).gain_matrix.T
+        L = signal.place_poles(
+            design._compiled.plant.A.T, design._compiled.plant.C.T, np.linspace(0.88, 0.95, 6)
+        ).gain_matrix.T
         design = loopmark.load(VEHICLE, watermark={"covariance": 0.5}, observer={"L": L})
     result = loopmark.detect(design, as_log(design, *reference_run(design, 100_010, 0)), **WISHART)
     assert result.windows == 1000
@@ -81,7 +83,7 @@ def test_the_study_has_the_papers_outcome():
     design = vehicle(0.5)
     long = loopmark.simulate(design, 200_000, attack=ATTACK)
     products = loopmark.deviations(design, long).residuals[1:, :, None] * long.e[:-1, None, :]
-    limit = -0.6 * design._plant.C @ design._plant.B * 0.5
+    limit = -0.6 * design._compiled.plant.C @ design._compiled.plant.B * 0.5
     assert (np.abs(products.mean(axis=0) - limit) < 4.5 * products.std(axis=0) / np.sqrt(len(products))).all()
 
 

@@ -76,8 +76,8 @@ def test_eight_runs_at_once_equal_single_runs(external):
         "output_offset": -7,
     }
     design = small(plant, controller={"external": external})
-    scenario = make_scenario(design, 5000, None, None, 0.9, None)
-    monitors = [Monitor(design._detector("wishart")) for _ in range(4)]
+    scenario = make_scenario(design._compiled, 5000, None, None, 0.9, None)
+    monitors = [Monitor(design._compiled.detector("wishart")) for _ in range(4)]
     together, alone = (
         parallel_runs.ParallelRuns(scenario, 5, range(2, 5), [each.checker for each in monitors[:3]]),
         Run(scenario, 5, 3),
@@ -121,7 +121,7 @@ def test_the_twin_is_the_loop_without_its_watermark(design):
 
 
 def test_the_papers_false_state_and_injected_noise(design):
-    plant, start = design._plant, np.array([1, 0, 2, 0, 0, 0.5])
+    plant, start = design._compiled.plant, np.array([1, 0, 2, 0, 0, 0.5])
     log = loopmark.simulate(design, 50, attack=Attack("paper", alpha=-1, initial_state=start))
     free = [plant.C @ np.linalg.matrix_power(plant.A - plant.B @ design.K, t) @ start for t in range(50)]
     np.testing.assert_allclose(log.y, free, atol=1e-10)

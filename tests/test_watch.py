@@ -35,7 +35,7 @@ def run(design, nonce=NONCE, samples=1200, attack=True):
 
 def watch(design, messages, state=None, key=KEY):
     events, store = [], Store(state)
-    watcher = Watcher([Route("car", design, Key(key))], store, events.append, None, operator.eq)
+    watcher = Watcher([Route("car", design._compiled, Key(key))], store, events.append, None, operator.eq)
     watcher.restore()
     for message in messages:
         watcher.receive("car", message)

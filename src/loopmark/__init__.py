@@ -9,20 +9,18 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from loopmark.design.compile import build, load
-    from loopmark.design.design import Design
+    from loopmark.api.design import Design, Loop, build, load
+    from loopmark.api.detect import detect, deviations
+    from loopmark.api.export import export_c
+    from loopmark.api.identify import Identification, identify
+    from loopmark.api.publisher import Publisher
+    from loopmark.api.simulate import Simulation, evaluate, simulate
     from loopmark.detection.alarms import Alarm
     from loopmark.errors import LoopmarkError
-    from loopmark.export.c import export_c
-    from loopmark.identification.identify import Identification, identify
-    from loopmark.monitoring.publisher import Publisher
-    from loopmark.runtime.asymptotic import Deviations, deviations
-    from loopmark.runtime.loop import Loop
-    from loopmark.runtime.scan import Detection, detect
+    from loopmark.runtime.asymptotic import Deviations
+    from loopmark.runtime.scan import Detection
     from loopmark.simulation.attacks import Attack
-    from loopmark.simulation.campaign import evaluate
     from loopmark.simulation.estimates import Estimate, Evaluation
-    from loopmark.simulation.simulate import Simulation, simulate
     from loopmark.watermark.keys import Key
 
 __all__ = [
@@ -51,20 +49,18 @@ __all__ = [
 
 # Each name is imported on first use, so that `loopmark --help` does not wait for NumPy and Numba.
 _HOMES = {
-    "design.compile": ("build", "load"),
-    "design.design": ("Design",),
+    "api.design": ("Design", "Loop", "build", "load"),
+    "api.detect": ("detect", "deviations"),
+    "api.export": ("export_c",),
+    "api.identify": ("Identification", "identify"),
+    "api.publisher": ("Publisher",),
+    "api.simulate": ("Simulation", "evaluate", "simulate"),
     "detection.alarms": ("Alarm",),
     "errors": ("LoopmarkError",),
-    "export.c": ("export_c",),
-    "identification.identify": ("Identification", "identify"),
-    "monitoring.publisher": ("Publisher",),
-    "runtime.asymptotic": ("Deviations", "deviations"),
-    "runtime.loop": ("Loop",),
-    "runtime.scan": ("Detection", "detect"),
+    "runtime.asymptotic": ("Deviations",),
+    "runtime.scan": ("Detection",),
     "simulation.attacks": ("Attack",),
-    "simulation.campaign": ("evaluate",),
     "simulation.estimates": ("Estimate", "Evaluation"),
-    "simulation.simulate": ("Simulation", "simulate"),
     "watermark.keys": ("Key",),
 }
 

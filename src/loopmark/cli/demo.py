@@ -17,6 +17,8 @@ def demo(
     as_json: options.Json = False,
 ) -> None:
     """Attack a simulated car, compare the tests, and write an HTML page."""
+    from loopmark.api.design import unwrap
+    from loopmark.api.simulate import simulate
     from loopmark.examples import VEHICLE
     from loopmark.report import campaign, wording
     from loopmark.runtime.scan import scan
@@ -24,13 +26,13 @@ def demo(
     from loopmark.simulation.attacks import Attack
     from loopmark.simulation.comparison import compare
     from loopmark.simulation.scenario import make_scenario
-    from loopmark.simulation.simulate import simulate
     from loopmark.simulation.study import vehicle_study
 
     console.check_output(output)
-    design = options.load_design(VEHICLE)
-    log = simulate(design, 3000, seed=seed, attack=Attack("twin", start=1500))
-    found = scan(design, design._detector(), Source.open(design, log, LogOptions()), traced=True)
+    vehicle = options.load_public_design(VEHICLE)
+    design = unwrap(vehicle)
+    log = simulate(vehicle, 3000, seed=seed, attack=Attack("twin", start=1500))
+    found = scan(design, design.detector(), Source.open(design, log, LogOptions()), traced=True)
     story = (
         "Every sensor is forged from sample 1,500 on, and the car drifts out of its lane. The signals "
         "give nothing away."

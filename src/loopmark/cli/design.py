@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 from loopmark.cli import console, options
 
 if TYPE_CHECKING:
-    from loopmark.design.design import Design
+    from loopmark.design.compiled import CompiledDesign
 
 
 def design(
@@ -26,9 +26,9 @@ def design(
         _summarise(compiled, document)
 
 
-def _describe(compiled: "Design") -> dict[str, Any]:
+def _describe(compiled: "CompiledDesign") -> dict[str, Any]:
     def rms(scale: float) -> dict[str, float]:
-        inputs, outputs = compiled._closed_loop.rms(scale * compiled.watermark_covariance)
+        inputs, outputs = compiled.closed_loop.rms(scale * compiled.watermark_covariance)
         return dict(zip(compiled.inputs + compiled.outputs, [*inputs, *outputs], strict=True))
 
     notes = list(compiled.notes)
@@ -48,7 +48,7 @@ def _describe(compiled: "Design") -> dict[str, Any]:
     }
 
 
-def _summarise(compiled: "Design", document: dict[str, Any]) -> None:
+def _summarise(compiled: "CompiledDesign", document: dict[str, Any]) -> None:
     from loopmark.report.wording import cost, plural, samples_and_time
 
     sizes = (

@@ -10,7 +10,7 @@ from loopmark.cli import console, options
 from loopmark.errors import LoopmarkError
 
 if TYPE_CHECKING:
-    from loopmark.design.design import Design
+    from loopmark.api.design import Design
     from loopmark.runtime.scan import Detection
 
 _LISTED = 20
@@ -43,10 +43,10 @@ def detect(
     as_json: options.Json = False,
 ) -> int:
     """Check logs for forged sensors. Exits 1 if there is an alarm."""
-    from loopmark.runtime.scan import detect as check
+    from loopmark.api.detect import detect as check
 
     console.check_output(report, model, calibrate, key, *logs)
-    design = options.load_design(model, interval)
+    design = options.load_public_design(model, interval)
     settings: dict[str, Any] = {"test": test, "window": window, "alpha": alpha, "calibrate": calibrate}
     settings |= {
         "key": key,
@@ -100,7 +100,7 @@ def _summarise(result: "Detection") -> None:
 
 
 def _check_one(design: "Design", settings: dict[str, Any], log: Path) -> "Detection | str":
-    from loopmark.runtime.scan import detect as check
+    from loopmark.api.detect import detect as check
 
     try:
         return check(design, log, **settings)
@@ -116,10 +116,11 @@ def _many(
     scheduler: str | None,
     as_json: bool,
 ) -> int:
+    from loopmark.api.design import unwrap
     from loopmark.report.wording import verdict
     from loopmark.workers import on_cluster, on_threads
 
-    design._detector(settings["test"], settings["window"], settings["alpha"])
+    unwrap(design).detector(settings["test"], settings["window"], settings["alpha"])
     work = partial(
         _check_one,
         design,

@@ -53,7 +53,7 @@ def evaluate(
     count, length = whole_number("--runs", runs, 1), whole_number("--samples", samples, 1)
     forgery = options.make_attack(attack, length, start, end, sensors, settings)
     scenario = make_scenario(design, length, forgery, plant, options.numbers("--gain", gain), student_t)
-    plan = Trials(scenario, design._detector(test, window, alpha), whole_number("--seed", seed, 0))
+    plan = Trials(scenario, design.detector(test, window, alpha), whole_number("--seed", seed, 0))
     with console.progress_bar("Simulating") as progress:
         result = run_campaign(plan, count, threads, scheduler, checkpoint, progress)
     if report:

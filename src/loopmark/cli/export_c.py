@@ -16,10 +16,10 @@ def export_c(
     as_json: options.Json = False,
 ) -> None:
     """Write the watermark, observer, controller and detector as a C99 library."""
-    from loopmark.export.c import export_c as export
+    from loopmark.export.c import write_library
 
     design = options.load_design(model)
-    files = export(design, output, prefix=prefix, precision=precision)
+    files = write_library(design, output, prefix, precision)
     for note in design.notes:
         console.warn(note)
     if as_json:

@@ -35,7 +35,7 @@ def identify(
     as_json: options.Json = False,
 ) -> None:
     """Fit a model to a log, open or closed loop, and write its model file."""
-    from loopmark.identification.identify import identify as fit
+    from loopmark.api.identify import identify as fit
 
     console.check_output(output, log)
     console.announce_compiling()

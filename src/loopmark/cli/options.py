@@ -9,7 +9,8 @@ from typer import Argument, Option
 from loopmark.errors import LoopmarkError
 
 if TYPE_CHECKING:
-    from loopmark.design.design import Design
+    from loopmark.api.design import Design
+    from loopmark.design.compiled import CompiledDesign
     from loopmark.simulation.attacks import Attack
 
 Model = Annotated[Path, Argument(metavar="MODEL", help="The model file.", show_default=False)]
@@ -90,14 +91,14 @@ Threads = Annotated[int | None, Option(help="Local threads. Default: one for eac
 Scheduler = Annotated[str | None, Option(help="A Dask scheduler's address, to use its workers instead.")]
 
 
-def load_design(
+def load_public_design(
     model: Path,
     interval: str | None = None,
     covariance: float | None = None,
     cost_increase: float | None = None,
 ) -> "Design":
+    from loopmark.api.design import load
     from loopmark.cli.console import announce_compiling
-    from loopmark.design.compile import load
 
     announce_compiling()
     watermark = {
@@ -109,6 +110,12 @@ def load_design(
     if interval is not None:
         tables["detector"] = {"false_alarm_interval": interval}
     return load(model, **tables)
+
+
+def load_design(model: Path, *settings: Any) -> "CompiledDesign":
+    from loopmark.api.design import unwrap
+
+    return unwrap(load_public_design(model, *settings))
 
 
 def names(text: str | None) -> list[str] | None:

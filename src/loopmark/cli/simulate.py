@@ -47,11 +47,11 @@ def simulate(
     state = None if initial_state is None else options.numbers("--initial-state", initial_state)
     scenario = make_scenario(design, count, forgery, plant, options.numbers("--gain", gain), student_t, state)
     nonce = as_nonce(nonce).hex() if key else nonce
-    run = Run(scenario, whole_number("--seed", seed, 0), watermark=design._optional_stream(key, nonce))
+    run = Run(scenario, whole_number("--seed", seed, 0), watermark=design.optional_stream(key, nonce))
 
     def parts() -> Iterator[dict[str, Any]]:
         for y, u, e, _ in blocks(run):
-            yield log_columns(design._plant, run.loop.sample - len(y), y, u, e)
+            yield log_columns(design.plant, run.loop.sample - len(y), y, u, e)
 
     piped = str(output) == "-"
     if piped:

@@ -1,1 +1,1 @@
-"""From a model to a `Design`: gains, the watermark, and the coefficients of the detector."""
+"""From a model to a compiled design: gains, the watermark, and the coefficients of the detector."""

@@ -1,55 +1,28 @@
-"""Compiling a model into a design, and the two public ways in."""
+"""Compiling a model into a design."""
 
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from loopmark.arrays import Array, factor
 from loopmark.design import gains
+from loopmark.design.compiled import CompiledDesign
 from loopmark.design.cost import ClosedLoop, closed_loop
-from loopmark.design.design import Design
 from loopmark.design.optimise import best_covariance
 from loopmark.detection.residuals.channel import joint_channel, sensor_channel
 from loopmark.detection.spoofed.echo import direct_echo, is_endless, loop_echo
 from loopmark.errors import LoopmarkError
-from loopmark.files import PathLike
-from loopmark.model.file import build_model, read_model
 from loopmark.model.model import Model, Plant
 from loopmark.model.modes import first_lags
-from loopmark.model.systems import plant_table
 from loopmark.threads import one_thread
 
 
-def load(path: PathLike, **tables: Any) -> Design:
-    """Compile a model file. Keyword tables replace keys of the file's.
-
-    >>> design = loopmark.load("vehicle.toml", watermark={"cost_increase": 0.1})
-    """
-    return compile_design(read_model(path, tables))
-
-
-def build(plant: Any, **tables: Any) -> Design:
-    """Compile a model given in Python: each keyword is a table of the model file, as a dict.
-
-    `plant` is such a dict too, or a python-control or SciPy system, or a dict with one as `system`.
-
-    >>> design = loopmark.build(
-    ...     {"dt": 0.1, "A": [[1, 1], [0, 1]], "B": [[0], [1]], "C": [[1, 0]]},
-    ...     noise={"process": 0.01, "measurement": 0.01},
-    ...     watermark={"covariance": 0.01},
-    ... )
-    """
-    return compile_design(build_model({"plant": plant_table(plant), **tables}, Path()))
-
-
-def compile_design(model: Model) -> Design:
+def compile_design(model: Model) -> CompiledDesign:
     with one_thread():
         return _compile(model)
 
 
-def _compile(model: Model) -> Design:
+def _compile(model: Model) -> CompiledDesign:
     plant, covariance = model.plant, model.watermark_covariance
     gains.check_modes(plant)
     marked = np.eye(len(plant.inputs))[:, plant.actuators] if covariance is None else factor(covariance)
@@ -91,7 +64,7 @@ def _compile(model: Model) -> Design:
     delay = min((lag for lag in lags if lag is not None), default=0)
     for array in (K, observer.L, observer.error_covariance, observer.residual_covariance, covariance):
         array.flags.writeable = False
-    return Design(
+    return CompiledDesign(
         K=None if model.external else K,
         L=observer.L,
         error_covariance=observer.error_covariance,
@@ -100,12 +73,12 @@ def _compile(model: Model) -> Design:
         delay=delay,
         lag=0 if direct.any() else delay + 1,
         notes=tuple(notes),
-        _model=model,
-        _feedback=K,
-        _closed_loop=loop,
-        _kalman_error=optimal.error_covariance,
-        _channels=tuple(channels),
-        _echoes=tuple(echoes),
+        model=model,
+        feedback=K,
+        closed_loop=loop,
+        kalman_error=optimal.error_covariance,
+        channels=tuple(channels),
+        echoes=tuple(echoes),
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from loopmark.design.design import Design
+from loopmark.design.compiled import CompiledDesign
 from loopmark.design.gains import setpoint_gain
 from loopmark.detection.anomaly import test as anomaly
 from loopmark.detection.anomaly.test import Gauges
@@ -32,8 +32,8 @@ class _Pool:
         return offset
 
 
-def collect(design: Design) -> dict[str, Any]:
-    detector, plant = design._detector(), design._plant
+def collect(design: CompiledDesign) -> dict[str, Any]:
+    detector, plant = design.detector(), design.plant
     monitor, test = Monitor(detector), detector.tests[0]
     betting, gauges = monitor.states
     assert isinstance(test, SpoofedTest) and isinstance(betting, Betting) and isinstance(gauges, Gauges)
@@ -46,9 +46,9 @@ def collect(design: Design) -> dict[str, Any]:
         "gauges": gauges,
         "tolerance": test.tolerance,
         "hold": test.hold,
-        "feedback": design._feedback,
-        "setpoint_gain": setpoint_gain(plant, design._feedback),
-        "watermark_root": design._watermark_root,
+        "feedback": design.feedback,
+        "setpoint_gain": setpoint_gain(plant, design.feedback),
+        "watermark_root": design.watermark_root,
         "commanded": [int(j in plant.actuators) for j in range(len(plant.inputs))],
         "tangents": bets.tangents(),
         "spoofed": spoofed,
@@ -61,8 +61,8 @@ def collect(design: Design) -> dict[str, Any]:
     }
 
 
-def _example(design: Design, test: SpoofedTest) -> dict[str, Any]:
-    plant, K, L = design._plant, design._feedback, design.L
+def _example(design: CompiledDesign, test: SpoofedTest) -> dict[str, Any]:
+    plant, K, L = design.plant, design.feedback, design.L
     matrix = dynamics(plant, np.ones(len(K)))
     return {
         "dynamics": matrix,

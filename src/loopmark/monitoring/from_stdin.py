@@ -73,7 +73,7 @@ def _refuse_unchecked(watcher: Watcher) -> None:
     watched, design = watcher.watched.get(NAME), watcher.routes[0].design
     counts = watched.counts if watched else {}
     checked = counts.get("samples", 0) - counts.get("missing", 0) // len(design.outputs)
-    if checked < design._detector().tests[0].least_samples and not counts.get("spoofed"):
+    if checked < design.detector().tests[0].least_samples and not counts.get("spoofed"):
         hint = " With a log, --key also needs --nonce." * bool(counts.get("malformed"))
         raise LoopmarkError(
             f"Standard input ended after {checked} usable samples, too few to check anything.{hint}"

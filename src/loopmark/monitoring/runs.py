@@ -29,7 +29,7 @@ class Run:
     def __init__(self, watched: Watched, key: Key, nonce: bytes, first: int, next_sample: int) -> None:
         self.nonce, self.first, self.next = nonce, first, next_sample
         self.restored = False
-        self._watched, self._stream = watched, watched.design._stream(key, nonce)
+        self._watched, self._stream = watched, watched.design.stream(key, nonce)
         self._early: dict[int, Message] = {}
         self._waiting_since = 0.0
         self._gaps: list[range] = []
@@ -108,7 +108,7 @@ class TelemetryLoop:
         self._last_replay = -np.inf
 
     def restore(self, saved: SavedRun) -> None:
-        monitor = Monitor(self.watched.design._detector(), first_sample=saved.next)
+        monitor = Monitor(self.watched.design.detector(), first_sample=saved.next)
         if not self._snapshots.restore(monitor, saved.detector):
             self.watched.emit(
                 "note",
@@ -142,7 +142,7 @@ class TelemetryLoop:
             self.run.flush()
             self._previous = self.run.nonce
         first = message.sample if message.sample > _REORDER_MESSAGES else 0
-        self.watched.begin(Monitor(self.watched.design._detector(), first_sample=first))
+        self.watched.begin(Monitor(self.watched.design.detector(), first_sample=first))
         self.watched.counts["runs"] += 1
         self.watched.emit("run", nonce=message.nonce.hex(), sample=message.sample)
         self.run, self._saved, self._stale = Run(self.watched, self._key, message.nonce, first, first), -1, 0

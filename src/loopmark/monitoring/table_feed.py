@@ -82,7 +82,7 @@ class TableFeed:
         if clock := self._source.timeline.clock:
             clock.strict = False  # a live monitor does not stop because a clock was set back
         self._parser = RowParser(table, layout, self._source.timeline.wanted, reading)
-        self._watched.begin(Monitor(design._detector(), first_sample=options.first_sample))
+        self._watched.begin(Monitor(design.detector(), first_sample=options.first_sample))
         lines, self._head = self._head[layout.first_data :], []
         return lines
 

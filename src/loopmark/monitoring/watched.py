@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from loopmark.design.design import Design
+from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.alarms import Alarm
 from loopmark.runtime.monitor import Monitor, in_order
 from loopmark.runtime.source import Samples
@@ -29,7 +29,7 @@ _AUDITED = 256  # samples in each look at whether the commands carry the waterma
 
 
 class Watched:
-    def __init__(self, name: str, design: Design, emit: Emit, silence: float | None) -> None:
+    def __init__(self, name: str, design: CompiledDesign, emit: Emit, silence: float | None) -> None:
         self.name, self.design, self._emit = name, design, emit
         self.counts = dict.fromkeys(COUNTS, 0)
         self.monitor: Monitor | None = None

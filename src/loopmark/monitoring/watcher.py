@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from loopmark.design.design import Design
+from loopmark.design.compiled import CompiledDesign
 from loopmark.errors import LoopmarkError
 from loopmark.monitoring.runs import TelemetryLoop
 from loopmark.monitoring.snapshot import Snapshots
@@ -23,12 +23,12 @@ class Route:
     """Topics that match `pattern` are loops of this design, under this key."""
 
     pattern: str
-    design: Design
+    design: CompiledDesign
     key: Key | None = field(repr=False)
 
     @cached_property
     def snapshots(self) -> Snapshots:
-        return Snapshots(self.design._detector())
+        return Snapshots(self.design.detector())
 
 
 class Watcher:
@@ -48,7 +48,7 @@ class Watcher:
         self._reported_dropped = 0
         self._ticked = self._saved = time.monotonic()
         for route in routes:
-            Monitor(route.design._detector()).check(0)  # compile now, not while messages wait
+            Monitor(route.design.detector()).check(0)  # compile now, not while messages wait
         # Until its first message a pattern stands in for its loops, so that total silence is noticed.
         self._unheard = {
             route.pattern: Watched(route.pattern, route.design, emit, silence) for route in routes

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from loopmark.design.design import Design
+from loopmark.design.compiled import CompiledDesign
 from loopmark.files import PathLike
 from loopmark.report import plots
 from loopmark.report.detection import detection_section
@@ -45,7 +45,7 @@ def headline(comparison: Comparison) -> str:
 def write_demo_report(
     path: PathLike,
     comparison: Comparison,
-    design: Design,
+    design: CompiledDesign,
     scan: Detection,
     story: str,
     study: Sequence[StudyRun],

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from loopmark.design.design import Design
+from loopmark.design.compiled import CompiledDesign
 from loopmark.files import PathLike
 from loopmark.report import plots
 from loopmark.report.page import write_page
@@ -12,7 +12,7 @@ from loopmark.runtime.scan import Detection
 _LISTED = 2000  # alarms in the table; the plots show them all
 
 
-def detection_section(design: Design, result: Detection) -> dict[str, Any]:
+def detection_section(design: CompiledDesign, result: Detection) -> dict[str, Any]:
     signals, left_out = plots.signals(design, result)
     kinds = {alarm.kind for alarm in result.alarms}
     listed = sorted(result.alarms, key=lambda alarm: alarm.kind != "spoofed")[:_LISTED]
@@ -27,5 +27,5 @@ def detection_section(design: Design, result: Detection) -> dict[str, Any]:
     }
 
 
-def write_detection_report(path: PathLike, design: Design, result: Detection, source: str) -> None:
+def write_detection_report(path: PathLike, design: CompiledDesign, result: Detection, source: str) -> None:
     write_page(path, "detection.html", source=Path(source).name, scan=detection_section(design, result))

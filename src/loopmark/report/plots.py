@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from loopmark.design.design import Design
+from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.alarms import Alarm
 from loopmark.report import wording
 from loopmark.runtime.scan import Detection
@@ -89,7 +89,7 @@ def _timeline(
     return figure, axes
 
 
-def signals(design: Design, result: Detection) -> tuple[str, int]:
+def signals(design: CompiledDesign, result: Detection) -> tuple[str, int]:
     """The image, and how many signals it leaves out. Implicated sensors are never the ones."""
     names = design.outputs + design.inputs
     implicated = {name for alarm in result.alarms for name in alarm.sensors}
@@ -98,7 +98,7 @@ def signals(design: Design, result: Detection) -> tuple[str, int]:
     return _image(_timeline(result, shown, titles, 1.25)[0]), len(names) - len(shown)
 
 
-def statistics(design: Design, result: Detection) -> str:
+def statistics(design: CompiledDesign, result: Detection) -> str:
     titles = (
         ["watermark test (spoofed)", "residual test (anomaly)"]
         if result.test == "default"

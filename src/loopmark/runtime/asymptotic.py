@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from loopmark.arrays import Array
-from loopmark.design.design import Design
+from loopmark.design.compiled import CompiledDesign
 from loopmark.errors import LoopmarkError
 from loopmark.native.jit import kernel
 from loopmark.native.simd import copy, dot
@@ -53,16 +53,11 @@ def _run(observer: _Observer, count: int) -> None:
         copy(row + q, observer.work + n, m)
 
 
-def deviations(design: Design, log: Any, **reading: Any) -> Deviations:
-    """Run the asymptotic tests over a log, which is given and read as for `detect`.
-
-    >>> loopmark.deviations(design, loopmark.simulate(design, 2000)).correlation.shape
-    (2000,)
-    """
-    plant, L = design._plant, design.L
+def running_deviations(design: CompiledDesign, log: Any, options: LogOptions) -> Deviations:
+    plant, L = design.plant, design.L
     parts = [
         (part.u - plant.input_offset, part.y - plant.output_offset, part.e)
-        for part in Source.open(design, log, LogOptions(**reading))
+        for part in Source.open(design, log, options)
     ]
     if not parts or not all(np.isfinite(array).all() for part in parts for array in part):
         raise LoopmarkError(

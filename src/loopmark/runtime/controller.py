@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from loopmark.design.design import Design
+from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.residuals.outliers import GOOD, PATIENCE, classify
 from loopmark.native.jit import inline
 from loopmark.native.simd import (
@@ -44,8 +44,8 @@ class Controller(Struct):
     work: Floats
 
 
-def start_controller(design: Design) -> Controller:
-    plant = design._plant
+def start_controller(design: CompiledDesign) -> Controller:
+    plant = design.plant
     (n, q), m = plant.B.shape, len(plant.C)
     return Controller(
         states=n,
@@ -54,14 +54,14 @@ def start_controller(design: Design) -> Controller:
         height=padded(n),
         feedback_height=padded(q),
         output_height=padded(m),
-        feedback=by_columns(-design._feedback),
+        feedback=by_columns(-design.feedback),
         prediction=by_columns(np.hstack([plant.C, plant.D])),
         dynamics=by_columns(np.hstack([plant.A, plant.B, design.L])),
         input_offset=plant.input_offset,
         output_offset=plant.output_offset,
         low=plant.input_min,
         high=plant.input_max,
-        spread=design._channels[0].spread(design.watermark_covariance),
+        spread=design.channels[0].spread(design.watermark_covariance),
         streak=np.full(m, PATIENCE),  # a run may begin far from the operating point
         told=design.K is not None,
         reference=plant.input_offset,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from loopmark.arrays import Array
-from loopmark.design.design import Design
+from loopmark.design.compiled import CompiledDesign
 from loopmark.design.gains import setpoint_gain
 from loopmark.detection.alarms import Alarm
 from loopmark.errors import LoopmarkError
@@ -58,24 +58,22 @@ def _step(state: _StepState) -> int:
     return _ALARMED * check_block(state.checker, 1) | _EXHAUSTED * (state.words.used == state.length)
 
 
-class Loop:
-    """A running, watermarked loop. `Design.start` makes one; use it from one thread.
+class LiveLoop:
+    """One run of a compiled design. `loopmark.Loop` is its public face."""
 
-    After each `step`, `alarm` is the alarm that is on (`spoofed` before `anomaly`) or `None`. `key`
-    and `nonce` regenerate the run's watermark.
-    """
-
-    def __init__(self, design: Design, key: KeyLike | None, nonce: bytes | str | None, test: str) -> None:
-        plant = design._plant
-        self.design = design
+    def __init__(
+        self, design: CompiledDesign, key: KeyLike | None, nonce: bytes | str | None, test: str
+    ) -> None:
+        plant = design.plant
+        self._design = design
         self.key = Key() if key is None else as_key(key)
         self.nonce = as_nonce(nonce)
-        self._stream: Stream = design._stream(self.key, self.nonce)
-        self._monitor = Monitor(design._detector(test))
+        self._stream: Stream = design.stream(self.key, self.nonce)
+        self._monitor = Monitor(design.detector(test))
         self._finished: deque[Alarm] = deque(maxlen=_HISTORY)
         self._alarmed = False
         self._listener: Callable[[int, Array, Array], None] | None = None
-        block, rank = self._monitor.block, design._watermark_root.shape[1]
+        block, rank = self._monitor.block, design.watermark_root.shape[1]
         self._next_block, self._blocks = 0, max(_REFILL // rank, 1) * rank  # a whole number of samples
         words = self._stream.words(0, self._blocks, 1)
         generate(words, 0, 1)
@@ -85,7 +83,7 @@ class Loop:
             controller=self._controller, checker=self._monitor.checker, words=words, length=len(words.words)
         )
         self._y, self._u, self._e = block.y[0], block.u[0], block.e[0]
-        self._outputs, self._setpoint_gain = len(self._y), setpoint_gain(plant, design._feedback)
+        self._outputs, self._setpoint_gain = len(self._y), setpoint_gain(plant, design.feedback)
         self._actuators = np.array(plant.actuators)
         self._measured = np.flatnonzero(np.isin(plant.inputs, plant.measured_inputs))
         self._actuator_names = [plant.inputs[j] for j in plant.actuators]
@@ -110,7 +108,7 @@ class Loop:
                 raise ValueError
             self._y[...] = y
         except (TypeError, ValueError):
-            self._y[...] = np.nan if y is None else _values("y", y, self.design.outputs)
+            self._y[...] = np.nan if y is None else _values("y", y, self._design.outputs)
         if command is not None or setpoint is not None or measured is not None or self._needs_arguments:
             self._take(command, setpoint, measured)
         status = self._advance(self._address)
@@ -131,8 +129,8 @@ class Loop:
         return self._u[self._actuators]
 
     def _take(self, command: Any, setpoint: Any, measured: Any) -> None:
-        plant, controller = self.design._plant, self._controller
-        if command is None and self.design.K is None:
+        plant, controller = self._design.plant, self._controller
+        if command is None and self._design.K is None:
             raise LoopmarkError(
                 "This model has controller.external = true, so give its output: step(y, command=u)."
             )
@@ -152,7 +150,7 @@ class Loop:
 
     def _reference(self, setpoint: Any, measured: Any) -> Array:
         """The command at x̂ = 0. A measured input that is missing keeps its last value."""
-        plant, reference = self.design._plant, self._controller.reference.copy()
+        plant, reference = self._design.plant, self._controller.reference.copy()
         if measured is not None or plant.measured_inputs:
             values = _values("measured", measured, plant.measured_inputs)
             reference[self._measured] = np.where(np.isfinite(values), values, reference[self._measured])
@@ -199,7 +197,7 @@ class Loop:
     @property
     def missing(self) -> dict[str, int]:
         """How many measurements of each sensor were missing."""
-        return dict(zip(self.design.outputs, self._monitor.integrity.missing.tolist(), strict=True))
+        return dict(zip(self._design.outputs, self._monitor.integrity.missing.tolist(), strict=True))
 
     def __repr__(self) -> str:
         return f"<Loop at sample {self.sample}, nonce {self.nonce.hex()}, alarm {self.alarm}>"

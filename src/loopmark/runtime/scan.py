@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from loopmark.design.design import Design
+from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.alarms import Alarm
 from loopmark.detection.baselines.thresholds.windows import Windowed, calibrated_threshold
 from loopmark.detection.detector import DEFAULT, Detector
 from loopmark.errors import LoopmarkError
-from loopmark.files import PathLike
 from loopmark.runtime.monitor import Monitor, in_order
 from loopmark.runtime.source import LogOptions, Source
 from loopmark.runtime.trace import Trace
@@ -43,40 +42,15 @@ class Detection:
         return fields | {"alarms": [alarm.as_dict() for alarm in self.alarms], "notes": list(self.notes)}
 
 
-def detect(
-    design: Design,
-    log: Any,
-    *,
-    test: str = DEFAULT,
-    window: int | None = None,
-    alpha: float | None = None,
-    calibrate: Any = None,
-    report: PathLike | None = None,
-    **reading: Any,
-) -> Detection:
-    """Check a log: a path, a pandas or Polars frame, a dict of arrays, or a `Simulation`.
-
-    `window`, `alpha` and `calibrate` (a healthy log) go with the tests `wishart` and `chi2`. `report`
-    writes an HTML page. The other keywords say how to read the log: `key`, `nonce`, `first_sample`,
-    `inputs_are_watermark`, `columns`, `mapping`, `ignore_time`, `decimal`, `date_format`, `sheet`.
-
-    >>> result = loopmark.detect(design, loopmark.simulate(design, 2000))
-    >>> result.alarms
-    ()
-    """
-    options, detector = LogOptions(**reading), design._detector(test, window, alpha)
-    if calibrate is not None:
-        detector = calibrated(design, detector, calibrate, options)
+def open_and_scan(
+    design: CompiledDesign, detector: Detector, log: Any, options: LogOptions, traced: bool = False
+) -> tuple[Detection, str]:
+    """The result, and the name of the log."""
     source = Source.open(design, log, options, detector.bank.rank > 0)
-    result = scan(design, detector, source, traced=report is not None)
-    if report is not None:
-        from loopmark.report.detection import write_detection_report
-
-        write_detection_report(report, design, result, source.timeline.table.source)
-    return result
+    return scan(design, detector, source, traced), source.timeline.table.source
 
 
-def calibrated(design: Design, detector: Detector, healthy: Any, options: LogOptions) -> Detector:
+def calibrated(design: CompiledDesign, detector: Detector, healthy: Any, options: LogOptions) -> Detector:
     """The detector with its threshold taken from a healthy log, which must hold its own watermark."""
     test = copy.copy(detector.tests[0])
     if not isinstance(test, Windowed):
@@ -90,7 +64,7 @@ def calibrated(design: Design, detector: Detector, healthy: Any, options: LogOpt
     return replace(detector, tests=(test,))
 
 
-def scan(design: Design, detector: Detector, source: Source, traced: bool = False) -> Detection:
+def scan(design: CompiledDesign, detector: Detector, source: Source, traced: bool = False) -> Detection:
     first = source.timeline.next_sample
     monitor, alarms = Monitor(detector, first_sample=first), []
     trace = Trace(len(design.outputs) + len(design.inputs) + len(detector.tests)) if traced else None
@@ -151,7 +125,7 @@ def refuse_unchecked(
         )
 
 
-def _coverage(design: Design, detector: Detector, count: int, missing: dict[str, int]) -> list[str]:
+def _coverage(design: CompiledDesign, detector: Detector, count: int, missing: dict[str, int]) -> list[str]:
     notes = list(design.notes)
     if any(missing.values()):
         listed = ", ".join(f"{name} {number:,}" for name, number in missing.items() if number)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from loopmark.arrays import Array
-from loopmark.design.design import Design
+from loopmark.design.compiled import CompiledDesign
 from loopmark.errors import LoopmarkError
 from loopmark.logs.formats import open_log
 from loopmark.logs.signals import Stretch, Timeline, select
@@ -49,10 +49,10 @@ class Samples:
 
 class Source:
     def __init__(
-        self, design: Design, table: Table, options: LogOptions, needs_watermark: bool = True
+        self, design: CompiledDesign, table: Table, options: LogOptions, needs_watermark: bool = True
     ) -> None:
         self._design, self._needs_watermark = design, needs_watermark
-        self._stream = design._optional_stream(options.key, options.nonce)
+        self._stream = design.optional_stream(options.key, options.nonce)
         self._marked = np.flatnonzero(np.diag(design.watermark_covariance))
         logged = needs_watermark and not self._stream and not options.inputs_are_watermark
         sought = [design.inputs[j] for j in self._marked] if logged else []
@@ -60,7 +60,7 @@ class Source:
             table, design.inputs, design.outputs, sought, options.mapping or {}, options.ignore_time
         )
         if logged and not selection.watermark:
-            if not design._model.inputs_are_watermark and (table.has_header or design.K is not None):
+            if not design.model.inputs_are_watermark and (table.has_header or design.K is not None):
                 raise LoopmarkError(
                     f"{table.source} has no column {', '.join(f'e_{name}' for name in sought)} for the "
                     f"watermark. Log it, "
@@ -75,7 +75,9 @@ class Source:
         self._unaudited = _AUDIT_EVERY
 
     @classmethod
-    def open(cls, design: Design, log: Any, options: LogOptions, needs_watermark: bool = True) -> "Source":
+    def open(
+        cls, design: CompiledDesign, log: Any, options: LogOptions, needs_watermark: bool = True
+    ) -> "Source":
         return cls(
             design, open_log(log, options.reading(design.outputs + design.inputs)), options, needs_watermark
         )
@@ -88,14 +90,14 @@ class Source:
             yield samples
 
     def samples(self, stretch: Stretch) -> Samples:
-        m, q = self._design._plant.D.shape
+        m, q = self._design.plant.D.shape
         y, u = np.array(stretch.values[:m]).T, np.array(stretch.values[m : m + q]).T
         if self._stream:
             return Samples(stretch.first, y, u, self._stream.samples(stretch.first, len(y)))
         e = np.zeros((q, len(y)))
         for k, j in enumerate(self._marked if self._needs_watermark else ()):
             logged = len(stretch.values) > m + q
-            e[j] = stretch.values[m + q + k] if logged else u[:, j] - self._design._plant.input_offset[j]
+            e[j] = stretch.values[m + q + k] if logged else u[:, j] - self._design.plant.input_offset[j]
         return Samples(stretch.first, y, u, e.T)
 
     def _spot_check(self, samples: Samples) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from loopmark.arrays import Array, factor
-from loopmark.design.design import Design
+from loopmark.design.compiled import CompiledDesign
 from loopmark.errors import LoopmarkError, suggest
 from loopmark.model import matrices
 from loopmark.native.jit import helper
@@ -112,9 +112,9 @@ class Forger(Struct):
     work: Floats
 
 
-def start_forger(attack: Attack | None, design: Design) -> Forger:
+def start_forger(attack: Attack | None, design: CompiledDesign) -> Forger:
     """A forger that never acts stands in for no attack, and for one written in Python."""
-    plant = design._plant
+    plant = design.plant
     n, m = plant.C.T.shape
     name, chosen = (attack.name, targets(attack, plant.outputs)) if attack else ("custom", [])
     size, lag = np.zeros(m), 1
@@ -136,7 +136,7 @@ def start_forger(attack: Attack | None, design: Design) -> Forger:
         )
         fiction = np.block(
             [
-                [plant.A - plant.B @ design._feedback, process, np.zeros((n, noise.shape[1]))],
+                [plant.A - plant.B @ design.feedback, process, np.zeros((n, noise.shape[1]))],
                 [plant.C, np.zeros((m, process.shape[1])), noise],
             ]
         )

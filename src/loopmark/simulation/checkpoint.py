@@ -34,7 +34,7 @@ def fingerprint(plan: Trials) -> str:
     scenario, test = plan.scenario, plan.detector.tests[0]
     settings = [getattr(scenario, field.name) for field in fields(scenario) if field.name != "design"]
     parts = [
-        scenario.design._model,
+        scenario.design.model,
         *settings,
         plan.seed,
         plan.detector.name,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from loopmark.arrays import Array, factor
-from loopmark.design.design import Design
+from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.residuals.block import CAPACITY, Block
 from loopmark.model.model import Plant
 from loopmark.native.jit import inline, kernel, merged
@@ -71,7 +71,7 @@ def dynamics(plant: Plant, gain: Array) -> Array:
 
 
 def start_simulated_loop(
-    design: Design,
+    design: CompiledDesign,
     plant: Plant,
     gain: Array,
     x: Array,
@@ -80,7 +80,7 @@ def start_simulated_loop(
     seeds: Sequence[np.random.SeedSequence],
 ) -> SimulatedLoop:
     (n, q), m = plant.B.shape, len(plant.C)
-    matrix, forger, root = dynamics(plant, gain), start_forger(attack, design), design._watermark_root
+    matrix, forger, root = dynamics(plant, gain), start_forger(attack, design), design.watermark_root
     bias = np.append(np.zeros(n), plant.output_offset) - matrix[:, n : n + q] @ plant.input_offset
     real, twin = (
         ControlledPlant(controller=start_controller(design), x=x, u=np.zeros(q), next=np.zeros(padded(n + m)))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from loopmark.design.compile import compile_design
-from loopmark.design.design import Design
+from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.detector import available_tests
 from loopmark.simulation.campaign import Progress, run_campaign
 from loopmark.simulation.estimates import Evaluation
@@ -54,7 +54,7 @@ def at_best_window(
     for window in windows:
         if best and window and _delay(best[1]) < window / 2:
             break
-        plan = Trials(scenario, design._detector(test, window), seed, until_detected=True)
+        plan = Trials(scenario, design.detector(test, window), seed, until_detected=True)
         result = run_campaign(plan, runs, threads, scheduler)
         if best is None or _delay(result) < _delay(best[1]):
             best = window, result
@@ -76,18 +76,17 @@ def compare(
 ) -> Comparison:
     design, attack = scenario.design, scenario.attack
     assert attack is not None
-    model = replace(design._model, watermark_covariance=design.watermark_covariance, cost_increase=None)
+    model = replace(design.model, watermark_covariance=design.watermark_covariance, cost_increase=None)
     scaled = [
         compile_design(replace(model, watermark_covariance=scale * design.watermark_covariance))
         for scale in _SCALES
     ]
     stricter = [
-        replace(design, _model=replace(model, false_alarm_interval=interval), _detectors={})
-        for interval in _INTERVALS
+        replace(design, model=replace(model, false_alarm_interval=interval)) for interval in _INTERVALS
     ]
     tests, done = available_tests(), 0
 
-    def sweep(designs: Sequence[Design], xs: Sequence[float]) -> dict[str, list[Point]]:
+    def sweep(designs: Sequence[CompiledDesign], xs: Sequence[float]) -> dict[str, list[Point]]:
         nonlocal done
         points: dict[str, list[Point]] = {test: [] for test in tests}
         for each, x in zip(designs, xs, strict=True):

@@ -23,7 +23,7 @@ _TILE = 32
 
 @lru_cache(maxsize=2)
 def suits(scenario: Scenario) -> bool:
-    model, true = scenario.design._plant, scenario.plant
+    model, true = scenario.design.plant, scenario.plant
     limited = np.isfinite([model.input_min, model.input_max]).any()
     centred = np.array_equal(model.output_offset, true.output_offset) and np.array_equal(
         model.input_offset, true.input_offset
@@ -53,9 +53,9 @@ class _Lanes(Struct):
 @lru_cache(maxsize=2)
 def _matrix(scenario: Scenario) -> Array:
     """Rows e, u, y, r, x⁺ and x̂⁺, each in terms of [x; x̂; noise; watermark normals; e; u; y; r]."""
-    design, true, model = scenario.design, scenario.plant, scenario.design._plant
+    design, true, model = scenario.design, scenario.plant, scenario.design.plant
     (m, q), n, p = model.D.shape, len(true.A), len(model.A)
-    plant, root = dynamics(true, scenario.gain), design._watermark_root
+    plant, root = dynamics(true, scenario.gain), design.watermark_root
     sizes = [n, p, plant.shape[1] - n - q, root.shape[1], q, q, m, m]
     x, estimate, noise, normals, e, u, y, r = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
     response = plant @ np.vstack([x, u, noise])
@@ -63,7 +63,7 @@ def _matrix(scenario: Scenario) -> Array:
     return np.vstack(
         [
             root @ normals,
-            e - design._feedback @ estimate,
+            e - design.feedback @ estimate,
             response[n:],
             y - model.C @ estimate - model.D @ known,
             response[:n],
@@ -74,9 +74,9 @@ def _matrix(scenario: Scenario) -> Array:
 
 class ParallelRuns:
     def __init__(self, scenario: Scenario, seed: int, indices: range, checkers: list[Checker]) -> None:
-        model, matrix = scenario.design._plant, _matrix(scenario)
+        model, matrix = scenario.design.plant, _matrix(scenario)
         states, signals = len(scenario.plant.A) + len(model.A), 2 * sum(model.D.shape)
-        rank = scenario.design._watermark_root.shape[1]
+        rank = scenario.design.watermark_root.shape[1]
         draws = matrix.shape[1] - states - signals - rank
         seeds = [run_seeds(seed, index) for index in indices]
         seeds += seeds[:1] * (LANES - len(seeds))  # spare lanes run, and are not looked at

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from loopmark.arrays import Array, factor, spectral_radius
-from loopmark.design.design import Design
+from loopmark.design.compiled import CompiledDesign
 from loopmark.design.gains import setpoint_gain
 from loopmark.detection.residuals.block import Block
 from loopmark.errors import LoopmarkError
@@ -27,7 +27,7 @@ _DIVERGED = 300.0  # times an output's usual size
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    design: Design
+    design: CompiledDesign
     samples: int
     plant: Plant  # the true one
     gain: Array
@@ -49,14 +49,14 @@ class Scenario:
         return _DIVERGED * self._usual_size()
 
     def _usual_size(self) -> Array:
-        _, outputs = self.design._closed_loop.rms(self.design.watermark_covariance)
+        _, outputs = self.design.closed_loop.rms(self.design.watermark_covariance)
         return outputs + np.sqrt(np.diag(self.plant.measurement))
 
     @cached_property
     def initial_root(self) -> Array:
         """A run starts with the predictor's steady error, and each disturbance at its own size."""
-        same = len(self.plant.A) == len(self.design._plant.A)
-        return factor(np.diag(self.plant.initial_spread**2) + (self.design._kalman_error if same else 0.0))
+        same = len(self.plant.A) == len(self.design.plant.A)
+        return factor(np.diag(self.plant.initial_spread**2) + (self.design.kalman_error if same else 0.0))
 
     def first_state(self, random: np.random.Generator) -> Array:
         x = self.initial_root @ random.standard_normal(self.initial_root.shape[1])
@@ -68,7 +68,7 @@ class Scenario:
 
     def radius(self) -> float:
         """The spectral radius of the true loop, under the attack where that only scales the sensors."""
-        true, model, K, L = self.plant, self.design._plant, self.design._feedback, self.design.L
+        true, model, K, L = self.plant, self.design.plant, self.design.feedback, self.design.L
         scale, attack = np.ones((len(true.C), 1)), self.attack
         if attack and attack.kind == "paper":
             scale[targets(attack, model.outputs)] = 1 + paper_alpha(attack)
@@ -84,10 +84,10 @@ class Scenario:
 
 
 def make_scenario(
-    design: Design,
+    design: CompiledDesign,
     samples: int,
     attack: Attack | None,
-    plant: Design | PathLike | None,
+    plant: CompiledDesign | PathLike | None,
     gain: Any,
     student_t: float | None,
     initial_state: Any = None,
@@ -96,8 +96,14 @@ def make_scenario(
     measured: Any = None,
 ) -> Scenario:
     """Check a user's arguments."""
-    model = design._plant
-    true = model if plant is None else plant._plant if isinstance(plant, Design) else read_model(plant).plant
+    model = design.plant
+    true = (
+        model
+        if plant is None
+        else plant.plant
+        if isinstance(plant, CompiledDesign)
+        else read_model(plant).plant
+    )
     m, q = model.D.shape
     if true.D.shape != (m, q) or abs(true.dt - model.dt) > 1e-9 * model.dt:
         raise LoopmarkError(
@@ -190,11 +196,11 @@ class Run:
         return kernels.run(loop, block, count)
 
     def _references(self, part: slice) -> Array:
-        scenario, plant = self.scenario, self.scenario.design._plant
+        scenario, plant = self.scenario, self.scenario.design.plant
         references = np.tile(plant.input_offset, (part.stop - part.start, 1))
         if scenario.setpoint is not None:
             references += (scenario.setpoint[part] - plant.output_offset) @ setpoint_gain(
-                plant, scenario.design._feedback
+                plant, scenario.design.feedback
             ).T
         if scenario.measured is not None:
             references[:, np.isin(plant.inputs, plant.measured_inputs)] = scenario.measured[part]
@@ -210,7 +216,7 @@ class Run:
                 kernels.act(loop, block, t)  # for the outputs alone, which do not depend on the command
                 self._sense(block, t)
             if scenario.controller:
-                actuators = scenario.design._plant.actuators
+                actuators = scenario.design.plant.actuators
                 command = scenario.controller(loop.sample, self._last_seen.copy())
                 command = matrices.vector("The controller's command", command, len(actuators), "input")
                 loop.real.controller.command[actuators] = loop.twin.controller.command[actuators] = command

@@ -5,15 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from loopmark.arrays import Array
-from loopmark.design.compile import load
-from loopmark.design.design import Design
+from loopmark.design.compile import compile_design
+from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.baselines.thresholds import wishart_law
 from loopmark.examples import VEHICLE
-from loopmark.runtime.asymptotic import Deviations, deviations
+from loopmark.logs.write import log_columns
+from loopmark.model.file import read_model
+from loopmark.runtime.asymptotic import Deviations, running_deviations
 from loopmark.runtime.monitor import Monitor
+from loopmark.runtime.source import LogOptions
 from loopmark.simulation.attacks import Attack
-from loopmark.simulation.scenario import make_scenario
-from loopmark.simulation.simulate import simulate
+from loopmark.simulation.scenario import Run, make_scenario
+from loopmark.simulation.simulate import whole_run
 
 WINDOW, ALPHA, SAMPLES = 100, 0.05, 5001
 ATTACK = Attack("paper", alpha=-0.6, process=1e-8, measurement=1e-8)
@@ -41,19 +44,20 @@ class StudyRun:
 
 
 def vehicle_study(seed: int) -> list[StudyRun]:
-    windy = load(VEHICLE, watermark={"covariance": 0.5})
-    calm = load(VEHICLE, watermark={"covariance": 0.5}, disturbance=[])
+    windy = compile_design(read_model(VEHICLE, {"watermark": {"covariance": 0.5}}))
+    calm = compile_design(read_model(VEHICLE, {"watermark": {"covariance": 0.5}, "disturbance": []}))
     return [_run(design, windy, attack, seed) for design in (calm, windy) for attack in (None, ATTACK)]
 
 
-def _run(design: Design, truth: Design, attack: Attack | None, seed: int) -> StudyRun:
-    log = simulate(design, SAMPLES, seed=seed, attack=attack, plant=truth)
-    detector = design._detector("wishart", WINDOW, ALPHA)
+def _run(design: CompiledDesign, truth: CompiledDesign, attack: Attack | None, seed: int) -> StudyRun:
+    scenario = make_scenario(design, SAMPLES, attack, truth, 1.0, None)
+    y, u, e, _ = whole_run(Run(scenario, seed))
+    detector = design.detector("wishart", WINDOW, ALPHA)
     return StudyRun(
         wind_model=design is truth,
         attacked=attack is not None,
-        deviations=deviations(design, log),
-        statistics=np.array(Monitor(detector, known=True).window_statistics(log.y, log.u, log.e)),
+        deviations=running_deviations(design, log_columns(design.plant, 0, y, u, e), LogOptions()),
+        statistics=np.array(Monitor(detector, known=True).window_statistics(y, u, e)),
         threshold=wishart_law.threshold(ALPHA, WINDOW, len(design.inputs + design.outputs)),
-        radius=make_scenario(design, SAMPLES, attack, truth, 1.0, None).radius(),
+        radius=scenario.radius(),
     )

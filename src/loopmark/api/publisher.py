@@ -6,12 +6,12 @@ import warnings
 from collections import deque
 from typing import Any
 
+from loopmark.api.design import Loop
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike
 from loopmark.monitoring import telemetry
 from loopmark.monitoring.broker import PASSWORD, USERNAME, Broker, check_topic
-from loopmark.runtime.loop import Loop
 
 _IN_FLIGHT = 8  # messages not yet acknowledged: few, so that a resend cannot look like a replay
 _PAUSE = 0.005

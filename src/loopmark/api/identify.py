@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from loopmark.api.design import Design, build
 from loopmark.arrays import Array
-from loopmark.design.compile import build
-from loopmark.design.design import Design
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike, write_text
 from loopmark.identification.fit import MOST_STATES, best_fit, refit

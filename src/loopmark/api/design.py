@@ -1,0 +1,137 @@
+"""A design as users hold it, the two ways to make one, and the loop that it starts."""
+
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from loopmark.arrays import Array
+from loopmark.design.compile import compile_design
+from loopmark.design.compiled import CompiledDesign
+from loopmark.detection.detector import DEFAULT
+from loopmark.files import PathLike
+from loopmark.model.file import build_model, read_model
+from loopmark.model.systems import plant_table
+from loopmark.runtime.loop import LiveLoop
+from loopmark.watermark.keys import KeyLike
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """A watermarked loop, ready to run. `loopmark.load` and `loopmark.build` make one.
+
+        u = -K x̂ + e,    r = y - C x̂ - D u,    x̂⁺ = A x̂ + B u + L r
+
+    With p states (disturbances last), q inputs and m outputs: `K` is q×p, or `None` for an external
+    controller; `L` is p×m; `error_covariance` (Σ_Δ) is p×p; `residual_covariance` is m×m;
+    `watermark_covariance` is q×q. `delay` is the paper's k′, and the watermark first shows in a
+    sensor after `lag` samples. `notes` are things that a user should know about this design.
+    """
+
+    K: Array | None
+    L: Array
+    error_covariance: Array
+    residual_covariance: Array
+    watermark_covariance: Array
+    delay: int
+    lag: int
+    notes: tuple[str, ...]
+    _compiled: CompiledDesign
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self._compiled.inputs
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return self._compiled.outputs
+
+    @property
+    def dt(self) -> float:
+        return self._compiled.dt
+
+    @property
+    def false_alarm_interval(self) -> float:
+        """The least mean number of samples between false alarms."""
+        return self._compiled.false_alarm_interval
+
+    @property
+    def state_covariance(self) -> Array:
+        """The paper's Σ_X: the stationary covariance of [x; x̂ - x]."""
+        return self._compiled.state_covariance
+
+    @property
+    def cost(self) -> float:
+        """The LQG cost E[xᵀ Q x + uᵀ R u] without the watermark."""
+        return self._compiled.cost
+
+    @property
+    def cost_increase(self) -> float:
+        """The share by which the watermark raises that cost: 0.05 is 5%."""
+        return self._compiled.cost_increase
+
+    @property
+    def expected_delay(self) -> dict[str, float]:
+        """For each sensor, the mean samples until a twin attack on it alone is called `spoofed`."""
+        return self._compiled.expected_delay
+
+    def start(
+        self, key: KeyLike | None = None, nonce: bytes | str | None = None, *, test: str = DEFAULT
+    ) -> "Loop":
+        """Begin a live run, with a fresh key and nonce unless they are given.
+
+        Never give the same key and nonce twice: the watermark repeats, and a recording then passes.
+
+        >>> loop = design.start()
+        >>> u = loop.step([0.0, 0.0, 0.0])
+        """
+        return Loop(self, key, nonce, test)
+
+    def watermark(self, key: KeyLike, nonce: bytes | str, count: int, start: int = 0) -> Array:
+        """The watermark of a run, count×q, from sample `start` on."""
+        return self._compiled.stream(key, nonce).samples(start, count)
+
+    def __repr__(self) -> str:
+        return f"<Design: {len(self.L)} states, inputs {list(self.inputs)}, outputs {list(self.outputs)}>"
+
+
+class Loop(LiveLoop):
+    """A running, watermarked loop. `Design.start` makes one; use it from one thread.
+
+    After each `step`, `alarm` is the alarm that is on (`spoofed` before `anomaly`) or `None`. `key`
+    and `nonce` regenerate the run's watermark.
+    """
+
+    def __init__(self, design: Design, key: KeyLike | None, nonce: bytes | str | None, test: str) -> None:
+        super().__init__(unwrap(design), key, nonce, test)
+        self.design = design
+
+
+def load(path: PathLike, **tables: Any) -> Design:
+    """Compile a model file. Keyword tables replace keys of the file's.
+
+    >>> design = loopmark.load("vehicle.toml", watermark={"cost_increase": 0.1})
+    """
+    return _wrap(compile_design(read_model(path, tables)))
+
+
+def build(plant: Any, **tables: Any) -> Design:
+    """Compile a model given in Python: each keyword is a table of the model file, as a dict.
+
+    `plant` is such a dict too, or a python-control or SciPy system, or a dict with one as `system`.
+
+    >>> design = loopmark.build(
+    ...     {"dt": 0.1, "A": [[1, 1], [0, 1]], "B": [[0], [1]], "C": [[1, 0]]},
+    ...     noise={"process": 0.01, "measurement": 0.01},
+    ...     watermark={"covariance": 0.01},
+    ... )
+    """
+    return _wrap(compile_design(build_model({"plant": plant_table(plant), **tables}, Path())))
+
+
+def _wrap(compiled: CompiledDesign) -> Design:
+    shown = {field.name: getattr(compiled, field.name) for field in fields(Design)[:-1]}
+    return Design(**shown, _compiled=compiled)
+
+
+def unwrap(design: Design) -> CompiledDesign:
+    return design._compiled

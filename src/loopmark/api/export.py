@@ -1,0 +1,20 @@
+"""Exporting a design."""
+
+from pathlib import Path
+
+from loopmark.api.design import Design, unwrap
+from loopmark.export.c import write_library
+from loopmark.files import PathLike
+
+
+def export_c(
+    design: Design, folder: PathLike, *, prefix: str = "loopmark", precision: str = "double"
+) -> list[Path]:
+    """Write `<prefix>.h`, `<prefix>.c` and `example/main.c` in `folder`, and return their paths.
+
+    `precision` is "double" or "float". No key is written: the library takes it at run time.
+
+    >>> [path.name for path in loopmark.export_c(design, "firmware", prefix="lane")]
+    ['lane.h', 'lane.c', 'main.c']
+    """
+    return write_library(unwrap(design), folder, prefix, precision)

@@ -1,0 +1,121 @@
+"""Simulating one run, or a campaign of many."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from loopmark.api.design import Design, unwrap
+from loopmark.arrays import Array
+from loopmark.design.compiled import CompiledDesign
+from loopmark.detection.detector import DEFAULT
+from loopmark.files import PathLike
+from loopmark.logs.write import log_columns, write_log
+from loopmark.model.matrices import whole_number
+from loopmark.simulation.attacks import Attack
+from loopmark.simulation.campaign import Progress, run_campaign
+from loopmark.simulation.estimates import Evaluation
+from loopmark.simulation.scenario import Controller, Run, make_scenario
+from loopmark.simulation.simulate import whole_run
+from loopmark.simulation.trials import Trials
+from loopmark.watermark.keys import KeyLike
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """One row a sample: measurements `y` as received, commands `u`, watermark `e`, and `true_y`.
+
+    `diverged_at` is the sample at which the true outputs ran away, if they did.
+    """
+
+    design: Design
+    y: Array
+    u: Array
+    e: Array
+    true_y: Array
+    diverged_at: int | None
+
+    def columns(self) -> dict[str, Array]:
+        """The log, by column name. `pandas.DataFrame` and `polars.DataFrame` take it as it is."""
+        return log_columns(unwrap(self.design).plant, 0, self.y, self.u, self.e)
+
+    def save(self, path: PathLike) -> None:
+        """Write a log that `detect` reads: .csv, .tsv, .csv.gz or .parquet."""
+        write_log(path, [self.columns()])
+
+
+def simulate(
+    design: Design,
+    samples: int,
+    *,
+    seed: int = 0,
+    attack: Attack | None = None,
+    plant: Design | PathLike | None = None,
+    gain: Any = 1.0,
+    student_t: float | None = None,
+    initial_state: Any = None,
+    controller: Controller | None = None,
+    setpoint: Any = None,
+    measured: Any = None,
+    key: KeyLike | None = None,
+    nonce: bytes | str | None = None,
+) -> Simulation:
+    """Run the closed loop.
+
+    The true plant is `plant` (a design or a model file; default: the model), with its actuators
+    scaled by `gain` and, if `student_t` gives degrees of freedom, heavy-tailed noise of the same
+    covariance. `controller(sample, y)` replaces the built-in controller. `setpoint` and `measured`
+    have one row, or one for each sample. The watermark comes from `seed` unless a key is given.
+
+    >>> run = loopmark.simulate(design, 2000, seed=1, attack=loopmark.Attack("replay", start=1000))
+    """
+    scenario = make_scenario(
+        unwrap(design),
+        samples,
+        attack,
+        _true_plant(plant),
+        gain,
+        student_t,
+        initial_state,
+        controller,
+        setpoint,
+        measured,
+    )
+    run = Run(scenario, whole_number("seed", seed, 0), watermark=unwrap(design).optional_stream(key, nonce))
+    return Simulation(design, *whole_run(run), run.diverged_at)
+
+
+def evaluate(
+    design: Design,
+    runs: int,
+    samples: int,
+    *,
+    seed: int = 0,
+    attack: Attack | None = None,
+    test: str = DEFAULT,
+    window: int | None = None,
+    alpha: float | None = None,
+    plant: Design | PathLike | None = None,
+    gain: Any = 1.0,
+    student_t: float | None = None,
+    threads: int | None = None,
+    scheduler: str | None = None,
+    checkpoint: PathLike | None = None,
+    progress: Progress | None = None,
+) -> Evaluation:
+    """Simulate `runs` independent runs of `samples` samples, and measure a test on them.
+
+    `plant`, `gain` and `student_t` are as for `simulate`, and `test`, `window` and `alpha` as for
+    `detect`. The runs go to local `threads`, or to the Dask `scheduler` at that address; a seed gives
+    the same result either way. With a `checkpoint` file, the same call resumes an interrupted campaign.
+    `progress` hears the share that is done.
+
+    >>> result = loopmark.evaluate(design, 20, 2000, attack=loopmark.Attack("twin", start=500))
+    >>> result.undetected
+    0
+    """
+    scenario = make_scenario(unwrap(design), samples, attack, _true_plant(plant), gain, student_t)
+    plan = Trials(scenario, scenario.design.detector(test, window, alpha), whole_number("seed", seed, 0))
+    return run_campaign(plan, whole_number("runs", runs, 1), threads, scheduler, checkpoint, progress)
+
+
+def _true_plant(plant: Design | PathLike | None) -> CompiledDesign | PathLike | None:
+    return unwrap(plant) if isinstance(plant, Design) else plant
