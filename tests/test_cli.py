@@ -28,7 +28,7 @@ def test_simulate_then_detect(model):
         "sensors": ["distance"],
     }
     assert cli("detect", model, "bad.csv").out.startswith("SPOOFED: 1 alarm on distance")
-    assert cli("detect", model, "ok.csv").out == "No alarm in 2,000 samples.\n"
+    assert cli("detect", model, "ok.csv").out.startswith("VERIFIED: every sensor was proved live")
 
 
 def test_a_seed_gives_the_same_log(model):

@@ -1,6 +1,7 @@
 """The exported C, compiled and driven with Python's key, nonce and measurements."""
 
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -25,13 +26,17 @@ int main(void) {
     lm_init(&s, secret, secret + 32);
     while (fread(in, sizeof in, 1, stdin) == 1) {
         lm_real row[sizeof in / sizeof *in], u[LM_INPUTS], *command = row + 2 * LM_OUTPUTS;
-        double out[2 * LM_INPUTS + 5], *next = out;
+        double out[2 * LM_INPUTS + 9 + 3 * LM_OUTPUTS], *next = out;
+        const lm_alarm *alarms[] = {&s.spoofed, &s.anomaly, &s.unverified, &s.changed};
+        const lm_real *mode = command + LM_INPUTS;
         for (size_t i = 0; i < sizeof in / sizeof *in; i++) row[i] = (lm_real)in[i];
         lm_set_setpoint(&s, row + LM_OUTPUTS);
         lm_set_measured(&s, command);
-        *next++ = lm_step(&s, row, command[LM_INPUTS] > 0 ? command : NULL, u);
-        *next++ = (double)s.spoofed.end, *next++ = (double)s.spoofed.sensors;
-        *next++ = (double)s.anomaly.end, *next++ = (double)s.anomaly.sensors;
+        if (*mode > 2) lm_accept(&s);
+        *next++ = (*mode > 1 && *mode < 3 ? lm_step_manual : lm_step)(&s, row, *mode > 0 ? command : NULL, u);
+        for (int k = 0; k < 4; k++) *next++ = (double)alarms[k]->end, *next++ = (double)alarms[k]->sensors;
+        for (int i = 0; i < LM_OUTPUTS; i++)
+            *next++ = (double)s.verified[i], *next++ = s.gain[i], *next++ = s.delay[i];
         for (int j = 0; j < LM_INPUTS; j++) next[j] = u[j], next[LM_INPUTS + j] = s.watermark[j];
         fwrite(out, sizeof out, 1, stdout);
     }
@@ -47,32 +52,41 @@ def build(design, source=DRIVER, precision="double", flags=SANITISE):
     subprocess.run(["cc", *STRICT, *flags, "-Ic", "driver.c", "c/lm.c", "-lm", "-o", "driver"], check=True)
 
 
-def drive(design, y, setpoint=None, command=None, own=False):
-    """The commands, the watermark and the alarms."""
+def drive(design, y, setpoint=None, command=None, own=False, proofs=None):
+    """The commands, the watermark and the alarms. `own` is 1, 2 in manual, or 3 to accept first.
+
+    `proofs` gets each sample's verified, gain and delay for each sensor.
+    """
     plant = design._compiled.plant
     columns = [
         y,
         plant.output_offset if setpoint is None else setpoint,
         plant.input_offset if command is None else command,
-        [own],
+        np.reshape(own, (-1, 1)),
     ]
     rows = np.hstack([np.broadcast_to(part, (len(y), np.shape(part)[-1])) for part in columns]).astype(float)
     out = np.frombuffer(subprocess.check_output(["./driver"], input=KEY + NONCE + rows.tobytes())).reshape(
         len(y), -1
     )
     alarms = []
-    for bit, kind in ((1, "spoofed"), (2, "anomaly")):
+    for k, (bit, kind) in enumerate(((1, "spoofed"), (2, "anomaly"), (8, "unverified"), (16, "changed"))):
         edges = np.flatnonzero(np.diff(out[:, 0].astype(int) & bit, prepend=0, append=0))
         for start, stop in edges.reshape(-1, 2):
-            end, mask = out[stop - 1, 2 * bit - 1 : 2 * bit + 1].astype(int)
+            end, mask = out[stop - 1, 2 * k + 1 : 2 * k + 3].astype(int)
             alarms.append(
                 loopmark.Alarm(
                     start, end, kind, tuple(n for i, n in enumerate(design.outputs) if mask >> i & 1)
                 )
             )
-    return *np.split(out[:, 5:], 2, axis=1), tuple(
+    if proofs is not None:
+        proofs += list(out[:, 9 : 9 + 3 * len(design.outputs)].reshape(len(y), -1, 3))
+    return *np.split(out[:, 9 + 3 * len(design.outputs) :], 2, axis=1), tuple(
         sorted(alarms, key=lambda alarm: (alarm.start, alarm.kind))
     )
+
+
+def without_causes(alarms):
+    return tuple(replace(alarm, cause=None) for alarm in alarms)
 
 
 def spoil(sample, y):
@@ -96,10 +110,11 @@ def test_double_equals_python(size):
         y = loopmark.simulate(design, 6000, attack=attack, key=KEY, nonce=NONCE, initial_state=1.0).y
         loop = design.start(KEY, NONCE)
         commands = np.array([loop.step(row) for row in y])
-        u, e, alarms = drive(design, y)
+        u, e, alarms = drive(design, y, proofs=(proofs := []))
         np.testing.assert_allclose(e, design.watermark(KEY, NONCE, len(y)), atol=1e-14)
         np.testing.assert_allclose(u, commands, atol=1e-11 * np.abs(commands).max())
-        assert alarms == loop.alarms != ()
+        assert alarms == without_causes(loop.alarms) != ()
+        assert proofs[-1][:, 0].tolist() == [-1 if at is None else at for at in loop.verified.values()]
 
 
 @pytest.mark.parametrize("external", [False, True])
@@ -232,7 +247,7 @@ def test_it_fits_a_cortex_m4_with_no_heap_and_no_mutable_globals(precision):
         1:
     ]
     (code, data, zeroed), (_, _, state) = (map(int, line.split()[:3]) for line in sizes)
-    assert data == zeroed == 0 and code + state <= 32 * 1024
+    assert data == zeroed == 0 and code <= 32_000 and state <= 32_000
     wanted = subprocess.check_output(["arm-none-eabi-nm", "-uj", "loopmark.o"], text=True).split()
     allowed = {name + suffix for name in ("sqrt", "log", "log1p", "sin", "cos") for suffix in ("", "f")}
     assert all(

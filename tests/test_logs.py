@@ -301,7 +301,8 @@ def test_a_gap_of_years_is_quick_and_loud(design, healthy):
     log = healthy.columns()
     result = loopmark.detect(design, log | {"time": log["time"] + 1e8 * (log["time"] > 40)})
     assert result.samples == 2_000_001_500 and result.missing["lateral"] == 2 * 10**9
-    assert [alarm.kind for alarm in result.alarms] == ["anomaly"]
+    assert [alarm.kind for alarm in result.alarms] == ["anomaly", "unverified"]
+    assert result.alarms[0].start == 801 + 100
 
 
 def test_jitter_is_not_a_gap(design, healthy):

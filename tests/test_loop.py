@@ -149,7 +149,8 @@ def test_an_attack_is_caught_through_missing_data(design):
 def test_a_silent_sensor_is_reported_even_with_rare_signs_of_life(design, healthy, period):
     y = healthy.y.copy()
     y[(np.arange(1500) >= 500) & (np.arange(1500) % period > 0), 2] = np.nan
-    (alarm,) = loopmark.detect(design, as_log(design, y, healthy.u, healthy.e)).alarms
+    alarm, stale = loopmark.detect(design, as_log(design, y, healthy.u, healthy.e)).alarms
+    assert (stale.kind, stale.sensors, stale.end) == ("unverified", ("distance",), 1499)
     assert (alarm.kind, alarm.sensors, alarm.end) == ("anomaly", ("distance",), 1499) and alarm.start < 650
 
 
@@ -157,7 +158,7 @@ def test_a_silent_sensor_is_reported_even_with_rare_signs_of_life(design, health
 def test_blanking_the_commands_is_no_way_to_hide(design, healthy, column):
     log = healthy.columns()
     result = loopmark.detect(design, log | {column: np.where(np.arange(1500) < 500, log[column], np.nan)})
-    assert [alarm.start for alarm in result.alarms] == [600] and result.missing["distance"] == 1000
+    assert [alarm.start for alarm in kinds(result, "anomaly")] == [600] and result.missing["distance"] == 1000
 
 
 @pytest.mark.parametrize("value", [np.inf, -1e300, 1e30, -9999.0])

@@ -198,7 +198,7 @@ def test_an_interrupted_campaign_resumes(tmp_path):
         file.write('\n{"first":56,"outcomes":[[1,2')
     resumed = loopmark.evaluate(design, 64, 20_000, checkpoint="c", progress=heard.append)
     assert heard[0] > 0.4 and resumed == loopmark.evaluate(design, 64, 20_000)
-    assert json.loads((tmp_path / "c").read_text().splitlines()[0])["loopmark_checkpoint"] == 1
+    assert json.loads((tmp_path / "c").read_text().splitlines()[0])["loopmark_checkpoint"] == 2
     with pytest.raises(LoopmarkError, match="other settings"):
         loopmark.evaluate(design, 64, 20_000, checkpoint="c", seed=1)
 

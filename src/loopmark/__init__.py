@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from loopmark.detection.alarms import Alarm
     from loopmark.errors import LoopmarkError
     from loopmark.runtime.asymptotic import Deviations
+    from loopmark.runtime.coverage import Span
     from loopmark.runtime.scan import Detection
     from loopmark.simulation.attacks import Attack
     from loopmark.simulation.estimates import Estimate, Evaluation
@@ -37,6 +38,7 @@ __all__ = [
     "LoopmarkError",
     "Publisher",
     "Simulation",
+    "Span",
     "build",
     "detect",
     "deviations",
@@ -58,6 +60,7 @@ _HOMES = {
     "detection.alarms": ("Alarm",),
     "errors": ("LoopmarkError",),
     "runtime.asymptotic": ("Deviations",),
+    "runtime.coverage": ("Span",),
     "runtime.scan": ("Detection",),
     "simulation.attacks": ("Attack",),
     "simulation.estimates": ("Estimate", "Evaluation"),

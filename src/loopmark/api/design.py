@@ -74,6 +74,11 @@ class Design:
         """For each sensor, the mean samples until a twin attack on it alone is called `spoofed`."""
         return self._compiled.expected_delay
 
+    @property
+    def max_unverified(self) -> dict[str, float]:
+        """For each sensor, the samples without a proof of life that raise `unverified`, or infinity."""
+        return self._compiled.max_unverified
+
     def start(
         self, key: KeyLike | None = None, nonce: bytes | str | None = None, *, test: str = DEFAULT
     ) -> "Loop":
@@ -97,8 +102,8 @@ class Design:
 class Loop(LiveLoop):
     """A running, watermarked loop. `Design.start` makes one; use it from one thread.
 
-    After each `step`, `alarm` is the alarm that is on (`spoofed` before `anomaly`) or `None`. `key`
-    and `nonce` regenerate the run's watermark.
+    After each `step`, `alarm` is the alarm that is on or `None`: the first of `spoofed`, `unverified`,
+    `anomaly` and `changed`. `key` and `nonce` regenerate the run's watermark.
     """
 
     def __init__(self, design: Design, key: KeyLike | None, nonce: bytes | str | None, test: str) -> None:

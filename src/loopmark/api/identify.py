@@ -12,6 +12,7 @@ from loopmark.api.design import Design, build
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike, write_text
+from loopmark.identification.drift import drift_table
 from loopmark.identification.fit import MOST_STATES, best_fit, refit
 from loopmark.identification.record import Record, read_record
 from loopmark.identification.structure import EXPERIMENT, Structure, find_structure
@@ -95,13 +96,15 @@ def identify(
     measured_inputs: Sequence[str] = (),
     input_min: Any = None,
     input_max: Any = None,
+    drift: bool = True,
     **reading: Any,
 ) -> Identification:
     """Fit a model with its noise to a log of the healthy plant, in open or closed loop.
 
     `inputs` and `outputs` are column names, or numbers from 1. `measured_inputs`, `input_min` and
     `input_max` go into the model as they are; without them, limits that the log ran into are
-    used. The log is given and read as for `detect`.
+    used. `drift` lets loads and the operating point move; without it, an offset that lasts is an
+    `anomaly` for as long as it does. The log is given and read as for `detect`.
 
     >>> found = loopmark.identify(loopmark.simulate(design, 3000), ["acceleration"], ["distance"])
     >>> found.order
@@ -143,7 +146,13 @@ def identify(
         "controller": {"external": True},
         "watermark": {},
     }
-    tables["detector"] = {"false_alarm_interval": 1_000_000, "gain_tolerance": tolerance}
+    tables["detector"] = {
+        "false_alarm_interval": 1_000_000,
+        "gain_tolerance": tolerance,
+        "max_unverified": "auto",
+    }
+    if drift:
+        tables["disturbance"] = [drift_table(plant, noise)]
     notes = [*record.notes, *_cautions(record, structure, quality), *_choose_watermark(record, tables)]
     design = build(**tables)
     return Identification(

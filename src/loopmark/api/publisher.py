@@ -38,9 +38,10 @@ class Publisher:
         if loop._listener:
             raise LoopmarkError("This loop has a publisher already. Close that one first.")
         self._loop, self._topic = loop, check_topic(broker.topic, wildcards=False)
-        self._waiting: deque[tuple[int, list[float], list[float]]] = deque(maxlen=max(queue, 1))
+        self._waiting: deque[tuple[int, list[float], list[float], bool]] = deque(maxlen=max(queue, 1))
         self._rows = min(
-            telemetry.MAX_ROWS, telemetry.MAX_BYTES // (27 * len(loop.design.inputs + loop.design.outputs))
+            telemetry.MAX_ROWS,
+            telemetry.MAX_BYTES // (27 * len(loop.design.inputs + loop.design.outputs) + 8),
         )
         self._unacknowledged: deque[Any] = deque()
         self._closed = threading.Event()
@@ -65,9 +66,9 @@ class Publisher:
     def connected(self) -> bool:
         return bool(self._client.is_connected())
 
-    def _take(self, sample: int, y: Array, u: Array) -> None:
+    def _take(self, sample: int, y: Array, u: Array, manual: bool) -> None:
         self.dropped += len(self._waiting) == self._waiting.maxlen
-        self._waiting.append((sample, y.tolist(), u.tolist()))
+        self._waiting.append((sample, y.tolist(), u.tolist(), manual))
 
     def _send(self) -> None:
         acknowledged: set[int] = set()
@@ -87,7 +88,11 @@ class Publisher:
                     break
                 rows.append(row)
             payload = telemetry.encode(
-                self._loop.nonce, rows[0][0], [row[1] for row in rows], [row[2] for row in rows]
+                self._loop.nonce,
+                rows[0][0],
+                [row[1] for row in rows],
+                [row[2] for row in rows],
+                [row[3] for row in rows],
             )
             self._unacknowledged[-1] = self._client.publish(self._topic, payload, qos=1).mid
 

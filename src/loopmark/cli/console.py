@@ -15,7 +15,7 @@ import typer
 
 from loopmark.errors import LoopmarkError
 
-ALARM, FAILURE = 1, 2
+ALARM, FAILURE, INCONCLUSIVE = 1, 2, 3
 
 
 def say(text: str = "", *, error: bool = False) -> None:

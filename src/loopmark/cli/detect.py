@@ -20,6 +20,7 @@ def detect(
     model: options.Model,
     logs: Annotated[list[Path], Argument(metavar="LOG...", help="One log or many.", show_default=False)],
     report: options.Report = None,
+    strict: Annotated[bool, Option("--strict", help="Exit 3 if the verdict is inconclusive.")] = False,
     test: options.Test = "default",
     window: options.Window = None,
     alpha: options.Alpha = None,
@@ -65,7 +66,7 @@ def detect(
             raise LoopmarkError(
                 "--report and --key go with one log, checked locally. Run detect once for each."
             )
-        return _many(design, logs, settings, threads, scheduler, as_json)
+        return _many(design, logs, settings, threads, scheduler, as_json, strict)
     result = check(design, logs[0], report=report, **settings)
     if as_json:
         console.emit(result.as_dict())
@@ -75,24 +76,41 @@ def detect(
         console.warn(note)
     if report and not as_json:
         console.say(f"Wrote {report}.")
-    return console.ALARM if result.alarms else 0
+    return _status([result], strict)
+
+
+def _status(results: list["Detection"], strict: bool) -> int:
+    verdicts = {result.verdict for result in results}
+    if "alarm" in verdicts:
+        return console.ALARM
+    return console.INCONCLUSIVE if strict and "inconclusive" in verdicts else 0
 
 
 def _summarise(result: "Detection") -> None:
     from loopmark.report import wording
 
     console.say(wording.verdict(result))
+    proved = [
+        ("" if index else name, "" if index else proof, line)
+        for name, proof, lines in wording.proofs(result)
+        for index, line in enumerate(lines or [""])
+    ]
+    if proved:
+        console.table([("sensor", "proved live", "not proved" * bool(result.unproved)), *proved])
     if result.windows is not None:
         console.say(
             f"The {result.test} test rejected {result.rejected:,} of "
             f"{wording.plural(result.windows, 'window')}."
         )
     if result.alarms:
+        console.say("")
         rows = [
-            (alarm.kind, f"{alarm.start:,} to {alarm.end:,}", ", ".join(alarm.sensors))
+            (alarm.kind, f"{alarm.start:,} to {alarm.end:,}", ", ".join(alarm.sensors), alarm.cause or "")
             for alarm in result.alarms
         ]
-        console.table([("kind", "samples", "sensors"), *rows[:_LISTED]])
+        console.table(
+            [("kind", "samples", "sensors", "cause" * any(row[3] for row in rows)), *rows[:_LISTED]]
+        )
         if len(rows) > _LISTED:
             console.say(f"  and {len(rows) - _LISTED:,} more; --json lists them all.")
         for kind in dict.fromkeys(alarm.kind for alarm in result.alarms):
@@ -115,6 +133,7 @@ def _many(
     threads: int | None,
     scheduler: str | None,
     as_json: bool,
+    strict: bool,
 ) -> int:
     from loopmark.api.design import unwrap
     from loopmark.report.wording import verdict
@@ -144,8 +163,4 @@ def _many(
         ]
         console.emit({"logs": entries} if len(entries) > 1 else entries[0])
     checked = [result for _, result in results if not isinstance(result, str)]
-    return (
-        console.FAILURE
-        if len(checked) < len(results)
-        else console.ALARM * any(result.alarms for result in checked)
-    )
+    return console.FAILURE if len(checked) < len(results) else _status(checked, strict)

@@ -26,6 +26,9 @@ def identify(
         str | None, Option(help="The actuators' lower limits: one, or one for each input.")
     ] = None,
     input_max: Annotated[str | None, Option(help="Their upper limits.")] = None,
+    drift: Annotated[
+        bool, Option(help="Let loads and the operating point move without a lasting anomaly.")
+    ] = True,
     columns: options.Columns = None,
     mapping: options.Map = None,
     ignore_time: options.IgnoreTime = False,
@@ -48,6 +51,7 @@ def identify(
         measured_inputs=options.names(measured_inputs) or [],
         input_min=None if input_min is None else options.numbers("--input-min", input_min),
         input_max=None if input_max is None else options.numbers("--input-max", input_max),
+        drift=drift,
         columns=options.names(columns),
         mapping=options.pairs("--map", mapping),
         ignore_time=ignore_time,

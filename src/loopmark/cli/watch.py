@@ -40,6 +40,14 @@ def watch(
         Path | None,
         Option(help="The file that remembers runs across restarts. For MQTT there is one by default."),
     ] = None,
+    accept: Annotated[
+        list[str] | None,
+        Option(
+            metavar="TOPIC",
+            help="At the start, take the saved responses of these loops as normal, which ends `changed`. "
+            "# is every loop. While watch runs, the signal USR1 does that for every loop.",
+        ),
+    ] = None,
     silence: Annotated[
         float | None,
         Option(min=0.01, help="Seconds without a sample that count as silence. Default: 5, or 20 samples."),
@@ -75,6 +83,10 @@ def watch(
     stop = threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stop.set())
+    accepting = list(accept or ())
+    if hasattr(signal, "SIGUSR1"):
+        signal.signal(signal.SIGUSR1, lambda *_: accepting.append("#"))
+    from loopmark.detection.test import KINDS
     from loopmark.monitoring import from_mqtt, from_stdin, metrics
     from loopmark.monitoring.broker import Broker, check_topic
     from loopmark.monitoring.store import Store
@@ -90,6 +102,8 @@ def watch(
         raise LoopmarkError(
             "Telemetry holds no watermark, so the monitor needs the loop's key. Give --key FILE."
         )
+    if accept and not (broker or state):
+        raise LoopmarkError("--accept takes what an earlier watch learned. Give that one's --state FILE.")
     if loops and not broker:
         raise LoopmarkError("--loop names topics, so it needs a broker as the source.")
     routes = _routes(broker.topic if broker else from_stdin.NAME, model, key, loops, interval)
@@ -106,6 +120,7 @@ def watch(
                 subscription.publish(event)
 
         watcher = Watcher(routes, store, emit, silence, subscription.matches if subscription else operator.eq)
+        watcher.accepting = accepting
         if metrics_port is not None:
             metrics.serve_metrics(watcher, metrics_host, metrics_port)
         if subscription:
@@ -125,12 +140,13 @@ def watch(
             )
             from_stdin.watch_stdin(watcher, reading, stop)
         totals = watcher.finish()
-    if totals["unchecked"] and not totals["spoofed"] + totals["anomaly"]:
+    alarms = sum(totals[kind] for kind in KINDS)
+    if totals["unchecked"] and not alarms:
         raise LoopmarkError(
             "The commands did not carry the watermark, so the sensors were not checked. Check the key and "
             "the model."
         )
-    return console.ALARM * bool(totals["spoofed"] + totals["anomaly"])
+    return console.ALARM * bool(alarms)
 
 
 def _routes(

@@ -76,7 +76,7 @@ def _compile(model: Model) -> CompiledDesign:
         model=model,
         feedback=K,
         closed_loop=loop,
-        kalman_error=optimal.error_covariance,
+        kalman=optimal,
         channels=tuple(channels),
         echoes=tuple(echoes),
     )

@@ -8,11 +8,14 @@ import numpy as np
 from loopmark.arrays import Array, factor
 from loopmark.design.cost import ClosedLoop
 from loopmark.detection.detector import DEFAULT, Detector, baseline_detector, default_detector
+from loopmark.detection.life.bets import time_to_lose
+from loopmark.detection.life.test import LifeTest
 from loopmark.detection.residuals.channel import Channel
 from loopmark.detection.spoofed.test import SpoofedTest
 from loopmark.detection.test import Options
 from loopmark.errors import LoopmarkError
 from loopmark.model.model import Model, Plant
+from loopmark.model.riccati import Predictor
 from loopmark.threads import one_thread
 from loopmark.watermark.keys import KeyLike, as_key, as_nonce
 from loopmark.watermark.stream import Stream
@@ -33,7 +36,7 @@ class CompiledDesign:
     model: Model
     feedback: Array  # K, or the stand-in for an external controller
     closed_loop: ClosedLoop
-    kalman_error: Array
+    kalman: Predictor
     channels: tuple[Channel, ...]
     echoes: tuple[Array, ...]
     _detectors: dict[tuple[str, Options], Detector] = field(default_factory=dict, init=False)
@@ -83,8 +86,20 @@ class CompiledDesign:
         for hypothesis in test.hypotheses:
             if len(sensors := self.channels[hypothesis.channel].sensors) == 1:
                 name = self.outputs[sensors[0]]
-                delays[name] = min(delays[name], hypothesis.delay)
+                guess = self.life.guesses.get(sensors[0]) if hypothesis.fragile else None
+                confirmed = time_to_lose(guess, self.false_alarm_interval) if guess else 0.0
+                delays[name] = min(delays[name], max(hypothesis.delay, confirmed))
         return delays
+
+    @property
+    def life(self) -> LifeTest:
+        life = self.detector().life
+        assert life is not None
+        return life
+
+    @property
+    def max_unverified(self) -> dict[str, float]:
+        return {name: self.life.limit(i) for i, name in enumerate(self.outputs)}
 
     def stream(self, key: KeyLike | None, nonce: bytes | str | None) -> Stream:
         if key is None or nonce is None:
@@ -107,7 +122,13 @@ class CompiledDesign:
                 )
             with one_thread():
                 self._detectors[test, options] = (
-                    default_detector(self.model, covariance, self.channels, self.echoes)
+                    default_detector(
+                        self.model,
+                        covariance,
+                        self.channels,
+                        self.echoes,
+                        (self.kalman, self.feedback, self.L),
+                    )
                     if test == DEFAULT
                     else baseline_detector(test, self.model, covariance, self.channels[0], self.lag, options)
                 )

@@ -14,15 +14,20 @@ from loopmark.native.struct import Ints, Struct
 
 @dataclass(frozen=True)
 class Alarm:
-    """One episode. `start` is when it could first be raised live, and `end` its last sample so far."""
+    """One episode. `start` is when it could first be raised live, and `end` its last sample so far.
+
+    `cause` says how the sensors of a `changed` alarm differ from the model, and is otherwise `None`.
+    """
 
     start: int
     end: int
     kind: Kind
     sensors: tuple[str, ...]
+    cause: str | None = None
 
     def as_dict(self) -> dict[str, Any]:
-        return {"start": self.start, "end": self.end, "kind": self.kind, "sensors": list(self.sensors)}
+        fields = {"start": self.start, "end": self.end, "kind": self.kind, "sensors": list(self.sensors)}
+        return fields | ({"cause": self.cause} if self.cause else {})
 
 
 class Episodes(Struct):
@@ -63,9 +68,25 @@ def track(state: Episodes, verdicts: Verdicts, count: int) -> None:
             if score > state.peak:
                 state.peak, state.suspect = score, verdicts.suspect[t]
         elif first + t - state.end > state.hold:
-            record = state.records + 3 * state.finished
-            record[0], record[1], record[2] = state.start, state.end, state.named or state.suspect
-            state.active, state.finished = 0, state.finished + 1
+            _finish(state)
+
+
+@inline
+def follow(state: Episodes, sample: int, sensors: int) -> None:
+    """For an alarm that has no score: it fires at this sample for that mask of sensors."""
+    if sensors:
+        if not state.active:
+            state.active, state.start, state.named = 1, sample, 0
+        state.end, state.named = sample, state.named | sensors
+    elif state.active and sample - state.end > state.hold:
+        _finish(state)
+
+
+@inline
+def _finish(state: Episodes) -> None:
+    record = state.records + 3 * state.finished
+    record[0], record[1], record[2] = state.start, state.end, state.named or state.suspect
+    state.active, state.finished = 0, state.finished + 1
 
 
 def _alarm(start: int, end: int, mask: int, kind: Kind, names: Sequence[str]) -> Alarm:

@@ -12,6 +12,7 @@ from loopmark.arrays import Array, factor
 from loopmark.detection import baselines
 from loopmark.detection.anomaly.test import AnomalyTest
 from loopmark.detection.baselines.thresholds.windows import Windowed
+from loopmark.detection.life.test import LifeTest, design_life
 from loopmark.detection.residuals.channel import Channel
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.detection.spoofed.hypotheses import ADRIFT, CLEAN, MESSY, best_hypothesis
@@ -19,6 +20,7 @@ from loopmark.detection.spoofed.test import SpoofedTest, log_threshold
 from loopmark.detection.test import Baseline, Options, Test
 from loopmark.errors import LoopmarkError, suggest
 from loopmark.model.model import Model
+from loopmark.model.riccati import Predictor
 
 DEFAULT = "default"
 SPOOFED_SHARE = 0.9  # of the false alarms; the watermark test gains the most from a low threshold
@@ -32,6 +34,7 @@ class Detector:
     bank: FilterBank
     tests: tuple[Test, ...]
     max_silence: int
+    life: LifeTest | None = None
 
 
 def available_tests() -> list[str]:
@@ -40,8 +43,13 @@ def available_tests() -> list[str]:
 
 
 def default_detector(
-    model: Model, covariance: Array, channels: Sequence[Channel], echoes: Sequence[Array]
+    model: Model,
+    covariance: Array,
+    channels: Sequence[Channel],
+    echoes: Sequence[Array],
+    controller: tuple[Predictor, Array, Array],
 ) -> Detector:
+    """`controller` is the Kalman predictor, and the K and L of the built-in controller or of a stand-in."""
     root, interval = factor(covariance), model.false_alarm_interval
     scaled = [echo @ root for echo in echoes]
     energy = [float(np.sum(echo**2)) for echo in scaled]
@@ -69,19 +77,17 @@ def default_detector(
         each for each in hypotheses if each.forgery is CLEAN or each.channel == 0 or each.delay < hopeless
     ]
     tracked = tuple(
-        tuple(
-            j
-            for j in model.plant.actuators
-            if c in heard and model.gain_tolerance and _reaches(channels, c, j)
-        )
+        tuple(j for j in model.plant.actuators if c in heard and _reaches(channels, c, j))
         for c in range(len(channels))
     )
     bank = FilterBank(model.plant, covariance, tuple(channels), tracked, root.shape[1])
+    life = design_life(model, bank, *controller)
+    lags = [life.usual_lag(i) for i in range(len(model.plant.C))]
     tests = (
-        SpoofedTest(bank, tuple(hypotheses), model.gain_tolerance),
-        AnomalyTest(bank, interval / (1 - SPOOFED_SHARE)),
+        SpoofedTest(bank, tuple(hypotheses), model.gain_tolerance, lags),
+        AnomalyTest(bank, interval / (1 - SPOOFED_SHARE), model.max_silence),
     )
-    return Detector(DEFAULT, bank, tests, model.max_silence)
+    return Detector(DEFAULT, bank, tests, model.max_silence, life)
 
 
 def _reaches(channels: Sequence[Channel], channel: int, actuator: int) -> bool:

@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, get_args
 
 from loopmark.detection.residuals.block import Block, Verdicts
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.native.struct import Struct
 
-Kind = Literal["spoofed", "anomaly"]
+Kind = Literal["spoofed", "unverified", "anomaly", "changed"]
+KINDS: tuple[Kind, ...] = get_args(Kind)  # the most urgent first
 Judge = Callable[[Any, Block, Verdicts, int], None]
 
 

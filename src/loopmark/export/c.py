@@ -51,7 +51,7 @@ def write_library(design: CompiledDesign, folder: PathLike, prefix: str, precisi
         keep_trailing_newline=True,
     )
     environment.filters["real"] = lambda value: _real(value, precision)
-    environment.filters["list"] = lambda values, kind=precision: _initialiser(values, kind)
+    environment.filters["list"] = lambda values, kind=precision: _initialiser(list(values), kind)
     environment.filters["rows"] = lambda rows: (
         "{\n" + "".join(f"    {{{_items(row, precision)}}},\n" for row in rows) + "}"
     )

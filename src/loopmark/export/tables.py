@@ -3,33 +3,23 @@
 They are taken from the very structs that the Python kernels run, so the two cannot drift apart.
 """
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.gains import setpoint_gain
+from loopmark.detection.anomaly import stillness
 from loopmark.detection.anomaly import test as anomaly
 from loopmark.detection.anomaly.test import Gauges
 from loopmark.detection.spoofed import bets
 from loopmark.detection.spoofed import test as spoofed
 from loopmark.detection.spoofed.fir import Wiring
 from loopmark.detection.spoofed.test import Betting, SpoofedTest
+from loopmark.export.life_tables import life_tables
+from loopmark.export.pool import Pool
 from loopmark.runtime.monitor import Monitor
 from loopmark.simulation.closed_loop import dynamics
-
-
-class _Pool:
-    """Arrays end to end; each is known by its offset."""
-
-    def __init__(self) -> None:
-        self.values: list[Any] = []
-
-    def add(self, values: Iterable[Any]) -> int:
-        offset = len(self.values)
-        self.values += np.ravel(list(values)).tolist()
-        return offset
 
 
 def collect(design: CompiledDesign) -> dict[str, Any]:
@@ -37,6 +27,7 @@ def collect(design: CompiledDesign) -> dict[str, Any]:
     monitor, test = Monitor(detector), detector.tests[0]
     betting, gauges = monitor.states
     assert isinstance(test, SpoofedTest) and isinstance(betting, Betting) and isinstance(gauges, Gauges)
+    assert monitor.life is not None
     return {
         "plant": plant,
         "design": design,
@@ -54,6 +45,8 @@ def collect(design: CompiledDesign) -> dict[str, Any]:
         "spoofed": spoofed,
         "betting": bets,
         "anomaly": anomaly,
+        "stillness": stillness,
+        **life_tables(monitor.life),
         **_channels(monitor),
         **_taps(test.wiring, detector.bank.rows),
         **_accounts(betting),
@@ -75,7 +68,7 @@ def _example(design: CompiledDesign, test: SpoofedTest) -> dict[str, Any]:
 
 
 def _channels(monitor: Monitor) -> dict[str, Any]:
-    numbers, actuators, memory, rows = _Pool(), _Pool(), 0, []
+    numbers, actuators, memory, rows = Pool(), Pool(), 0, []
     filters = monitor.block.filters
     for f in filters:
         x, excess = memory, memory + f.copies * f.states
@@ -93,7 +86,7 @@ def _channels(monitor: Monitor) -> dict[str, Any]:
 
 def _taps(wiring: Wiring, rows: int) -> dict[str, Any]:
     """Each row keeps a ring just as long as its oldest tap."""
-    lengths, weights, places = [1] * rows, _Pool(), {}
+    lengths, weights, places = [1] * rows, Pool(), {}
     for row, age, first, length in wiring.terms:
         lengths[row] = max(lengths[row], age + length)
         if first not in places:
@@ -112,11 +105,12 @@ def _accounts(betting: Betting) -> dict[str, Any]:
     planes = energies = 0
     for account in betting.accounts:
         counts = account.sensor, account.gains, len(wagers), account.directions, account.known_line, planes
-        accounts.append((*counts, account.threshold, account.information, account.idle))
+        doubt = account.fragile, account.patience, account.memory
+        accounts.append((*counts, *doubt, account.threshold, account.information, account.idle))
         planes += account.gains + 1
         for bet in account.bets:
             wagers.append(
-                (bet.line, bet.lateness, energies, bet.sharpness, bet.calm, bet.level, bet.quiet, bet.toll)
+                (bet.line, bet.lateness, energies, bet.sharpness, bet.calm, bet.level, bet.quiet, bet.penalty)
             )
             energies += bet.lateness + 1
     return {"accounts": accounts, "bets": wagers, "plane_count": planes, "energy_count": energies}

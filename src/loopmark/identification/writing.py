@@ -18,7 +18,10 @@ _COMMENTS = {
     "controller": "Your own controller stays in charge: u = loop.step(y, command=...).",
     "watermark": "A larger covariance catches attacks sooner and disturbs the loop more. `loopmark "
     "design` shows the delay.",
-    "detector": "gain_tolerance is the error in actuator gain that must not raise `spoofed`.",
+    "detector": "gain_tolerance is the error in actuator gain that the false-alarm bound covers. "
+    "`loopmark design` shows the limits.",
+    "disturbance": "Drift: loads and the operating point may move. Without it, a lasting offset is a "
+    "lasting anomaly.",
 }
 
 
@@ -62,15 +65,16 @@ def plant_and_noise(fit: Fit, record: Record) -> tuple[dict[str, Any], dict[str,
     return plant, {"process": gain @ S @ gain.T, "measurement": S, "cross": gain @ S}
 
 
-def to_toml(tables: Mapping[str, Mapping[str, Any]], heading: Sequence[str]) -> str:
+def to_toml(tables: Mapping[str, Any], heading: Sequence[str]) -> str:
     lines = ["# " + "".join(char if char.isprintable() else "?" for char in line) for line in heading] + [
         f"format = {FORMAT}"
     ]
-    for name, table in tables.items():
+    for name, given in tables.items():
+        heading_line, table = (f"[[{name}]]", given[0]) if isinstance(given, list) else (f"[{name}]", given)
         lines += [
             "",
             f"# {_COMMENTS[name]}",
-            f"[{name}]",
+            heading_line,
             *(f"{key} = {_value(value)}" for key, value in table.items()),
         ]
     return "\n".join(lines) + "\n"

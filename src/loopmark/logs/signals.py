@@ -11,7 +11,7 @@ from loopmark.logs.names import find, find_time, is_loose_match, time_unit
 from loopmark.logs.table import Table
 from loopmark.logs.timing import Clock, Steps, usual_step
 
-TIME = "time"
+TIME, MANUAL = "time", "manual"
 LONGEST_FILL = 4096  # samples of a gap that are passed on as missing; the rest are only counted
 
 
@@ -32,10 +32,11 @@ class Selection:
     watermark: list[int]
     marked: list[str]  # the inputs that those watermark columns belong to
     time: int | None
+    manual: int | None = None  # a column that is not 0 while the loop is in manual
 
     @property
     def signals(self) -> list[int]:
-        return self.outputs + self.inputs + self.watermark
+        return self.outputs + self.inputs + self.watermark + ([] if self.manual is None else [self.manual])
 
 
 def select(
@@ -48,7 +49,7 @@ def select(
     some_marked: bool = False,
 ) -> Selection:
     """Find the columns. The e_ columns of `marked` inputs must be there all or none, unless `some_marked`."""
-    known = [*outputs, *inputs, *(f"e_{name}" for name in inputs), TIME]
+    known = [*outputs, *inputs, *(f"e_{name}" for name in inputs), TIME, MANUAL]
     for name in mapping:
         if name not in known:
             raise LoopmarkError(f"There is no signal {name!r} to map a column to. {suggest(name, known)}")
@@ -82,6 +83,7 @@ def select(
         watermark=[found[name] for name in optional if name in found],
         marked=[name for name in marked if f"e_{name}" in found],
         time=time,
+        manual=_place(table, MANUAL, places) if MANUAL in places and MANUAL not in found else None,
     )
 
 
@@ -191,17 +193,21 @@ class Timeline:
 
     def _stale(self, values: Sequence[Array], same: np.ndarray) -> np.ndarray:
         """A random watermark never repeats, so where there is one, a copy of the row before is a fault."""
+        e = values[-1 if self.selection.manual is None else -2]
         if self._random_watermark is None and self.selection.watermark:
-            head = values[-1][:200]
+            head = e[:200]
             self._random_watermark = len(head) < 8 or len(np.unique(head)) > 0.4 * len(head)
-        return same & (values[-1] != 0) if self._random_watermark and same.any() else same & False
+        return same & (e != 0) if self._random_watermark and same.any() else same & False
 
     def _respaced(self, values: Sequence[Array], steps: Steps) -> Iterator[Stretch]:
-        filled = np.minimum(steps, LONGEST_FILL)
-        ends = np.cumsum(filled)
-        cuts = np.flatnonzero((steps[1:] > filled[1:]) | (np.diff(ends // 2**16) > 0)) + 1
+        """A long gap is passed on from its start, so that its alarm comes when it would have come live."""
+        long = steps > LONGEST_FILL
+        filled = np.where(long, 1, steps)
+        cuts = np.flatnonzero(long[1:] | (np.diff(np.cumsum(filled) // 2**16) > 0)) + 1
         for rows in np.split(np.arange(len(steps)), cuts):
             if len(rows):
+                if long[rows[0]]:
+                    yield Stretch(self.next_sample, list(np.full((len(values), LONGEST_FILL - 1), np.nan)))
                 positions = np.cumsum(filled[rows]) - 1
                 block = np.full((len(values), positions[-1] + 1), np.nan)
                 block[:, positions] = [column[rows] for column in values]

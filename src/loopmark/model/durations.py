@@ -28,7 +28,7 @@ def unit_seconds(unit: str) -> float | None:
 
 
 def interval_samples(key: str, value: object, dt: float) -> float:
-    """A false-alarm interval in samples."""
+    """A length of time in samples."""
     samples = math.nan
     if isinstance(value, Real) and not isinstance(value, bool):
         samples = float(value)

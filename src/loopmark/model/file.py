@@ -3,7 +3,7 @@
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -72,7 +72,20 @@ def build_model(document: Mapping[str, Any], folder: Path = Path()) -> Model:
         gain_tolerance=detector.gain_tolerance,
         max_silence=detector.max_silence,
         inputs_are_watermark=detector.inputs_are_watermark,
+        forgery_risk=detector.forgery_risk,
+        max_unverified=_limit(detector.max_unverified, plant.dt),
     )
+
+
+def _limit(value: Any, dt: float) -> int | Literal["auto"] | None:
+    if value is None:
+        return None
+    if isinstance(value, str) and value == "auto":
+        return "auto"
+    try:
+        return round(interval_samples("detector.max_unverified", value, dt))
+    except LoopmarkError as error:
+        raise LoopmarkError(f'{error} It may also be "auto".') from None
 
 
 def _states_why(plant: Plant) -> str:

@@ -1,6 +1,7 @@
 """A checked model: what the user said, with defaults filled in and disturbances appended."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -64,3 +65,5 @@ class Model:
     gain_tolerance: float
     max_silence: int
     inputs_are_watermark: bool
+    forgery_risk: float = 1e-6
+    max_unverified: int | Literal["auto"] | None = None

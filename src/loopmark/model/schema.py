@@ -74,6 +74,8 @@ class DetectorTable(_Table):
     gain_tolerance: Annotated[Number, Field(ge=0, le=0.8)] = 0.1
     max_silence: Annotated[int, Field(ge=1, le=10**9)] = 100
     inputs_are_watermark: StrictBool = False
+    forgery_risk: Annotated[Number, Field(ge=1e-15, le=0.5)] = 1e-6
+    max_unverified: Any = None
 
 
 class ModelFile(_Table):

@@ -7,12 +7,16 @@ import threading
 
 from loopmark.errors import LoopmarkError
 from loopmark.logs.lines import LineDecoder
+from loopmark.monitoring.store import SavedRun
 from loopmark.monitoring.table_feed import TableFeed
+from loopmark.monitoring.watched import Watched
 from loopmark.monitoring.watcher import Watcher
+from loopmark.runtime.monitor import Monitor
 from loopmark.runtime.source import LogOptions
 from loopmark.watermark.keys import as_nonce
 
 NAME = "-"
+_TABLE = "- (a log)"  # its name in the state file
 
 
 def _read(pieces: "queue.Queue[bytes]") -> None:
@@ -46,6 +50,7 @@ def watch_stdin(watcher: Watcher, options: LogOptions, stop: threading.Event) ->
                 watcher.restore()
             else:
                 feed = _start_table(watcher, options)
+                watcher.tick()
         if feed:
             feed.receive(lines, final=ended)
         for line in filter(str.strip, lines) if is_telemetry else ():
@@ -66,13 +71,34 @@ def _start_table(watcher: Watcher, options: LogOptions) -> TableFeed:
             )
         watcher.store.remember(nonce, NAME)
         watcher.store.commit()
+    watched.begin(_resumed(watcher, watched, options.first_sample))
+    for alarm in watched.monitor.active() if watched.monitor else ():
+        watched.announce(alarm, restored=True)
     return TableFeed(watched, options)
+
+
+def _resumed(watcher: Watcher, watched: Watched, first_sample: int) -> Monitor:
+    """A log is a new run each time, which inherits what the last one in the state file learned."""
+    snapshots, detector = watcher.routes[0].snapshots, watched.design.detector()
+    monitor, earlier = Monitor(detector, first_sample=first_sample), Monitor(detector)
+    for saved in watcher.store.saved():
+        if saved.loop == _TABLE and snapshots.restore(earlier, saved.detector):
+            monitor.inherit(earlier)
+            monitor.resume_alarms()
+        elif saved.loop == _TABLE:
+            watched.emit(
+                "note", message="The design has changed, so what was learned of the plant is dropped."
+            )
+    watcher.tables.append(lambda: watcher.store.save(SavedRun(_TABLE, b"", 0, 0, snapshots.take(monitor))))
+    return monitor
 
 
 def _refuse_unchecked(watcher: Watcher) -> None:
     watched, design = watcher.watched.get(NAME), watcher.routes[0].design
     counts = watched.counts if watched else {}
-    checked = counts.get("samples", 0) - counts.get("missing", 0) // len(design.outputs)
+    checked = (
+        counts.get("samples", 0) - counts.get("missing", 0) // len(design.outputs) - counts.get("manual", 0)
+    )
     if checked < design.detector().tests[0].least_samples and not counts.get("spoofed"):
         hint = " With a log, --key also needs --nonce." * bool(counts.get("malformed"))
         raise LoopmarkError(

@@ -1,14 +1,14 @@
 """The monitor's counts and alarms, for Prometheus."""
 
+import math
 import time
 from collections.abc import Iterator
 from typing import Any
 
+from loopmark.detection.test import KINDS
 from loopmark.errors import LoopmarkError, import_extra
 from loopmark.monitoring.watched import COUNTS
 from loopmark.monitoring.watcher import Watcher
-
-_KINDS = ("spoofed", "anomaly")
 
 
 class _Collector:
@@ -22,7 +22,7 @@ class _Collector:
         counters = {
             name: CounterMetricFamily(f"loopmark_{name}", f"Count of: {name}", labels=["loop"])
             for name in COUNTS
-            if name not in _KINDS
+            if name not in KINDS
         }
         alarms = CounterMetricFamily("loopmark_alarms", "Alarms raised", labels=["loop", "kind"])
         active = GaugeMetricFamily("loopmark_alarm_active", "1 while an alarm is on", labels=["loop", "kind"])
@@ -30,17 +30,25 @@ class _Collector:
         unchecked = GaugeMetricFamily(
             "loopmark_unchecked", "1 while the commands lack the watermark", labels=["loop"]
         )
+        manual = GaugeMetricFamily("loopmark_in_manual", "1 while the loop is in manual", labels=["loop"])
+        age = GaugeMetricFamily(
+            "loopmark_proof_age", "Samples since the sensor was proved live", labels=["loop", "sensor"]
+        )
         for watched in watcher.everything():
             name = watched.name
             replaying = name in watcher.loops and watcher.loops[name].replaying(time.monotonic())
             for what, counter in counters.items():
                 counter.add_metric([name], watched.counts[what])
-            for kind in _KINDS:
+            for kind in KINDS:
                 alarms.add_metric([name, kind], watched.counts[kind])
                 active.add_metric([name, kind], watched.is_on(kind) or (replaying and kind == "spoofed"))
             silent.add_metric([name], watched.silent)
             unchecked.add_metric([name], watched.unmarked)
-        yield from (*counters.values(), alarms, active, silent, unchecked)
+            manual.add_metric([name], watched.manual)
+            for sensor, sample in watched.verified.items():
+                newest = watched.monitor.sample - 1 if watched.monitor else 0
+                age.add_metric([name, sensor], math.inf if sample is None else newest - sample)
+        yield from (*counters.values(), alarms, active, silent, unchecked, manual, age)
         yield CounterMetricFamily("loopmark_dropped", "Messages that no loop got", value=watcher.dropped)
 
 

@@ -3,6 +3,7 @@
 import time
 
 import numpy as np
+from numpy.typing import NDArray
 
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
@@ -57,14 +58,14 @@ class Run:
             if seen:
                 self._watched.count("duplicate", seen)
             if seen < len(message.y):
-                self._check(self.next, message.y[seen:], message.u[seen:])
+                self._check(self.next, message.y[seen:], message.u[seen:], message.manual[seen:])
             self._waiting_since = time.monotonic()
 
-    def _check(self, first: int, y: Array, u: Array) -> None:
+    def _check(self, first: int, y: Array, u: Array, manual: NDArray[np.bool_] | None = None) -> None:
         if first + len(y) > self._watermark_first + len(self._watermark):
             self._watermark, self._watermark_first = self._stream.samples(first, max(len(y), _AHEAD)), first
         offset, self.next = first - self._watermark_first, first + len(y)
-        self._watched.check(Samples(first, y, u, self._watermark[offset : offset + len(y)]))
+        self._watched.check(Samples(first, y, u, self._watermark[offset : offset + len(y)], manual))
 
     def tick(self, now: float) -> None:
         if self._early and now - self._waiting_since > max(_REORDER_SECONDS, 3 * self._watched.design.dt):
@@ -85,10 +86,12 @@ class Run:
         self._gaps = [*self._gaps[-99:], range(self.next, resume)]
         design, count = self._watched.design, min(resume - self.next, LONGEST_FILL - 1)
         self._check(
-            resume - count,
+            self.next,
             np.full((count, len(design.outputs)), np.nan),
             np.full((count, len(design.inputs)), np.nan),
+            np.full(count, self._watched.manual),
         )
+        self.next = resume
         self._release()
 
     def flush(self) -> None:
@@ -119,7 +122,7 @@ class TelemetryLoop:
         self.run = Run(self.watched, self._key, saved.nonce, saved.first, saved.next)
         self.run.restored, self._saved = True, saved.next
         for alarm in monitor.active():
-            self.watched.raise_alarm(alarm.start, alarm.kind, alarm.sensors, restored=True)
+            self.watched.announce(alarm, restored=True)
 
     def receive(self, payload: bytes | str) -> None:
         design, run = self.watched.design, self.run
@@ -142,7 +145,10 @@ class TelemetryLoop:
             self.run.flush()
             self._previous = self.run.nonce
         first = message.sample if message.sample > _REORDER_MESSAGES else 0
-        self.watched.begin(Monitor(self.watched.design.detector(), first_sample=first))
+        monitor = Monitor(self.watched.design.detector(), first_sample=first)
+        if self.watched.monitor:
+            monitor.inherit(self.watched.monitor)
+        self.watched.begin(monitor)
         self.watched.counts["runs"] += 1
         self.watched.emit("run", nonce=message.nonce.hex(), sample=message.sample)
         self.run, self._saved, self._stale = Run(self.watched, self._key, message.nonce, first, first), -1, 0
@@ -178,9 +184,9 @@ class TelemetryLoop:
     def replaying(self, now: float) -> bool:
         return now - self._last_replay <= self.watched.patience
 
-    def save(self) -> None:
+    def save(self, always: bool = False) -> None:
         run, monitor = self.run, self.watched.monitor
-        if run and monitor and run.next != self._saved:
+        if run and monitor and (always or run.next != self._saved):
             self._store.save(
                 SavedRun(self.watched.name, run.nonce, run.first, run.next, self._snapshots.take(monitor))
             )

@@ -13,7 +13,6 @@ from loopmark.logs.rows import RowParser
 from loopmark.logs.table import Table
 from loopmark.logs.text import find_separator, split
 from loopmark.monitoring.watched import Watched
-from loopmark.runtime.monitor import Monitor
 from loopmark.runtime.source import LogOptions, Samples, Source
 
 _SOURCE = "standard input"
@@ -82,7 +81,6 @@ class TableFeed:
         if clock := self._source.timeline.clock:
             clock.strict = False  # a live monitor does not stop because a clock was set back
         self._parser = RowParser(table, layout, self._source.timeline.wanted, reading)
-        self._watched.begin(Monitor(design.detector(), first_sample=options.first_sample))
         lines, self._head = self._head[layout.first_data :], []
         return lines
 
@@ -105,7 +103,7 @@ class TableFeed:
         assert source is not None
         if self._recent and (final or sum(len(part.e) for part in self._recent) >= _AUDITED):
             source.doubt(*(np.concatenate([getattr(part, name) for part in self._recent]) for name in "ue"))
-            self._recent = []
+            self._recent, self._watched.provable = [], not source.predictable
         for note in source.notes() if final else [*source.timeline.table.notes, *source.doubts.values()]:
             if note not in self._noted:
                 self._noted.add(note)

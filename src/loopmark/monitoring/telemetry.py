@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
@@ -20,15 +21,22 @@ MAX_ROWS = 50
 
 @dataclass(frozen=True, eq=False)
 class Message:
-    """`y` and `u` have one row a sample, from `sample` on."""
+    """`y`, `u` and `manual` have one row a sample, from `sample` on."""
 
     nonce: bytes
     sample: int
     y: Array
     u: Array
+    manual: NDArray[np.bool_]
 
 
-def encode(nonce: bytes, sample: int, y: Sequence[Sequence[float]], u: Sequence[Sequence[float]]) -> bytes:
+def encode(
+    nonce: bytes,
+    sample: int,
+    y: Sequence[Sequence[float]],
+    u: Sequence[Sequence[float]],
+    manual: Sequence[bool] = (),
+) -> bytes:
     def plain(rows: Sequence[Sequence[float]]) -> Any:
         clean = [
             [None if math.isnan(value) else min(max(value, -1e308), 1e308) for value in row] for row in rows
@@ -36,6 +44,8 @@ def encode(nonce: bytes, sample: int, y: Sequence[Sequence[float]], u: Sequence[
         return clean[0] if len(clean) == 1 else clean
 
     document = {"version": VERSION, "nonce": nonce.hex(), "sample": sample, "y": plain(y), "u": plain(u)}
+    if any(manual):
+        document["manual"] = all(manual) or list(manual)
     return json.dumps(document, separators=(",", ":")).encode()
 
 
@@ -59,7 +69,11 @@ def decode(payload: bytes | str, outputs: int, inputs: int) -> Message:
     y, u = _rows(document, "y", outputs), _rows(document, "u", inputs)
     if len(y) != len(u):
         raise LoopmarkError("y and u have different numbers of rows")
-    return Message(run, sample, y, u)
+    manual = document.get("manual", False)
+    flags = manual if isinstance(manual, list) else [manual] * len(y)
+    if len(flags) != len(y) or not all(type(flag) is bool for flag in flags):
+        raise LoopmarkError("manual is not true, false, or a list of those for each sample")
+    return Message(run, sample, y, u, np.array(flags))
 
 
 def _whole(value: Any) -> int | None:

@@ -24,7 +24,11 @@ COUNTS = (
     "runs",
     "spoofed",
     "anomaly",
+    "unverified",
+    "changed",
+    "manual",
 )
+_REPORT_EVERY = 60.0  # seconds between `verified` events
 _AUDITED = 256  # samples in each look at whether the commands carry the watermark
 
 
@@ -39,6 +43,9 @@ class Watched:
         self._announced: dict[str, Alarm] = {}
         self._unaudited: list[Samples] = []
         self._unaudited_count = 0
+        self.manual = False
+        self.provable = True  # the watermark is not known to be predictable
+        self._reported = self.heard
 
     def emit(self, event: str, **fields: Any) -> None:
         self._emit({"event": event, **fields, "loop": self.name})
@@ -60,6 +67,10 @@ class Watched:
             self.emit("alarm_end", **alarm.as_dict(), interrupted=True)
         self._announced = {}
 
+    def announce(self, alarm: Alarm, **fields: Any) -> None:
+        cause = {"cause": alarm.cause} if alarm.cause else {}
+        self.raise_alarm(alarm.start, alarm.kind, alarm.sensors, **cause, **fields)
+
     def raise_alarm(self, start: int, kind: str, sensors: tuple[str, ...], **fields: Any) -> None:
         self.counts[kind] += 1
         self.emit("alarm", start=start, kind=kind, sensors=list(sensors), **fields)
@@ -73,30 +84,60 @@ class Watched:
             self.emit("resumed", sample=samples.first)
         monitor.skip_to(samples.first)
         missing_before = int(monitor.integrity.missing.sum())
-        ended = monitor.feed(samples.y, samples.u, samples.e)
+        ended = monitor.feed(samples.y, samples.u, samples.e, manual=samples.manual)
+        self._follow_mode(samples)
         self.counts["samples"] += len(samples.y)
         self.counts["missing"] += int(monitor.integrity.missing.sum()) - missing_before
-        for alarm in in_order(ended + monitor.active()):
-            known = self._announced.get(alarm.kind)
-            if known is None:
-                self.raise_alarm(alarm.start, alarm.kind, alarm.sensors)
-            elif known.sensors != alarm.sensors and alarm not in ended:
-                self.emit("alarm_update", **alarm.as_dict())
-            self._announced[alarm.kind] = alarm
-            if alarm in ended:
-                self.emit("alarm_end", **self._announced.pop(alarm.kind).as_dict())
+        self._pass_on(ended)
         self._unaudited.append(samples)
         self._unaudited_count += len(samples.y)
         if self._unaudited_count >= _AUDITED:
             self.audit()
 
+    def _pass_on(self, ended: list[Alarm]) -> None:
+        assert self.monitor is not None
+        for alarm in in_order(ended + self.monitor.active()):
+            known = self._announced.get(alarm.kind)
+            if known is None:
+                self.announce(alarm)
+            elif (known.sensors, known.cause) != (alarm.sensors, alarm.cause) and alarm not in ended:
+                self.emit("alarm_update", **alarm.as_dict())
+            self._announced[alarm.kind] = alarm
+            if alarm in ended:
+                self.emit("alarm_end", **self._announced.pop(alarm.kind).as_dict())
+
+    def _follow_mode(self, samples: Samples) -> None:
+        """Nothing is checked in manual, so each change of mode is an event."""
+        if samples.manual is None or not (self.manual or samples.manual.any()):
+            return
+        self.counts["manual"] += int(samples.manual.sum())
+        for row in np.flatnonzero(np.diff(samples.manual, prepend=self.manual)).tolist():
+            self.manual = not self.manual
+            self.emit("manual" if self.manual else "automatic", sample=samples.first + row)
+
+    def accept(self) -> None:
+        if self.monitor and self.is_on("changed"):
+            self.emit("accepted", sample=self.monitor.sample)
+            self._pass_on(self.monitor.accept())
+
+    @property
+    def verified(self) -> dict[str, int | None]:
+        return self.monitor.verified if self.monitor and self.provable else dict.fromkeys(self.design.outputs)
+
+    def report(self) -> None:
+        if self.monitor:
+            self.emit("verified", sample=self.monitor.sample - 1, verified=self.verified)
+
     def audit(self) -> None:
         """It spans runs, so that telemetry cannot dodge it by changing its nonce every few samples."""
         if not self._unaudited:
             return
-        u, e = (np.concatenate([getattr(part, name) for part in self._unaudited]) for name in "ue")
+        parts = [(part, slice(None) if part.manual is None else ~part.manual) for part in self._unaudited]
+        u, e = (np.concatenate([getattr(part, name)[rows] for part, rows in parts]) for name in "ue")
         self._unaudited, self._unaudited_count = [], 0
-        absent = audit.absent_from_commands(u, e, self.design.watermark_covariance)
+        if not len(e):
+            return
+        absent = audit.absent_from_commands(*audit.marked_rows(u, e), self.design.watermark_covariance)
         unmarked = bool(absent) or (len(e) > 1 and not np.nan_to_num(e).any() and not np.isnan(e).all())
         if unmarked and not self.unmarked:
             self.emit(
@@ -107,6 +148,9 @@ class Watched:
         self.unmarked, self.ever_unmarked = unmarked, self.ever_unmarked or unmarked
 
     def listen(self, now: float) -> None:
+        if now - self._reported > _REPORT_EVERY:
+            self._reported = now
+            self.report()
         if not self.silent and now - self.heard > self.patience:
             self.silent = True
             self.emit("silence", seconds=round(now - self.heard, 1))

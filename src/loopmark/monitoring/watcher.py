@@ -15,6 +15,7 @@ from loopmark.runtime.monitor import Monitor
 from loopmark.watermark.keys import Key
 
 MAX_LOOPS = 1000
+EVERY_LOOP = "#"
 _TICK, _SAVE_EVERY = 0.05, 2.0  # seconds
 
 
@@ -46,6 +47,8 @@ class Watcher:
         self.loops: dict[str, TelemetryLoop] = {}
         self.dropped = 0  # messages that no loop got
         self._reported_dropped = 0
+        self.accepting: list[str] = []  # patterns of the loops whose changes the next tick accepts
+        self.tables: list[Callable[[], None]] = []  # each saves a log that is being watched
         self._ticked = self._saved = time.monotonic()
         for route in routes:
             Monitor(route.design.detector()).check(0)  # compile now, not while messages wait
@@ -59,8 +62,9 @@ class Watcher:
 
     def restore(self) -> None:
         for saved in self.store.saved():
-            if loop := self._loop(saved.loop):
+            if saved.nonce and (loop := self._loop(saved.loop)):
                 loop.restore(saved)
+        self._accept()
 
     def add(self, name: str, route: Route) -> Watched:
         stand_in = self._unheard.pop(route.pattern, None)
@@ -91,6 +95,7 @@ class Watcher:
             self.dropped += 1
 
     def tick(self) -> None:
+        self._accept()
         now = time.monotonic()
         if now - self._ticked < _TICK:
             return
@@ -107,9 +112,22 @@ class Watcher:
             self._saved = now
             self._save()
 
-    def _save(self) -> None:
+    def _accept(self) -> None:
+        """A signal handler may add to `accepting` at any time."""
+        while self.accepting and self.watched:
+            pattern = self.accepting.pop()
+            chosen = [name for name in self.watched if pattern == EVERY_LOOP or self._matches(pattern, name)]
+            if not any(self.watched[name].is_on("changed") for name in chosen):
+                self.emit({"event": "note", "message": f"No loop of {pattern} has a change to accept."})
+            for name in chosen:
+                self.watched[name].accept()
+            self._save(always=True)
+
+    def _save(self, always: bool = False) -> None:
         for loop in self.loops.values():
-            loop.save()
+            loop.save(always)
+        for save in self.tables:
+            save()
         self.store.commit()
 
     def finish(self) -> dict[str, int]:
@@ -120,6 +138,7 @@ class Watcher:
         self._save()
         for watched in self.watched.values():
             watched.audit()
+            watched.report()
             watched.end()
         totals = {name: sum(watched.counts[name] for watched in self.watched.values()) for name in COUNTS}
         totals |= {"dropped": self.dropped, "loops": len(self.watched)}

@@ -116,6 +116,26 @@ def total(_: Any, a: Any) -> Any:
 
 
 @intrinsic
+def product(_: Any, a: Any) -> Any:
+    return types.float64(a), lambda _c, builder, _s, args: _first(
+        builder, _fold(builder, args[0], builder.fmul)
+    )
+
+
+def _lagging(samples: int) -> Any:
+    @intrinsic
+    def lagged(_: Any, before: Any, now: Any) -> Any:
+        """Of two vectors that follow each other in time, the eight values that end some samples earlier."""
+        lanes = _INDICES(list(range(LANES - samples, 2 * LANES - samples)))
+        return _vector(before, now), lambda _c, builder, _s, args: builder.shuffle_vector(*args, lanes)
+
+    return lagged
+
+
+lag_one, lag_two = _lagging(1), _lagging(2)
+
+
+@intrinsic
 def spread_total(_: Any, a: Any) -> Any:
     """The total, in every lane."""
     return _vector(a), lambda _c, builder, _s, args: _fold(builder, args[0], builder.fadd)
@@ -129,6 +149,18 @@ def no_unroll(_: Any) -> Any:
         builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True).attributes.add(
             "convergent"
         )
+
+    return types.void(), emit
+
+
+@intrinsic
+def seldom(_: Any) -> Any:
+    """In a helper that seldom runs: keeps it small and out of its callers, which saves compiling time."""
+
+    def emit(_c: Any, builder: Any, _s: Any, _args: Any) -> None:
+        builder.function.attributes.discard("alwaysinline")
+        for attribute in ("noinline", "cold", "optsize"):
+            builder.function.attributes.add(attribute)
 
     return types.void(), emit
 
@@ -154,6 +186,7 @@ def _arithmetic(symbol: Any, instruction: str) -> None:
 _arithmetic(operator.add, "fadd")
 _arithmetic(operator.sub, "fsub")
 _arithmetic(operator.mul, "fmul")
+_arithmetic(operator.truediv, "fdiv")
 
 
 def padded(size: int) -> int:

@@ -73,6 +73,7 @@ class Struct:
     """Subclass this with annotated fields. Arrays are copied in; change them in place afterwards."""
 
     scratch: ClassVar[tuple[str, ...]] = ()  # fields that a saved state can do without
+    learned: ClassVar[tuple[str, ...]] = ()  # fields that one run of a loop hands to the next
     _numba_type_: ClassVar[Any]
     _fields: ClassVar[dict[str, Any]]
     _defaults: ClassVar[dict[str, Any]]
@@ -120,6 +121,15 @@ def walk(struct: Struct, path: str) -> Iterator[tuple[str, Struct, str]]:
                 yield from walk(child, f"{path}.{name}.{index}")
         else:
             yield f"{path}.{name}", struct, name
+
+
+def assign(struct: Struct, name: str, value: Any) -> None:
+    """Set a number, or fill an array in place, which keeps the pointer to it good."""
+    old = getattr(struct, name)
+    if isinstance(old, np.ndarray):
+        old[...] = np.reshape(value, old.shape)
+    else:
+        setattr(struct, name, np.asarray(value).item())
 
 
 def _rebuild(cls: type[Struct], values: dict[str, Any]) -> Struct:
@@ -172,11 +182,19 @@ def _unbox(struct: Any, instance: Any, c: Any) -> Any:
     return NativeValue(pointer, is_error=c.pyapi.c_api_error())
 
 
-@type_callable(operator.add)
 def _pointer_sum_type(_: Any) -> Any:
     return lambda a, b: a if isinstance(a, types.CPointer) and isinstance(b, types.Integer) else None
+
+
+type_callable(operator.add)(_pointer_sum_type)
+type_callable(operator.sub)(_pointer_sum_type)
 
 
 @lower_builtin(operator.add, types.CPointer, types.Integer)
 def _pointer_sum(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.gep(arguments[0], [arguments[1]])
+
+
+@lower_builtin(operator.sub, types.CPointer, types.Integer)
+def _pointer_difference(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.gep(arguments[0], [builder.neg(arguments[1])])

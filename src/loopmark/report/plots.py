@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _BLUE, _RED, _ORANGE = "#0072b2", "#d55e00", "#e69f00"
 _SERIES = (_BLUE, _ORANGE, "#009e73", "#cc79a7", _RED, "#56b4e9", "#000000")
-_KINDS = {"spoofed": _RED, "anomaly": _ORANGE}
+_KINDS = {"spoofed": _RED, "unverified": "#cc79a7", "anomaly": _ORANGE, "changed": "#009e73"}
 _MOST_SIGNALS = 12
 _WIDTH = 10.0
 
@@ -52,15 +52,17 @@ def _shade(ax: Any, alarms: Sequence[Alarm], first: float, last: float) -> None:
     Each is some pixels wide, however long the log.
     """
     edges = np.linspace(first, last + 1, 401)
-    for level, (kind, colour) in enumerate(reversed(_KINDS.items())):
+    kinds = [kind for kind in reversed(_KINDS) if any(alarm.kind == kind for alarm in alarms)]
+    height = 0.14 / max(len(kinds), 2)
+    for level, kind in enumerate(kinds):
         covered = np.zeros(len(edges), dtype=bool)
         for alarm in alarms:
             if alarm.kind == kind:
                 left, right = np.searchsorted(edges, (alarm.start, alarm.end), side="right")
                 covered[max(left - 1, 0) : right + 1] = True
-        style = {"where": covered, "transform": ax.get_xaxis_transform(), "color": colour, "lw": 0}
-        ax.fill_between(edges, 0, 1, alpha=0.18, **style)
-        ax.fill_between(edges, 1 + 0.07 * level, 1.07 + 0.07 * level, clip_on=False, **style)
+        style = {"where": covered, "transform": ax.get_xaxis_transform(), "color": _KINDS[kind], "lw": 0}
+        ax.fill_between(edges, 0, 1, alpha=2.5 * height, **style)
+        ax.fill_between(edges, 1 + height * level, 1 + height * (level + 1), clip_on=False, **style)
 
 
 def _timeline(
@@ -78,6 +80,9 @@ def _timeline(
             color=_BLUE,
             lw=0.7,
         )
+        known = np.pad(np.isfinite(trace.low[:, column]), 1)
+        alone = known[1:-1] & ~known[:-2] & ~known[2:]  # a line would not show these
+        ax.plot(x[alone], trace.low[alone, column], ".", color=_BLUE, ms=2.5)
         ax.set_title(title[:90], loc="left", fontsize=10, y=1.1, parse_math=False)
         ax.margins(x=0.004)
     axes[-1].set_xlabel("sample")
@@ -85,7 +90,7 @@ def _timeline(
     kinds = [kind for kind in _KINDS if any(alarm.kind == kind for alarm in result.alarms)]
     if kinds:
         patches = [Patch(color=_KINDS[kind], label=f"{kind} alarm") for kind in kinds]
-        figure.legend(handles=patches, loc="outside upper right", ncols=2, frameon=False, fontsize=9)
+        figure.legend(handles=patches, loc="outside upper right", ncols=4, frameon=False, fontsize=9)
     return figure, axes
 
 

@@ -2,15 +2,29 @@
 
 import math
 
+from loopmark.detection.detector import DEFAULT
 from loopmark.model.durations import describe
 from loopmark.runtime.scan import Detection
 from loopmark.simulation.estimates import Estimate, Evaluation
 
 MEANINGS = {
     "spoofed": "the watermark is missing from the measurements: they do not come from this plant, now",
-    "anomaly": "the residuals left the noise model: injected or missing data, a fault, or a disturbance "
-    "that the model lacks",
+    "unverified": "the sensor has gone longer than max_unverified without proving that it is live",
+    "anomaly": "the residuals left the noise model: injected or missing data, a stuck sensor, a fault, or a "
+    "disturbance that the model lacks",
+    "changed": "the sensor is live, but answers the watermark differently from the model",
 }
+REASONS = {
+    "too short": "the log is too short for a proof",
+    "missing": "readings were missing",
+    "saturated": "the actuator was saturated",
+    "manual": "the loop was in manual",
+    "watermark off": "the watermark was off",
+    "no proof": "the readings did not show the watermark",
+    "unreachable": "the watermark does not reach it",
+    "predictable watermark": "the watermark was predictable",
+}
+_SPANS = 4  # named for each sensor
 
 
 def plural(count: int, noun: str) -> str:
@@ -31,17 +45,35 @@ def cost(increase: float) -> str:
 
 def verdict(result: Detection) -> str:
     """One sentence. It never says more than was checked."""
-    for kind in ("spoofed", "anomaly"):
+    for kind in MEANINGS:
         if alarms := [alarm for alarm in result.alarms if alarm.kind == kind]:
             sensors = ", ".join(dict.fromkeys(name for alarm in alarms for name in alarm.sensors))
             return (
                 f"{kind.upper()}: {plural(len(alarms), 'alarm')} on {sensors}, the first at sample "
                 f"{alarms[0].start:,}."
             )
-    unchecked = sum(result.missing.values())
-    return f"No alarm in {plural(result.samples, 'sample')}" + (
-        f", but {plural(unchecked, 'measurement')} could not be checked." if unchecked else "."
+    samples, unchecked = plural(result.samples, "sample"), sum(result.missing.values())
+    gaps = f" {plural(unchecked, 'measurement')} could not be checked." if unchecked else ""
+    if result.verdict == "verified":
+        return f"VERIFIED: every sensor was proved live, with no alarm in {samples}.{gaps}"
+    doubted = ", ".join(dict.fromkeys(span.sensor for span in result.unproved))
+    why = (
+        f"{doubted} could not be proved live throughout"
+        if doubted
+        else f"the {result.test} test cannot prove a sensor live"
     )
+    return f"INCONCLUSIVE: {why}, though there was no alarm in {samples}.{gaps}"
+
+
+def proofs(result: Detection) -> list[tuple[str, str, list[str]]]:
+    """For each sensor: its name, what was proved, and the spans that were not. Empty under a baseline."""
+    rows = []
+    for name, verified in result.verified.items() if result.test == DEFAULT else ():
+        spans = [span for span in result.unproved if span.sensor == name]
+        lines = [f"{span.start:,} to {span.end:,}: {REASONS[span.reason]}" for span in spans[:_SPANS]]
+        lines += [f"and {plural(len(spans) - _SPANS, 'more span')}"] if len(spans) > _SPANS else []
+        rows.append((name, "never" if verified is None else f"up to sample {verified:,}", lines))
+    return rows
 
 
 def estimate(value: Estimate | None, percent: bool = False) -> str:
@@ -56,6 +88,13 @@ def estimate(value: Estimate | None, percent: bool = False) -> str:
     return f"{figure(value.value)} ({figure(value.low)} to {figure(value.high)})"
 
 
+def _false_kinds(result: Evaluation) -> str:
+    others = {"unverified": result.false_unverified, "changed": result.false_changed}
+    return ", ".join(
+        [f"{result.false_spoofed:,} spoofed", *(f"{n:,} {kind}" for kind, n in others.items() if n)]
+    )
+
+
 def evaluation_rows(result: Evaluation) -> list[tuple[str, str]]:
     rows = [
         (
@@ -68,7 +107,7 @@ def evaluation_rows(result: Evaluation) -> list[tuple[str, str]]:
         rows += [
             (
                 "false alarms",
-                f"{result.false_alarms:,} ({result.false_spoofed:,} spoofed) in "
+                f"{result.false_alarms:,} ({_false_kinds(result)}) in "
                 f"{plural(result.healthy_samples, 'healthy sample')}",
             ),
             (
@@ -89,6 +128,7 @@ def evaluation_rows(result: Evaluation) -> list[tuple[str, str]]:
         rows += [
             ("called spoofed", estimate(result.spoofed_probability, True)),
             ("samples to spoofed", estimate(result.spoofed_delay)),
+            ("samples to spoofed or unverified", estimate(result.forged_delay)),
             ("exactly its sensors named", estimate(result.named, True)),
         ]
     if result.masked:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy import ndarray
 
 from loopmark.arrays import Array
 from loopmark.design.compiled import CompiledDesign
@@ -12,7 +13,8 @@ from loopmark.design.gains import setpoint_gain
 from loopmark.detection.alarms import Alarm
 from loopmark.errors import LoopmarkError
 from loopmark.native.jit import brief, entry_point, merged
-from loopmark.native.simd import copy
+from loopmark.native.ndarray import VectorReader, read_vector, start_reader
+from loopmark.native.simd import copy, fill
 from loopmark.native.struct import Struct
 from loopmark.runtime.controller import Controller, apply, regulate, start_controller, update
 from loopmark.runtime.monitor import Checker, Monitor, check_block, in_order
@@ -23,15 +25,17 @@ _HISTORY = 10_000  # finished alarms that a loop remembers
 _REFILL = 64  # blocks of keystream made at a time: few enough to fit in any step's budget
 
 # What a step's kernel asks Python to do next.
-_ALARMED, _EXHAUSTED, _REFUSED = 1, 2, 4
+_ALARM_ENDED, _EXHAUSTED, _REFUSED, _UNREAD = 1, 2, 4, 8
+_OWN, _MANUAL = 1, 2
 
 
 class _StepState(Struct):
     controller: Controller
     checker: Checker
+    reader: VectorReader
     words: Words  # its `out` is the watermark of the coming step
     length: int  # of the keystream in it
-    own: int = 0  # this sample's command is the user's
+    own: int = 0  # this sample's command is the user's: _OWN, or _MANUAL if it takes no watermark
 
 
 @merged
@@ -44,18 +48,25 @@ def _command(state: _StepState) -> int:
         if not abs(controller.command[j]) < np.inf:
             return _REFUSED
     copy(block.e, state.words.out, block.inputs)
+    block.manuals = block.manual[0] = state.own == _MANUAL
+    if block.manuals:
+        fill(block.e, 0.0, block.inputs)
     apply(controller, block.e, block.u)
     return 0
 
 
 @brief
-def _step(state: _StepState) -> int:
+def _step(state: _StepState, y: int) -> int:
+    """`y` is the id of an array of measurements, or 0 if they are in the block already."""
+    block = state.checker.block
+    if y and not read_vector(state.reader, y, block.y, block.outputs):
+        return _UNREAD
     if _command(state):
         return _REFUSED
-    update(state.controller, state.checker.block.y)
+    update(state.controller, block.y)
     next_watermark(state.words, state.words.out)
     state.own = 0
-    return _ALARMED * check_block(state.checker, 1) | _EXHAUSTED * (state.words.used == state.length)
+    return _ALARM_ENDED * check_block(state.checker, 1) | _EXHAUSTED * (state.words.used == state.length)
 
 
 class LiveLoop:
@@ -71,8 +82,7 @@ class LiveLoop:
         self._stream: Stream = design.stream(self.key, self.nonce)
         self._monitor = Monitor(design.detector(test))
         self._finished: deque[Alarm] = deque(maxlen=_HISTORY)
-        self._alarmed = False
-        self._listener: Callable[[int, Array, Array], None] | None = None
+        self._listener: Callable[[int, Array, Array, bool], None] | None = None
         block, rank = self._monitor.block, design.watermark_root.shape[1]
         self._next_block, self._blocks = 0, max(_REFILL // rank, 1) * rank  # a whole number of samples
         words = self._stream.words(0, self._blocks, 1)
@@ -80,7 +90,11 @@ class LiveLoop:
         self._keystream = words.words.view(np.uint8).data
         self._controller = start_controller(design)
         self._state = _StepState(
-            controller=self._controller, checker=self._monitor.checker, words=words, length=len(words.words)
+            controller=self._controller,
+            checker=self._monitor.checker,
+            reader=start_reader(),
+            words=words,
+            length=len(words.words),
         )
         self._y, self._u, self._e = block.y[0], block.u[0], block.e[0]
         self._outputs, self._setpoint_gain = len(self._y), setpoint_gain(plant, design.feedback)
@@ -90,46 +104,61 @@ class LiveLoop:
         self._commanded = self._actuators if plant.measured_inputs else slice(None)
         self._all_commanded = not plant.measured_inputs
         self._needs_arguments = design.K is None or bool(plant.measured_inputs)
-        self._advance, self._address = entry_point(_step, self._state), self._state.address
+        self._advance, self._address = entry_point(_step, self._state, 0), self._state.address
         entry_point(_command, self._state)
 
-    def step(self, y: Any, command: Any = None, setpoint: Any = None, measured: Any = None) -> Array:
+    def step(
+        self, y: Any, command: Any = None, setpoint: Any = None, measured: Any = None, manual: bool = False
+    ) -> Array:
         """Take this sample's measurements, and return the watermarked command to apply.
 
         A missing measurement is NaN or `None`; `y=None` says that all are. `command` is the output of
         your own controller, without any watermark. `setpoint` moves the built-in controller's target
         for the outputs, from now on. `measured` has the values of the model's `measured_inputs`.
+        With `manual`, the command gets no watermark, and the sample is followed but not checked.
         A call that raises an error leaves the loop as it was.
 
         >>> u = loop.step([0.0, None, 0.0], command=[0.1, 0.0])
         """
-        try:
-            if len(y) != self._outputs:
-                raise ValueError
-            self._y[...] = y
-        except (TypeError, ValueError):
-            self._y[...] = np.nan if y is None else _values("y", y, self._design.outputs)
-        if command is not None or setpoint is not None or measured is not None or self._needs_arguments:
-            self._take(command, setpoint, measured)
-        status = self._advance(self._address)
+        bare = (
+            command is None
+            and setpoint is None
+            and measured is None
+            and not (manual or self._needs_arguments)
+        )
+        status = self._advance(self._address, id(y)) if bare and type(y) is ndarray else _UNREAD
+        if status == _UNREAD:
+            try:
+                if len(y) != self._outputs:
+                    raise ValueError
+                self._y[...] = y
+            except (TypeError, ValueError):
+                self._y[...] = np.nan if y is None else _values("y", y, self._design.outputs)
+            if not bare:
+                self._take(command, setpoint, measured, manual)
+            status = self._advance(self._address, 0)
         if status:
             self._attend(status)
         if self._listener:
-            self._listener(self.sample - 1, self._y, self._u)
+            self._listener(self.sample - 1, self._y, self._u, bool(manual))
         return self._u.copy() if self._all_commanded else self._u[self._actuators]
 
-    def peek(self, command: Any = None, setpoint: Any = None, measured: Any = None) -> Array:
+    def peek(
+        self, command: Any = None, setpoint: Any = None, measured: Any = None, manual: bool = False
+    ) -> Array:
         """The command that the next `step` will return for the same arguments.
 
         Where the plant has feedthrough, apply this, measure, and then call `step`.
         """
-        self._take(command, setpoint, measured)
+        self._take(command, setpoint, measured, manual)
         self._attend(_command(self._state))
         self._state.own = 0
         return self._u[self._actuators]
 
-    def _take(self, command: Any, setpoint: Any, measured: Any) -> None:
+    def _take(self, command: Any, setpoint: Any, measured: Any, manual: bool) -> None:
         plant, controller = self._design.plant, self._controller
+        if manual and command is None:
+            raise LoopmarkError("In manual, give what the operator applies: step(y, command=u, manual=True).")
         if command is None and self._design.K is None:
             raise LoopmarkError(
                 "This model has controller.external = true, so give its output: step(y, command=u)."
@@ -145,7 +174,7 @@ class LiveLoop:
             values = _values("command", command, self._actuator_names)
             controller.command[...] = reference
             controller.command[self._commanded] = values
-            self._state.own = 1
+            self._state.own = _MANUAL if manual else _OWN
         controller.reference[...] = reference
 
     def _reference(self, setpoint: Any, measured: Any) -> Array:
@@ -171,13 +200,24 @@ class LiveLoop:
             self._next_block += self._blocks
             self._stream.fill(self._keystream, self._next_block)
             self._state.words.used = 0
-        if status & _ALARMED:
+        if status & _ALARM_ENDED:
             self._finished += self._monitor.take_ended()
-            self._alarmed = any(each.episodes.active for each in self._monitor.running)
+
+    def accept(self) -> None:
+        """Take the response that the sensors have proved as the new normal, which ends `changed`."""
+        self._finished += self._monitor.accept()
+
+    @property
+    def verified(self) -> dict[str, int | None]:
+        """For each sensor, the latest sample from which its data proves it live, or `None`.
+
+        A forgery that is still going on began after that sample, except at the model's `forgery_risk`.
+        """
+        return self._monitor.verified
 
     @property
     def alarm(self) -> Alarm | None:
-        return self._monitor.active()[0] if self._alarmed else None
+        return self._monitor.active()[0] if self._monitor.checker.alarmed else None
 
     @property
     def alarms(self) -> tuple[Alarm, ...]:

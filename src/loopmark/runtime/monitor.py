@@ -1,18 +1,22 @@
 """A detector with its state: feed it samples, and it keeps the alarms."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from loopmark.arrays import Array
 from loopmark.detection.alarms import Alarm, Episodes, current, start_episodes, take_finished, track
 from loopmark.detection.anomaly.integrity import Integrity, check_integrity, start_integrity
 from loopmark.detection.baselines.thresholds.windows import Tally
 from loopmark.detection.detector import Detector
+from loopmark.detection.life.test import accept_changes, carry_ages, describe_cause, prove, resume_alarms
 from loopmark.detection.residuals.block import CAPACITY, Block, Verdicts, start_block, start_verdicts
 from loopmark.detection.residuals.observe import observe
+from loopmark.detection.test import KINDS, Kind
 from loopmark.native.jit import call_kernel, kernel, kernel_address
-from loopmark.native.struct import Struct, walk
+from loopmark.native.struct import Struct, assign, walk
 
 
 class Running(Struct):
@@ -29,21 +33,30 @@ class Checker(Struct):
     integrity: Integrity
     tests: int
     running: list[Running]
+    prove: int  # the kernel of proof of life, or 0 under a baseline
+    life: int
+    kinds: int
+    episodes: list[Episodes]
+    alarmed: int = 0  # some alarm is on
 
 
 @kernel
 def check_block(checker: Checker, count: int) -> int:
-    """Check the samples in the block. Returns whether any alarm is on, or has ended and not been taken."""
-    block, news = checker.block, 0
+    """Check the samples in the block. Returns whether any alarm has ended and not been taken."""
+    block, ended, checker.alarmed = checker.block, 0, 0
     observe(block, count)
+    if checker.prove:
+        call_kernel(checker.prove, checker.life, block, checker.running[0].verdicts, count)
     for index in range(checker.tests):
         test = checker.running[index]
         call_kernel(test.kernel, test.state, block, test.verdicts, count)
         if index == checker.tests - 1:
             check_integrity(checker.integrity, block, test.verdicts, count)
         track(test.episodes, test.verdicts, count)
-        news |= test.episodes.active or test.episodes.finished > 0
-    return news
+    for index in range(checker.kinds):
+        checker.alarmed |= checker.episodes[index].active
+        ended |= checker.episodes[index].finished > 0
+    return ended
 
 
 class Monitor:
@@ -62,17 +75,33 @@ class Monitor:
             self.running.append(
                 Running(kernel=address, state=state.address, verdicts=verdicts, episodes=episodes)
             )
+        self.life = life = detector.life.start(first_sample) if detector.life else None
+        kinds = {test.kind: each.episodes for each, test in zip(self.running, detector.tests, strict=True)}
+        if life:
+            kinds |= {"unverified": life.unverified, "changed": life.changed}
+        self.episodes: dict[Kind, Episodes] = {kind: kinds[kind] for kind in KINDS if kind in kinds}
         self.checker = Checker(
-            block=self.block, integrity=self.integrity, tests=len(self.running), running=self.running
+            block=self.block,
+            integrity=self.integrity,
+            tests=len(self.running),
+            running=self.running,
+            prove=kernel_address(prove, life, self.block, verdicts, 0) if life else 0,
+            life=life.address if life else 0,
+            kinds=len(self.episodes),
+            episodes=list(self.episodes.values()),
         )
-        self._episodes = [
-            (each.episodes, test.kind) for each, test in zip(self.running, detector.tests, strict=True)
-        ]
 
     @property
     def sample(self) -> int:
         """The index of the next sample."""
         return self.running[0].episodes.sample
+
+    @property
+    def verified(self) -> dict[str, int | None]:
+        """For each sensor, the latest sample from which its data proves it live."""
+        sensors = self.life.sensors if self.life else ()
+        proved = {each.signals.sensor: each.proof.verified for each in sensors if each.proof.verified >= 0}
+        return {name: proved.get(i) for i, name in enumerate(self.outputs)}
 
     @property
     def tally(self) -> Tally | None:
@@ -89,12 +118,27 @@ class Monitor:
     def fields(self) -> dict[str, tuple[Struct, str]]:
         """All that it remembers from one block to the next, by name, with the coefficients beside that."""
         roots = [self.block, self.integrity, *self.states, *(each.episodes for each in self.running)]
+        roots += [self.life] if self.life else []
         return {
             path: (owner, name)
             for index, root in enumerate(roots)
             for path, owner, name in walk(root, str(index))
             if name not in owner.scratch
         }
+
+    def inherit(self, earlier: "Monitor") -> None:
+        """Take over what an earlier run of the same loop learned, and the time that its proofs have run."""
+        theirs = earlier.fields()
+        for path, (owner, name) in self.fields().items():
+            if name in owner.learned:
+                assign(owner, name, getattr(*theirs[path]))
+        if self.life and earlier.life:
+            carry_ages(self.life, earlier.life)
+
+    def resume_alarms(self) -> None:
+        """Raise what was inherited now, before the first sample."""
+        if self.life:
+            resume_alarms(self.life)
 
     def bookmark(self) -> Callable[[], None]:
         """A function that takes the monitor back to where it is now, far quicker than making a new one."""
@@ -113,18 +157,31 @@ class Monitor:
 
     def skip_to(self, sample: int) -> None:
         """Pass over the part of a long gap that is not worth feeding in as missing samples."""
-        self.skipped += sample - self.sample
-        for each in self.running:
-            each.episodes.sample = sample
+        gap = sample - self.sample
+        if gap and self.life:
+            self.life.clock += gap
+        self.skipped += gap
+        for episodes in self.episodes.values() if gap else ():
+            episodes.sample = sample
 
     def feed(
-        self, y: Array, u: Array, e: Array, after_block: Callable[[int], None] | None = None
+        self,
+        y: Array,
+        u: Array,
+        e: Array,
+        after_block: Callable[[int], None] | None = None,
+        manual: NDArray[np.bool_] | None = None,
     ) -> list[Alarm]:
         """Check any number of samples. Returns the alarms that ended among them."""
         ended, block = [], self.block
         for first in range(0, len(y), CAPACITY):
             part, count = slice(first, first + CAPACITY), min(CAPACITY, len(y) - first)
-            block.y[:count], block.u[:count], block.e[:count] = y[part], u[part], e[part]
+            for target, source in ((block.y, y), (block.u, u), (block.e, e)):
+                _copy_rows(target[:count], source[part])
+            block.manuals = manual is not None and bool(manual[part].any())
+            if manual is not None and block.manuals:
+                block.manual[:count] = manual[part]
+                block.e[:count][manual[part]] = 0.0
             ended += self.check(count)
             if after_block:
                 after_block(count)
@@ -134,19 +191,43 @@ class Monitor:
         """Check the samples that are already in the block."""
         return self.take_ended() if check_block(self.checker, count) else []
 
+    def accept(self) -> list[Alarm]:
+        """Take the responses that the sensors have proved as normal. Returns the alarm that this ends."""
+        if self.life:
+            accept_changes(self.life)
+            self.checker.alarmed = any(each.active for each in self.episodes.values())
+        return self.take_ended()
+
     def take_ended(self) -> list[Alarm]:
-        return [
-            alarm
-            for episodes, kind in self._episodes
-            if episodes.finished
-            for alarm in take_finished(episodes, kind, self.outputs)
-        ]
+        ended = []
+        for kind, episodes in self.episodes.items():
+            if episodes.finished:
+                alarms = take_finished(episodes, kind, self.outputs)
+                later = range(len(alarms) - 1 + episodes.active, -1, -1)
+                ended += [self._with_cause(*pair) for pair in zip(alarms, later, strict=False)]
+        return ended
 
     def active(self) -> list[Alarm]:
-        """The alarms that are on now, `spoofed` first."""
-        return [
-            alarm for episodes, kind in self._episodes if (alarm := current(episodes, kind, self.outputs))
-        ]
+        """The alarms that are on now, the most urgent first."""
+        alarms = (current(episodes, kind, self.outputs) for kind, episodes in self.episodes.items())
+        return [self._with_cause(alarm, 0) for alarm in alarms if alarm]
+
+    def _with_cause(self, alarm: Alarm, later: int) -> Alarm:
+        """`later` episodes of its kind have begun since."""
+        if alarm.kind != "changed" or not self.life:
+            return alarm
+        return replace(
+            alarm, cause=describe_cause(self.life, self.life.onsets - later, alarm.sensors, self.outputs)
+        )
+
+
+def _copy_rows(target: Array, source: Array) -> None:
+    """NumPy is slow to copy many short rows that are stored by columns, as a log's are."""
+    if source.flags.c_contiguous or len(source) < 64:
+        target[...] = source
+    else:
+        for j in range(source.shape[1]):
+            target[:, j] = source[:, j]
 
 
 def in_order(alarms: list[Alarm]) -> tuple[Alarm, ...]:

@@ -1,25 +1,32 @@
 """Checking a whole log."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.alarms import Alarm
 from loopmark.detection.baselines.thresholds.windows import Windowed, calibrated_threshold
-from loopmark.detection.detector import DEFAULT, Detector
+from loopmark.detection.detector import Detector
+from loopmark.detection.life.test import allowed_lag
 from loopmark.errors import LoopmarkError
+from loopmark.runtime.coverage import Coverage, Span
 from loopmark.runtime.monitor import Monitor, in_order
 from loopmark.runtime.source import LogOptions, Source
 from loopmark.runtime.trace import Trace
+
+_IDLE = "The watermark is zero for long stretches. Sensors cannot be checked against it there."
 
 
 @dataclass(frozen=True)
 class Detection:
     """What `detect` found.
+
+    `verified` has, for each sensor, the latest sample from which its data proves it live, or `None`.
+    `unproved` lists the spans that were not proved. `verdict` is "alarm"; or "verified" if there is no
+    alarm and no such span; or else "inconclusive".
 
     `samples` spans the log, lost ones included. `missing` and `absurd` count, for each sensor, the
     values that could not be checked. `notes` say what else qualifies the verdict. `windows`,
@@ -36,10 +43,18 @@ class Detection:
     rejected: int | None = None
     threshold: float | None = None
     _trace: Trace | None = field(default=None, repr=False, compare=False)
+    verified: dict[str, int | None] = field(default_factory=dict)
+    unproved: tuple[Span, ...] = ()
+
+    @property
+    def verdict(self) -> Literal["alarm", "verified", "inconclusive"]:
+        proved = self.verified and None not in self.verified.values() and not self.unproved
+        return "alarm" if self.alarms else "verified" if proved else "inconclusive"
 
     def as_dict(self) -> dict[str, Any]:
         fields = {name: value for name, value in vars(self).items() if value is not None and name != "_trace"}
-        return fields | {"alarms": [alarm.as_dict() for alarm in self.alarms], "notes": list(self.notes)}
+        lists = {name: [each.as_dict() for each in fields[name]] for name in ("alarms", "unproved")}
+        return {"verdict": self.verdict} | fields | lists | {"notes": list(self.notes)}
 
 
 def open_and_scan(
@@ -67,37 +82,43 @@ def calibrated(design: CompiledDesign, detector: Detector, healthy: Any, options
 def scan(design: CompiledDesign, detector: Detector, source: Source, traced: bool = False) -> Detection:
     first = source.timeline.next_sample
     monitor, alarms = Monitor(detector, first_sample=first), []
+    coverage = Coverage(monitor)
     trace = Trace(len(design.outputs) + len(design.inputs) + len(detector.tests)) if traced else None
+
+    def after_block(count: int) -> None:
+        coverage.after_block(count)
+        if trace:
+            _record(monitor, trace, count)
+
     for samples in source:
+        coverage.skip_to(samples.first)
         monitor.skip_to(samples.first)
-        alarms += monitor.feed(samples.y, samples.u, samples.e, _recorder(monitor, trace) if trace else None)
+        alarms += monitor.feed(samples.y, samples.u, samples.e, after_block, samples.manual)
     count, name = monitor.sample - first, source.timeline.table.source
     missing = dict(zip(design.outputs, (monitor.integrity.missing + monitor.skipped).tolist(), strict=True))
     tally = monitor.tally
     refuse_unchecked(name, count, missing, detector, tally.windows if tally else None)
+    unproved = coverage.spans(source.predictable)
+    idle = any(span.reason == "watermark off" for span in unproved)
     return Detection(
         samples=count,
         alarms=in_order(alarms + monitor.active()),
         missing=missing,
         absurd=dict(zip(design.outputs, monitor.integrity.absurd.tolist(), strict=True)),
-        notes=(*source.notes(), *_coverage(design, detector, count, missing)),
+        notes=(*source.notes(), *[_IDLE] * idle, *_limits(design, monitor, count, missing)),
         test=detector.name,
         windows=tally.windows if tally else None,
         rejected=tally.rejected if tally else None,
         threshold=tally.threshold if tally else None,
         _trace=trace,
+        verified=dict.fromkeys(design.outputs) if source.predictable else monitor.verified,
+        unproved=unproved,
     )
 
 
-def _recorder(monitor: Monitor, trace: Trace) -> Callable[[int], None]:
-    def record(count: int) -> None:
-        scores = [each.verdicts.score[:count] for each in monitor.running]
-        trace.add(
-            monitor.sample - count,
-            np.column_stack([monitor.block.y[:count], monitor.block.u[:count], *scores]),
-        )
-
-    return record
+def _record(monitor: Monitor, trace: Trace, count: int) -> None:
+    block, scores = monitor.block, [each.verdicts.score[:count] for each in monitor.running]
+    trace.add(monitor.sample - count, np.column_stack([block.y[:count], block.u[:count], *scores]))
 
 
 def refuse_unchecked(
@@ -125,12 +146,19 @@ def refuse_unchecked(
         )
 
 
-def _coverage(design: CompiledDesign, detector: Detector, count: int, missing: dict[str, int]) -> list[str]:
+def _limits(design: CompiledDesign, monitor: Monitor, count: int, missing: dict[str, int]) -> list[str]:
     notes = list(design.notes)
     if any(missing.values()):
         listed = ", ".join(f"{name} {number:,}" for name, number in missing.items() if number)
         notes.append(f"Measurements not checked, because they or their commands are missing: {listed}.")
-    if detector.name == DEFAULT:
+    if monitor.life:
+        for sensor in monitor.life.sensors:
+            if (lag := allowed_lag(sensor)) > sensor.usual_lag:
+                name, slower = design.outputs[sensor.signals.sensor], lag / sensor.usual_lag
+                notes.append(
+                    f"{name} proves itself live {slower:.1f} times slower than its model would, so its proof "
+                    f"may now be {lag:,} samples old."
+                )
         slow = [
             f"{name} (about {delay:,.0f})"
             for name, delay in design.expected_delay.items()

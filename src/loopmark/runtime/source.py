@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from loopmark.arrays import Array
 from loopmark.design.compiled import CompiledDesign
@@ -45,6 +46,7 @@ class Samples:
     y: Array
     u: Array
     e: Array
+    manual: NDArray[np.bool_] | None = None
 
 
 class Source:
@@ -73,6 +75,7 @@ class Source:
         self.timeline = Timeline(table, selection, design.dt, options.first_sample)
         self.doubts: dict[str, str] = {}
         self._unaudited = _AUDIT_EVERY
+        self._rows, self._ever_marked = 0, False
 
     @classmethod
     def open(
@@ -88,35 +91,41 @@ class Source:
             if self._needs_watermark:
                 self._spot_check(samples)
             yield samples
+        if self._rows > 1 and not self._ever_marked:
+            raise LoopmarkError(
+                f"The watermark in {self.timeline.table.source} is zero or missing, so nothing was "
+                "checked. Look at its e_ columns with `loopmark inspect`."
+            )
 
     def samples(self, stretch: Stretch) -> Samples:
         m, q = self._design.plant.D.shape
         y, u = np.array(stretch.values[:m]).T, np.array(stretch.values[m : m + q]).T
+        selection, manual = self.timeline.selection, None
         if self._stream:
-            return Samples(stretch.first, y, u, self._stream.samples(stretch.first, len(y)))
-        e = np.zeros((q, len(y)))
-        for k, j in enumerate(self._marked if self._needs_watermark else ()):
-            logged = len(stretch.values) > m + q
-            e[j] = stretch.values[m + q + k] if logged else u[:, j] - self._design.plant.input_offset[j]
-        return Samples(stretch.first, y, u, e.T)
+            e = self._stream.samples(stretch.first, len(y))
+        else:
+            e = np.zeros((q, len(y))).T
+            for k, j in enumerate(self._marked if self._needs_watermark else ()):
+                offset = self._design.plant.input_offset[j]
+                e[:, j] = stretch.values[m + q + k] if selection.watermark else u[:, j] - offset
+        if selection.manual is not None:
+            manual = np.abs(stretch.values[-1]) > 0
+            e[manual] = 0.0
+        return Samples(stretch.first, y, u, e, manual)
 
     def _spot_check(self, samples: Samples) -> None:
-        idle = np.count_nonzero(samples.e[::8, self._marked[0]] == 0) * 8
-        if idle > 100:
-            self.doubts["idle"] = (
-                "The watermark is zero for long stretches. Sensors cannot be checked against it there."
-            )
-        if self._unaudited >= _AUDIT_EVERY or idle:
-            self._audit(samples.u[:_AUDIT_ROWS], samples.e[:_AUDIT_ROWS])
-            self._unaudited = 0 if len(samples.e) > 100 else self._unaudited
-        self._unaudited += len(samples.e)
+        u, e = samples.u, samples.e
+        self._rows += len(e) - (0 if samples.manual is None else int(samples.manual.sum()))
+        if self._unaudited >= _AUDIT_EVERY:
+            count = _AUDIT_ROWS if audit.is_on(e[:_AUDIT_ROWS]).mean() > 0.5 else len(e)
+            u, marked = (part[:_AUDIT_ROWS] for part in audit.marked_rows(u[:count], e[:count]))
+            self._ever_marked |= len(marked) > 0
+            self._audit(u, marked)
+            self._unaudited = 0 if len(marked) > 100 else self._unaudited
+        self._unaudited += len(e)
 
     def _audit(self, u: Array, e: Array) -> None:
         design, source = self._design, self.timeline.table.source
-        if len(e) > 1 and not np.any(np.abs(e) > 0):
-            raise LoopmarkError(
-                f"The watermark in {source} is zero or missing, so the sensors cannot be checked against it."
-            )
         if absent := audit.absent_from_commands(u, e, design.watermark_covariance):
             cure = (
                 "Check the key, the nonce, --first-sample and the model's watermark."
@@ -135,8 +144,8 @@ class Source:
 
     def doubt(self, u: Array, e: Array) -> None:
         """Note what weakens the verdict without voiding it."""
-        design = self._design
-        for j in self._marked:
+        design, (u, e) = self._design, audit.marked_rows(u, e)
+        for j in self._marked if len(e) else ():
             if audit.pinned(u[:, j], e[:, j]).mean() > 0.6:
                 self.doubts["pinned"] = (
                     f"The input {design.inputs[j]} is mostly at a limit, where its watermark cannot reach "
@@ -144,6 +153,11 @@ class Source:
                 )
         if not self._stream:
             self.doubts = audit.doubts(e, design.watermark_covariance, design.inputs) | self.doubts
+
+    @property
+    def predictable(self) -> bool:
+        """Whether a forger could guess the watermark's sign, which voids every proof of life."""
+        return any(kind in self.doubts for kind in audit.PREDICTABLE)
 
     def notes(self) -> list[str]:
         return [*self.timeline.notes(), *self.doubts.values()]

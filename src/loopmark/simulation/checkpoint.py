@@ -14,15 +14,18 @@ from loopmark import __version__
 from loopmark.detection.baselines.thresholds.windows import Windowed
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike, open_input, write_text
-from loopmark.simulation.trials import COLUMNS, Outcomes, Trials
+from loopmark.simulation.trials import COLUMNS, SPOOFED_DELAY, Outcomes, Trials
 
-_FORMAT = 1
+_FORMAT = 2
+# Keys that a model of version 1 lacked. At their defaults they stay out of the fingerprint.
+_LATER_KEYS = ("forgery_risk", "max_unverified")
 
 
 def _words(value: Any) -> Iterator[str]:
     if is_dataclass(value):
         for field in fields(value):
-            yield from _words(getattr(value, field.name))
+            if field.name not in _LATER_KEYS or getattr(value, field.name) != field.default:
+                yield from _words(getattr(value, field.name))
     elif isinstance(value, np.ndarray):
         yield hashlib.sha256(value.tobytes()).hexdigest()
     else:
@@ -55,7 +58,7 @@ class Checkpoint:
     def finished(self) -> Iterator[tuple[int, Outcomes]]:
         with open_input(self._path, "checkpoint") as file:
             header = _parse(file.readline(4096))
-            if header.get("loopmark_checkpoint") != _FORMAT:
+            if header.get("loopmark_checkpoint") not in (1, _FORMAT):
                 raise LoopmarkError(
                     f"{self._path} is not a checkpoint that this loopmark reads, and was left alone. Name "
                     f"another file."
@@ -65,9 +68,13 @@ class Checkpoint:
                     f"{self._path} belongs to a campaign with other settings. Restore those, or name "
                     f"another file."
                 )
-            for batch in map(_parse, file):
-                if "outcomes" in batch:
-                    yield batch["first"], np.array(batch["outcomes"], dtype=np.int64).reshape(-1, COLUMNS)
+            batches = [batch for batch in map(_parse, file) if "outcomes" in batch]
+        if header["loopmark_checkpoint"] == 1:  # its runs had no `unverified` or `changed` alarms
+            for row in (row for batch in batches for row in batch["outcomes"]):
+                row += [0, 0, row[SPOOFED_DELAY]]
+            write_text(self._path, "\n".join(map(json.dumps, [self._header, *batches])))
+        for batch in batches:
+            yield batch["first"], np.array(batch["outcomes"], dtype=np.int64).reshape(-1, COLUMNS)
 
     def add(self, first: int, outcomes: Outcomes) -> None:
         with self._path.open("a") as file:

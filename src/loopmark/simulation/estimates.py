@@ -25,12 +25,13 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Evaluation:
-    """What a campaign measured. The fields from `detection_probability` on need an attack.
+    """What a campaign measured. The fields that may be `None` need an attack.
 
     False alarms are the episodes that begin before any attack does. A delay is a mean in which a run
     with no alarm counts as the whole length of its attack, so with `undetected` runs it is too low and
     has no upper limit. Runs in which a false alarm was on when the attack began are `masked`, and left
     out. `named` is the share of runs whose `spoofed` alarms name the attacked sensors and no others.
+    A sensor is called *forged* by a `spoofed` or an `unverified` alarm.
     """
 
     test: str
@@ -51,6 +52,10 @@ class Evaluation:
     spoofed_probability: Estimate | None = None
     spoofed_delay: Estimate | None = None
     named: Estimate | None = None
+    forged_probability: Estimate | None = None
+    forged_delay: Estimate | None = None
+    false_unverified: int = 0
+    false_changed: int = 0
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -88,7 +93,7 @@ def _detection(outcomes: Outcomes, column: int) -> tuple[Estimate | None, Estima
 
 def summarise(plan: Trials, outcomes: Outcomes) -> Evaluation:
     attack, totals = plan.scenario.attack, outcomes.sum(axis=0).tolist()
-    false_alarms = totals[trials.FALSE_SPOOFED] + totals[trials.FALSE_ANOMALY]
+    false_alarms = sum(totals[column] for column in trials.FALSE_ALARMS.values())
     detection: dict[str, Any] = {}
     if attack:
         detection["detection_probability"], detection["delay"] = _detection(outcomes, trials.DELAY)
@@ -98,6 +103,7 @@ def summarise(plan: Trials, outcomes: Outcomes) -> Evaluation:
         detection["spoofed_probability"], detection["spoofed_delay"] = _detection(
             outcomes, trials.SPOOFED_DELAY
         )
+        detection["forged_probability"], detection["forged_delay"] = _detection(outcomes, trials.FORGED_DELAY)
         detection["named"] = share(totals[trials.NAMED], len(outcomes))
     test = plan.detector.tests[0]
     return Evaluation(
@@ -112,6 +118,8 @@ def summarise(plan: Trials, outcomes: Outcomes) -> Evaluation:
         healthy_samples=totals[trials.HEALTHY],
         false_alarms=false_alarms,
         false_spoofed=totals[trials.FALSE_SPOOFED],
+        false_unverified=totals[trials.FALSE_UNVERIFIED],
+        false_changed=totals[trials.FALSE_CHANGED],
         false_alarm_interval=interval_between(false_alarms, totals[trials.HEALTHY]),
         diverged=totals[trials.DIVERGED],
         **detection,

@@ -56,7 +56,9 @@ class Scenario:
     def initial_root(self) -> Array:
         """A run starts with the predictor's steady error, and each disturbance at its own size."""
         same = len(self.plant.A) == len(self.design.plant.A)
-        return factor(np.diag(self.plant.initial_spread**2) + (self.design.kalman_error if same else 0.0))
+        return factor(
+            np.diag(self.plant.initial_spread**2) + (self.design.kalman.error_covariance if same else 0.0)
+        )
 
     def first_state(self, random: np.random.Generator) -> Array:
         x = self.initial_root @ random.standard_normal(self.initial_root.shape[1])

@@ -18,7 +18,14 @@ from loopmark.simulation.scenario import Run, Scenario
 
 # The columns of an outcome. A delay counts the attacked samples up to the alarm.
 HEALTHY, FALSE_SPOOFED, FALSE_ANOMALY, ATTACKED, DELAY, SPOOFED_DELAY, NAMED, DIVERGED = range(8)
-COLUMNS = 8
+FALSE_UNVERIFIED, FALSE_CHANGED, FORGED_DELAY, COLUMNS = range(8, 12)
+FALSE_ALARMS = {
+    "spoofed": FALSE_SPOOFED,
+    "unverified": FALSE_UNVERIFIED,
+    "anomaly": FALSE_ANOMALY,
+    "changed": FALSE_CHANGED,
+}
+_DELAYS = {"spoofed": (DELAY, FORGED_DELAY, SPOOFED_DELAY), "unverified": (DELAY, FORGED_DELAY)}
 MISSED, MASKED = -1, -2  # in place of a delay: no alarm came; a false alarm was already on at the start
 
 Outcomes = NDArray[np.int64]
@@ -92,7 +99,7 @@ class _Score:
         attack, samples, outputs = scenario.attack, scenario.samples, scenario.design.outputs
         self.onset = attack.start if attack else samples
         self.end = min(attack.end or samples, samples) if attack else samples
-        self.outcome = [0, 0, 0, self.end - self.onset, MISSED, MISSED, 0, 0]
+        self.outcome = [0, 0, 0, self.end - self.onset, MISSED, MISSED, 0, 0, 0, 0, MISSED]
         self._attacked = {outputs[i] for i in targets(attack, outputs)} if attack else None
         self._named: set[str] = set()
 
@@ -103,11 +110,11 @@ class _Score:
     def _add(self, alarm: Alarm) -> None:
         outcome, spoofed = self.outcome, alarm.kind == "spoofed"
         if alarm.start < self.onset:
-            outcome[FALSE_SPOOFED if spoofed else FALSE_ANOMALY] += 1
+            outcome[FALSE_ALARMS[alarm.kind]] += 1
         if alarm.end < self.onset or alarm.start >= self.end:
             return
         delay = alarm.start - self.onset + 1 if alarm.start >= self.onset else MASKED
-        for column in (DELAY, SPOOFED_DELAY) if spoofed else (DELAY,):
+        for column in _DELAYS.get(alarm.kind, (DELAY,)):
             outcome[column] = delay if outcome[column] == MISSED else min(outcome[column], delay)
         self._named.update(alarm.sensors if spoofed else ())
 

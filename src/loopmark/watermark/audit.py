@@ -12,6 +12,17 @@ _LAGS = 10
 _SIGNIFICANT = 5.0  # standard errors: a sound watermark is doubted about once in 100,000 logs
 _ENOUGH = 30
 _LOST = "The bound on false `spoofed` alarms no longer holds"
+PREDICTABLE = ("colour", "mean")  # the doubts under which no sensor can be proved live
+
+
+def is_on(e: Array) -> NDArray[np.bool_]:
+    """The rows in which the watermark is known and not off."""
+    return np.abs(e).sum(axis=1) > 0
+
+
+def marked_rows(u: Array, e: Array) -> tuple[Array, Array]:
+    rows = is_on(e)
+    return (u, e) if rows.all() else (u[rows], e[rows])
 
 
 def colour(signals: Array) -> tuple[float, int, int]:
@@ -33,8 +44,7 @@ def doubts(e: Array, covariance: Array, names: Sequence[str]) -> dict[str, str]:
     """What is wrong with a logged watermark, by kind of fault."""
     marked = np.flatnonzero(np.diag(covariance))
     spread = np.sqrt(np.diag(covariance))[marked]
-    z = e[:, marked] / spread
-    z = z[(np.abs(z) < 1e100).all(axis=1)]
+    z = _sane(e[:, marked] / spread)
     if len(z) < _ENOUGH:
         return {}
     found, error = {}, _SIGNIFICANT / math.sqrt(len(z))
@@ -43,7 +53,13 @@ def doubts(e: Array, covariance: Array, names: Sequence[str]) -> dict[str, str]:
         found["colour"] = (
             f"The watermark on {names[marked[j]]} is not white: its autocorrelation at lag {lag} is "
             f"{correlation:.2f}. "
-            f"{_LOST}. Use a fresh random value in every sample."
+            f"{_LOST}, and no sensor can be proved live. Use a fresh random value in every sample."
+        )
+    leaning = z.mean(axis=0) / np.maximum(z.std(axis=0), 1e-150)
+    if abs(leaning[j := int(np.abs(leaning).argmax())]) > max(error, 0.03):
+        found["mean"] = (
+            f"The watermark on {names[marked[j]]} is not centred: its mean is {leaning[j]:.2g} standard "
+            f"deviations. {_LOST}, and no sensor can be proved live. Check its column and plant.input_offset."
         )
     moments = z.T @ z / len(z)
     power = np.maximum(np.diag(moments), 1e-300)
@@ -70,6 +86,13 @@ def doubts(e: Array, covariance: Array, names: Sequence[str]) -> dict[str, str]:
     return found
 
 
+def _sane(rows: Array, wanted: NDArray[np.bool_] | bool = True) -> Array:
+    """The rows that are numbers, stored by columns, along which NumPy is far quicker."""
+    columns = np.ascontiguousarray(rows.T)
+    kept = (np.abs(columns) < 1e100).all(axis=0) & wanted
+    return (columns if kept.all() else np.ascontiguousarray(columns[:, kept])).T
+
+
 def pinned(u: Array, e: Array) -> NDArray[np.bool_]:
     """Where one input sits at a limit: often at its least or greatest value, whatever its watermark."""
     found = np.zeros(len(u), dtype=bool)
@@ -89,8 +112,8 @@ def absent_from_commands(u: Array, e: Array, covariance: Array) -> list[int]:
     """
     absent = []
     for j in np.flatnonzero(np.diag(covariance)):
-        rows = np.column_stack([e[2:, j], u[1:-1, j], u[:-2, j], u[2:, j]])
-        rows = rows[(np.abs(rows) < 1e100).all(axis=1) & ~pinned(u[:, j], e[:, j])[2:]]
+        rows = np.array([e[2:, j], u[1:-1, j], u[:-2, j], u[2:, j]]).T
+        rows = _sane(rows, ~pinned(u[:, j], e[:, j])[2:])
         if len(rows) < _ENOUGH:
             continue
         rows = rows - rows.mean(axis=0)

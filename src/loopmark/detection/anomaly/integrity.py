@@ -29,10 +29,13 @@ def start_integrity(outputs: int, max_silence: int) -> Integrity:
 
 @inline
 def check_integrity(state: Integrity, block: Block, verdicts: Verdicts, count: int) -> None:
-    """Raise the anomaly verdicts where the data itself is at fault."""
+    """Raise the anomaly verdicts where the data itself is at fault, and lower them in manual."""
     if not block.faults and not state.owing:
         return
     for t in range(count):
+        if block.manuals and block.manual[t]:
+            verdicts.score[t] = 0.0
+            continue
         failed, state.owing = block.absurd[t], 0
         for i in range(block.outputs):
             absent = block.missing[t] >> i & 1 | block.blind[t]

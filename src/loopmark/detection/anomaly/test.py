@@ -11,17 +11,18 @@ import math
 import numpy as np
 
 from loopmark.arrays import Array
+from loopmark.detection.anomaly.stillness import Stillness, check_stillness, start_stillness
 from loopmark.detection.residuals.block import STRIDE, Block, Verdicts
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.detection.test import Judge, Test
 from loopmark.native.jit import helper, inline, kernel
-from loopmark.native.simd import LANES, largest, load, maximum, minimum, splat, store
+from loopmark.native.simd import LANES, largest, load, maximum, minimum, no_unroll, splat, store
 from loopmark.native.struct import Floats, Ints, Struct
 
 # The alternatives that each gauge weighs against N(0, 1), as (mean, variance): one vector's worth.
 ALTERNATIVES = ((0.35, 1), (-0.35, 1), (1.2, 1), (-1.2, 1), (0, 1.8), (0, 3), (0, 8), (0, 100))
-RELEASE = 0.7  # an alarm ends when every sum is below this share of the threshold
-CEILING = 1.15  # and sums are held below this, so that they get there soon after an attack ends
+RELEASE = 0.8  # an alarm ends when every sum is below this share of the threshold
+CEILING = 1.05  # and sums are held below this, so that they get there soon after an attack ends
 
 
 class Gauges(Struct):
@@ -37,25 +38,28 @@ class Gauges(Struct):
     energy_constant: Floats
     threshold: float
     sums: Floats  # one vector for each gauge; the energy's is last
+    stillness: list[Stillness]
 
 
 class AnomalyTest(Test):
     release = RELEASE
 
-    def __init__(self, bank: FilterBank, interval: float) -> None:
-        self.bank = bank
+    def __init__(self, bank: FilterBank, interval: float, max_silence: int) -> None:
+        self.bank, self.max_silence = bank, max_silence
         root = bank.channels[0].root
         faults = np.linalg.inv(root).T if len(root) > 1 else np.zeros((0, 1))
         self.mixing: Array = faults / np.linalg.norm(faults, axis=1, keepdims=True)
         self.own = [c for c, channel in enumerate(bank.channels) if len(channel.sensors) == 1]
         self.gauges = len(self.mixing) + len(self.own) + 1
         # A CUSUM needs e^h - e^(RELEASE h) samples, on average, to climb from its release to h. For any
-        # interval that a model allows, that is over e^h / 1.15.
-        self.threshold = math.log(1.15 * interval * self.gauges * len(ALTERNATIVES))
+        # interval that a model allows, that is over e^h / 1.3.
+        self.threshold = math.log(1.3 * interval * self.gauges * len(ALTERNATIVES))
 
     def start(self) -> Gauges:
         mean, variance = np.array(ALTERNATIVES).T
         outputs = len(self.bank.plant.C)
+        # The energy has no use for the four shifts in the mean, and leaves their budget to these.
+        threshold = self.threshold + math.log(max(outputs / 2, 1))
         return Gauges(
             outputs=outputs,
             own=len(self.own),
@@ -69,6 +73,7 @@ class AnomalyTest(Test):
             energy_constant=-outputs * np.log(variance) / 2,
             threshold=self.threshold,
             sums=np.zeros((self.gauges, LANES)),
+            stillness=[start_stillness(self.bank, i, threshold, self.max_silence) for i in range(outputs)],
         )
 
     @property
@@ -89,28 +94,33 @@ def gauge(state: Gauges, block: Block, verdicts: Verdicts, count: int) -> None:
     m, joint, own, sums, mixing = state.outputs, state.joint, state.own, state.sums, state.mixing
     linear, quadratic, constant = load(state.linear), load(state.quadratic), load(state.constant)
     ceiling, own_rows, scores = splat(CEILING * state.threshold), state.own_rows, verdicts.score
+    scale, energy_constant, first_row = 1.0 / state.threshold, load(state.energy_constant), block.rows
     for t in range(count):
-        rows = block.rows + t
+        rows = first_row + t
         energy = 0.0
         for i in range(m):
+            no_unroll()
             energy += rows[i * STRIDE] ** 2
-        top = _add(
-            sums + (joint + own) * LANES, quadratic * splat(energy) + load(state.energy_constant), ceiling
-        )
+        top = _add(sums + (joint + own) * LANES, quadratic * splat(energy) + energy_constant, ceiling)
         for g in range(joint):
+            no_unroll()
             value = 0.0
             for i in range(g, m):  # the weights are upper triangular
+                no_unroll()
                 value += mixing[g * m + i] * rows[i * STRIDE]
             z = splat(value)
             top = maximum(top, _add(sums + g * LANES, (quadratic * z + linear) * z + constant, ceiling))
         for g in range(own):
+            no_unroll()
             z = splat(rows[own_rows[g] * STRIDE])
             top = maximum(
                 top, _add(sums + (joint + g) * LANES, (quadratic * z + linear) * z + constant, ceiling)
             )
-        scores[t] = largest(top) / state.threshold
+        scores[t] = largest(top) * scale
         if scores[t] > RELEASE:
             _name_sensors(state, verdicts, t)
+    for i in range(m):
+        check_stillness(state.stillness[i], block, verdicts, count, RELEASE, CEILING)
 
 
 @helper

@@ -13,10 +13,26 @@ from loopmark.native.struct import Floats, Ints, Struct
 
 CAPACITY = 2048
 STRIDE = CAPACITY + 40  # room for vectors that overhang, and off the cache's power-of-two spacing
+# How the sensors stand with their proofs of life. Each is a mask: the response that they have shown is
+# gone; it is not the model's; their proof is older than usual.
+LOST, DIFFERS, OVERDUE, STANDING = range(4)
 
 
 class Block(Struct):
-    scratch = ("y", "u", "e", "rows", "missing", "absurd", "blind", "telling")
+    scratch = (
+        "y",
+        "u",
+        "e",
+        "manual",
+        "rows",
+        "missing",
+        "absurd",
+        "blind",
+        "telling",
+        "unmarked",
+        "vague",
+        "standing",
+    )
 
     inputs: int
     outputs: int
@@ -34,6 +50,8 @@ class Block(Struct):
     y: Floats  # the samples, one row each
     u: Floats
     e: Floats
+    manual: Ints  # 1 where the loop is in manual. The watermark is 0 there
+    manuals: int = 0  # whether to look at that at all
     y_now: Floats  # the current sample, less the operating point
     u_now: Floats
     staged: Floats  # the next eight of each input and output, likewise
@@ -42,7 +60,10 @@ class Block(Struct):
     absurd: Ints
     blind: Ints  # 1 where an input or the watermark is not known, so that no sensor can be checked
     telling: Ints  # 1 where the joint residual is complete and not dominated by an unknown state
+    vague: Ints  # a mask of the sensors whose own residual is missing, or dominated by an unknown state
+    unmarked: Ints  # 1 where the watermark is known to be off
     faults: int = 0  # samples of this block with any of those faults
+    standing: Ints  # STANDING masks for each sample
 
 
 class Verdicts(Struct):
@@ -79,6 +100,7 @@ def start_block(bank: FilterBank, known: bool) -> Block:
         y=np.zeros((CAPACITY, m)),
         u=np.zeros((CAPACITY, q)),
         e=np.zeros((CAPACITY, q)),
+        manual=np.zeros(CAPACITY),
         y_now=np.zeros(m),
         u_now=np.zeros(q),
         staged=np.zeros((q + m, LANES)),
@@ -87,6 +109,9 @@ def start_block(bank: FilterBank, known: bool) -> Block:
         absurd=np.zeros(CAPACITY),
         blind=np.zeros(CAPACITY),
         telling=np.zeros(CAPACITY),
+        vague=np.zeros(CAPACITY),
+        unmarked=np.zeros(CAPACITY),
+        standing=np.zeros((CAPACITY, STANDING)),
     )
 
 

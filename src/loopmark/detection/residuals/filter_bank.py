@@ -29,6 +29,10 @@ class FilterBank:
         rows = sum(len(earlier.sensors) * (1 + len(gains)) for earlier, gains in before)
         return rows + (copy and copy * len(self.channels[channel].sensors))
 
+    def channel_of(self, sensor: int) -> int:
+        """The sensor's own channel, or the joint one if it has none."""
+        return next((c for c, channel in enumerate(self.channels) if channel.sensors == (sensor,)), 0)
+
     @property
     def watermark_row(self) -> int:
         return self.row(len(self.channels))

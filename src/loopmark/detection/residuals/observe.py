@@ -15,7 +15,7 @@ from loopmark.detection.residuals.predictor import (
     uncertainty,
 )
 from loopmark.native.jit import helper, inline
-from loopmark.native.simd import LANES, dot, load, magnitude, spaced, splat, store, total
+from loopmark.native.simd import LANES, dot, largest, load, magnitude, spaced, splat, store, total
 
 
 @helper
@@ -34,7 +34,7 @@ def observe(block: Block, count: int) -> None:
 def _observe_eight(block: Block, t: int) -> bool:
     """The same as eight calls of `_observe_one`, or False and no change if any would need care."""
     m, q, rank, staged, filters = block.outputs, block.inputs, block.rank, block.staged, block.filters
-    plain = not block.wary
+    plain = not block.wary and not block.manuals
     for c in range(block.channels):
         plain &= filters[c].settled != 0
     if not plain:
@@ -47,18 +47,18 @@ def _observe_eight(block: Block, t: int) -> bool:
     for i in range(m):
         y = spaced(block.y + t * m + i, m) - splat(block.output_offset[i])
         store(staged + (q + i) * LANES, y)
-    rows = block.rows + t
+    rows, marked = block.rows + t, splat(0.0 if rank else 1.0)
     for j in range(rank):
         z = splat(0.0)
         for k in range(q):
             z = z + splat(block.whitener[j * q + k]) * spaced(block.e + t * q + k, q)
         store(rows + (block.watermark_row + j) * STRIDE, z)
-        size = size + magnitude(z)
+        marked = marked + magnitude(z)
     joint = filters[0].lifted[0]
     lifted_step(joint, filters[0].x, staged)
     for v in range(joint.state_vectors, joint.vectors):
         size = size + magnitude(load(joint.result + v * LANES))
-    if not total(size) <= WILD:
+    if not total(size + marked) <= WILD or not largest(splat(0.0) - marked) < 0.0:
         return False
     for c in range(block.channels):
         commit_lifted(filters[c], staged, rows, STRIDE, c == 0)
@@ -69,7 +69,7 @@ def _observe_eight(block: Block, t: int) -> bool:
     for k in range(LANES):
         telling[k] = 1
     for k in range(LANES):
-        missing[k] = absurd[k] = blind[k] = 0
+        missing[k] = absurd[k] = blind[k] = block.unmarked[t + k] = block.vague[t + k] = 0
     return True
 
 
@@ -83,7 +83,7 @@ def _observe_one(block: Block, t: int) -> None:
         block.rows + t,
         block.filters,
     )
-    unknown = absurd = missing = unused = 0
+    unknown = absurd = missing = unused = vague = 0
     for j in range(q):
         value = block.u[t * q + j] - block.input_offset[j]
         if abs(value) <= block.input_limit[j]:
@@ -106,12 +106,20 @@ def _observe_one(block: Block, t: int) -> None:
         telling = plain or careful_step(f, y, u, unused, unknown)
         if c == 0:
             block.telling[t] = telling
+        if not telling and (c or block.channels == 1):
+            vague |= 1 << f.sensors[0] if c else every_sensor(block)
         commit(f, rows, STRIDE)
+    block.unmarked[t], block.vague[t] = 0, every_sensor(block) if unknown else vague | unused
     if block.rank and _whiten_watermark(block, t):
         absurd = every_sensor(block)
-    blind = unknown != 0 or (block.rank > 0 and rows[(block.watermark_row + block.rank) * STRIDE] == 0.0)
+    known = not block.rank or block.unmarked[t] or rows[(block.watermark_row + block.rank) * STRIDE] != 0.0
+    blind = unknown != 0 or not known
+    if block.manuals and block.manual[t]:  # the predictors follow the loop, and the tests see nothing
+        for row in range(block.watermark_row):
+            rows[row * STRIDE] = 0.0
+        block.telling[t], block.unmarked[t], block.vague[t], absurd = 0, 1, every_sensor(block), 0
     block.missing[t], block.absurd[t], block.blind[t] = missing, absurd, blind
-    block.faults += (missing | absurd | blind) != 0
+    block.faults += (missing | absurd | blind | block.unmarked[t]) != 0
 
 
 @helper
@@ -137,14 +145,14 @@ def _classify_sensors(block: Block, t: int, unknown: int) -> tuple[int, int]:
 
 @inline
 def _whiten_watermark(block: Block, t: int) -> bool:
-    """Fill the watermark's rows, with zeros where it is not known. Returns whether it is absurd."""
+    """Fill the watermark's rows, with zeros where it is off or not known. Returns whether it is absurd."""
     rank, q = block.rank, block.inputs
     rows = block.rows + block.watermark_row * STRIDE + t
     energy = 0.0
     for j in range(rank):
         rows[j * STRIDE] = dot(block.whitener + j * q, block.e + t * q, q)
         energy += rows[j * STRIDE] ** 2
-    rows[rank * STRIDE] = 1.0
+    rows[rank * STRIDE], block.unmarked[t] = energy > 0.0, energy == 0.0
     if energy <= WILD * WILD:
         return False
     for j in range(rank + 1):

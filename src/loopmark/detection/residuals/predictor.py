@@ -34,6 +34,7 @@ from loopmark.native.struct import Floats, Ints, Struct
 
 DIFFUSE = 1e7  # the spread of an unknown state, in units of the noise
 SETTLED = 0.01  # excess residual energy, over all time to come, that is small enough to ignore
+TELLING = 1.5  # a residual with up to this many times its steady spread still says how noisy a sensor is
 # Slow modes take ages to get there. With over LARGE states each of those steps is dear, so there an
 # excess spread that has stayed under CALM for CALM_SAMPLES is ignored too.
 LARGE, CALM, CALM_SAMPLES = 24, 1.01, 1000
@@ -231,7 +232,7 @@ def careful_step(f: Filter, y: Floats, u: Floats, unused: int, unknown_inputs: i
         fill(f.excess, 0.0, n * f.width)
     elif not energy < 1e4 * n * DIFFUSE**2:  # an unstable plant, unseen until the prediction means nothing
         forget(f)
-    return widest < 1.5
+    return widest < TELLING
 
 
 @helper

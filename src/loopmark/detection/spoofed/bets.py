@@ -8,12 +8,11 @@ from loopmark.arrays import Array, to_single
 from loopmark.detection.spoofed.fir import FRAME
 from loopmark.detection.spoofed.hypotheses import Direction, Hypothesis
 from loopmark.native.jit import helper, inline
-from loopmark.native.simd import LANES, load, magnitude, no_unroll, splat, store
+from loopmark.native.simd import LANES, load, magnitude, no_unroll, splat, store, total
 from loopmark.native.struct import Floats, Struct
 
 LOWEST, SPACING, POINTS = -4.0, 0.25, 64  # where log(1 + eˣ) has a tangent in the table
 FOLLOW = 0.5  # how far the level moves towards each frame's energy
-RECENT = 0.125  # the newest sample's weight in the recent energy
 SURGE = 7.0  # the most that one frame's energy counts for, in levels, so that one jump is soon forgotten
 
 
@@ -38,14 +37,16 @@ class Bet(Struct):
     level: float
     stake: float = 1.0
     shrink: float  # 1 / (1 + stake · sharpness)
-    bonus: float  # ½ log(1 + stake · sharpness)
-    recent: float = 0.0  # the energy of h over the last few samples
+    bonus: float  # ½ log(1 + stake · sharpness), less the penalty after a quiet frame
+    whole_bonus: float  # at the whole stake, which saves a logarithm
     quiet: float
-    toll: float
+    penalty: float
 
 
 class Account(Struct):
     """One hypothesis: log R(δ) ≥ plane[0] + Σ plane[j] δ_j / tolerance."""
+
+    learned = ("doubted",)
 
     sensor: int  # -1 for all together
     gains: int
@@ -58,6 +59,15 @@ class Account(Struct):
     information: float
     idle: float  # about where the statistic stays on honest data
     alarm: int = 0  # 1 once over the threshold, 2 once at the ceiling
+    fragile: int  # its alarm always needs confirming
+    raised: int = 0  # samples for which its alarm has counted
+    grace: int = 0  # samples for which an alarm that an older release saved needs no confirming
+    confirmed: int = 0  # at some time in that alarm
+    patience: int  # after so many samples of an alarm, a sensor that still proves itself live belies it
+    memory: (
+        int  # frames for which an account needs confirming after an alarm that was belied or never confirmed
+    )
+    doubted: int = 0  # and those that are left
     plane: Floats
     worst: float = 0.0  # the plane's lowest corner
     steps: Floats  # what this frame's bets add to the plane, FRAME apart
@@ -73,9 +83,10 @@ def start_bet(hypothesis: Hypothesis, direction: Direction, line: int) -> Bet:
         energies=np.zeros(lateness + 1),
         level=direction.energy,
         shrink=1 / direction.precision,
-        bonus=math.log(direction.precision) / 2,
+        bonus=math.log(direction.precision) / 2 - direction.penalty,
+        whole_bonus=math.log(direction.precision) / 2,
         quiet=direction.quiet,
-        toll=direction.toll,
+        penalty=direction.penalty,
     )
 
 
@@ -86,6 +97,7 @@ def settle(account: Account, lines: Floats, length: int) -> None:
     for d in range(account.directions):
         b, earlier = account.bets[d], splat(1.0 if d else 0.0)
         stake, shrink, first = splat(b.stake), splat(b.shrink), lines + b.line * FRAME
+        energies = splat(0.0)
         for t in range(0, length, LANES):
             no_unroll()
             known, watermark, h = (
@@ -106,21 +118,12 @@ def settle(account: Account, lines: Floats, length: int) -> None:
                 earlier * load(steps + t) + known * (stake * (h * watermark - cost) + splat(b.bonus)),
             )
             store(first + t, energy)
-    for d in range(account.directions):
-        _take_energy(account.bets[d], lines, steps, length)
-
-
-@inline
-def _take_energy(b: Bet, lines: Floats, steps: Floats, length: int) -> None:
-    """A deduction may depend on anything, this sample's energy included: it only ever lowers the sum."""
-    energy, energy_sum, recent, quiet, toll = lines + b.line * FRAME, b.energies[0], b.recent, b.quiet, b.toll
-    for t in range(length):
-        no_unroll()
-        energy_sum += energy[t]
-        recent = (1.0 - RECENT) * recent + RECENT * energy[t]
-        if toll:
-            steps[t] -= toll * (recent < quiet)
-    b.energies[0], b.recent = energy_sum, recent
+            energies = energies + energy
+        if length == FRAME:
+            b.energies[0] += total(energies)
+        for t in range(length % FRAME):
+            no_unroll()
+            b.energies[0] += first[t]
 
 
 @inline
@@ -142,12 +145,12 @@ def accumulate(account: Account, tangents: Floats, t: int) -> float:
 def restake(b: Bet) -> None:
     """Bet less where the residual has been livelier than the hypothesis allows, as if on more noise."""
     energy = b.energies[b.lateness] / FRAME
+    # A deduction may depend on anything, the newest frame included: it only ever lowers the sum.
+    penalty = b.penalty if b.energies[0] < FRAME * b.quiet else 0.0
     for i in range(b.lateness, 0, -1):
         b.energies[i] = b.energies[i - 1]
     b.energies[0] = 0.0
     b.level += FOLLOW * (min(energy, SURGE * max(b.level, b.calm)) - b.level)
-    stake = b.calm / max(b.level, b.calm)
-    if stake != b.stake:
-        b.stake = stake
-        b.shrink = 1.0 / (1.0 + stake * b.sharpness)
-        b.bonus = 0.5 * math.log1p(stake * b.sharpness)
+    b.stake = b.calm / max(b.level, b.calm)
+    b.shrink = 1.0 / (1.0 + b.stake * b.sharpness)
+    b.bonus = (b.whole_bonus if b.stake == 1.0 else 0.5 * math.log1p(b.stake * b.sharpness)) - penalty

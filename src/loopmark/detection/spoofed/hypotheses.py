@@ -19,6 +19,7 @@ from loopmark.detection.spoofed.echo import is_endless
 _MAX_WINDOW = 1100  # residual values that one guess may use
 _SPAN = 2000  # samples of a very long echo that count: an attack should be caught by then
 _THRIFT = 300  # a window this long must halve the delay to be worth its arithmetic
+_EXPONENT_LOST = 0.2  # with more, one sample of delay can raise `spoofed` (`figures.py changes`)
 
 Ints = NDArray[np.int64]
 
@@ -30,15 +31,22 @@ class Forgery:
     strength: float  # the share of the echo that is left
     old_watermark: float  # the variance of another watermark in the data, as in a replay
     drift: float  # the spread of an offset and a slope under the window
-    sag: float  # an honest plant's loss of gain, past the tolerance, that should not look like this
+    lost_gain: (
+        float  # an honest plant's passing loss of gain, past the tolerance, that should not look like this
+    )
     margin: float  # how much livelier than this the data may be before the stakes shrink
+    faintest: (
+        float  # a direction of the watermark with less than this share of the best one's echo is left out
+    )
 
 
-CLEAN = Forgery(strength=1.0, old_watermark=0.0, drift=0.0, sag=0.3, margin=3.0)
-MESSY = Forgery(strength=0.9, old_watermark=1.0, drift=0.1, sag=0.3, margin=1.5)
+# The figures trade the delay of one attack against another's (`figures.py attacks` and `evaporator`), and
+# `faintest` trades delay against the time of a step (`run.py ratios`).
+CLEAN = Forgery(strength=1.0, old_watermark=0.0, drift=0.0, lost_gain=0.3, margin=3.0, faintest=0.02)
+MESSY = Forgery(strength=0.9, old_watermark=1.0, drift=0.1, lost_gain=0.3, margin=1.5, faintest=0.15)
 # A controller that is fed a recording winds up, and the residual then rides on a large, slow swell.
 # It also saturates, which lets only half of the watermark through.
-ADRIFT = Forgery(strength=0.6, old_watermark=1.0, drift=100.0, sag=0.35, margin=1.5)
+ADRIFT = Forgery(strength=0.6, old_watermark=1.0, drift=100.0, lost_gain=0.35, margin=1.5, faintest=0.15)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +57,9 @@ class Direction:
     precision: float  # 1 / variance of the guess
     on_residual: Array  # h's weights, [time, output], ending at t + horizon
     on_watermark: Array  # and on the watermark before t, oldest first
-    quiet: float  # an energy of h that suits an honest plant with a sagging gain better than this forgery
-    toll: float  # taken off a bet's log while h is that quiet, so that the sagging gain does not pay
+    quiet: float  # an energy of h that suits an honest plant with less gain better than this forgery
+    penalty: float  # taken off a bet's log while h is that quiet, so that such a plant does not pay
+    leakage: Array  # E[h ε], past the tolerance, on an honest plant that is one sample late, and one early
 
     @property
     def energy(self) -> float:
@@ -70,6 +79,13 @@ class Hypothesis:
     def information(self) -> float:
         """The mean gain of the log statistic in one sample, if the hypothesis is true."""
         return sum(math.log(direction.precision) for direction in self.directions) / 2
+
+    @property
+    def fragile(self) -> bool:
+        """Whether one sample of delay, either way, would cost its false-alarm bound much of its exponent."""
+        leakage = np.sum([direction.leakage for direction in self.directions], axis=0)
+        noise = sum(np.sum(each.on_residual**2) + np.sum(each.on_watermark**2) for each in self.directions)
+        return bool(2 * leakage.max() > _EXPONENT_LOST * noise)
 
     @property
     def delay(self) -> float:
@@ -135,21 +151,22 @@ def _fit(echo: Array, forgery: Forgery, tolerance: float, lags: Ints, reach: int
     explained, axes = np.linalg.eigh(symmetric(weights @ now))
     directions = []
     for share, axis in zip(explained[::-1], axes.T[::-1], strict=True):
-        if share >= 0.02 * explained[-1]:
+        if share >= forgery.faintest * explained[-1]:
             precision = float(1 / (1 - share))
             h = (axis @ weights * precision).reshape(len(lags), outputs)
             heard = _correlate(echo, h, int(lags[0]), offsets)
             on_watermark = np.zeros_like(heard)
             on_watermark[given] = _worthwhile(-strength * heard[given], 0.04 * precision * (precision - 1))
-            # The mean gain from honest, quiet sensors on a plant whose gain has sagged past the tolerance.
-            energy = np.sum((forgery.sag * heard + on_watermark) ** 2) + np.sum(h**2)
+            effect = np.append(heard @ axis, 0.0)[[tail, tail + 1, max(tail - 1, 0)]]  # on time, late, early
+            leakage = effect[0] * (1 - tolerance) - effect[1:]
+            # The mean gain from honest, quiet sensors on a plant that has lost gain.
+            energy = np.sum((forgery.lost_gain * heard + on_watermark) ** 2) + np.sum(h**2)
             gain = (
-                forgery.sag * heard[tail] @ axis
-                + (1 - precision - energy / precision + np.log(precision)) / 2
+                forgery.lost_gain * effect[0] + (1 - precision - energy / precision + np.log(precision)) / 2
             )
             quiet = math.sqrt(energy * precision * max(precision - 1, 0.0))
             directions.append(
-                Direction(axis, precision, h, on_watermark[given], quiet, max(float(gain), 0.0))
+                Direction(axis, precision, h, on_watermark[given], quiet, max(float(gain), 0.0), leakage)
             )
     return tuple(directions)
 

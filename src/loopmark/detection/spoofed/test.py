@@ -4,21 +4,24 @@ If the actuator gains are 1 + δ, then w + Σ δ_j s_j is independent of the who
 is the sensitivity that the predictor tracks. So for the true δ each bet has conditional mean 1 and
 their Shiryaev-Roberts sum R(δ) keeps its false-alarm bound. δ is unknown, so the test carries a plane
 under log R, and raises an alarm only when the plane's lowest corner is over the threshold.
-docs/method.md gives the proof.
+Where the plant may simply have changed, proof of life must confirm that alarm. docs/method.md gives
+the proof.
 """
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from loopmark.arrays import Array, lyapunov, to_single
-from loopmark.detection.residuals.block import Block, Verdicts, every_sensor
+from loopmark.detection.residuals.block import DIFFERS, LOST, OVERDUE, STANDING, Block, Verdicts, every_sensor
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.detection.spoofed.bets import Account, accumulate, restake, settle, start_bet, tangents
 from loopmark.detection.spoofed.fir import FRAME, Taps, Wiring, filter_rows, start_taps
 from loopmark.detection.spoofed.hypotheses import Direction, Hypothesis
 from loopmark.detection.test import Judge, Test
-from loopmark.native.jit import helper, kernel
+from loopmark.native.jit import helper, inline, kernel
 from loopmark.native.simd import fill
 from loopmark.native.struct import Floats, Struct
 
@@ -26,6 +29,7 @@ RELEASE = 0.5  # an account's alarm ends when its statistic falls below this sha
 CEILING = 1.5  # and the statistic is held below this, so that it falls soon after an attack ends
 FAINT = 0.003  # with less information than this an alarm would outlast its cause by ages, so it leaks
 OUTCLASSED = 4.0  # when an account sees an attack end, those with this much less information start afresh
+DOUBT = 100  # usual lags of a proof for which a mistaken account needs confirming. A coarse sensor renews it
 ALARMING = 1.001  # the least score while an alarm is on
 
 
@@ -50,7 +54,11 @@ class Betting(Struct):
 class SpoofedTest(Test):
     kind = "spoofed"
 
-    def __init__(self, bank: FilterBank, hypotheses: tuple[Hypothesis, ...], tolerance: float) -> None:
+    def __init__(
+        self, bank: FilterBank, hypotheses: tuple[Hypothesis, ...], tolerance: float, lags: Sequence[float]
+    ) -> None:
+        """`lags` are the usual ages of each sensor's proof of life."""
+        self._lags = lags
         self.bank, self.hypotheses, self.tolerance = bank, hypotheses, tolerance
         self.least_samples = 1 + min(hypothesis.horizon for hypothesis in hypotheses)
         self.wiring = Wiring()
@@ -78,6 +86,7 @@ class SpoofedTest(Test):
         for hypothesis, lines in zip(self.hypotheses, self.lines, strict=True):
             gains = len(self.bank.actuators[hypothesis.channel])
             sensors = self.bank.channels[hypothesis.channel].sensors
+            lags = [self._lags[i] for i in sensors if self._lags[i] < math.inf]
             accounts.append(
                 Account(
                     sensor=sensors[0] if len(sensors) == 1 else -1,
@@ -93,6 +102,9 @@ class SpoofedTest(Test):
                     scale=1 / hypothesis.threshold,
                     information=hypothesis.information,
                     idle=min(-math.log(min(max(hypothesis.information, 1e-30), 1.0)), hypothesis.threshold),
+                    fragile=hypothesis.fragile and bool(lags),
+                    patience=2 * int(max(lags)) if lags else 2**62,
+                    memory=DOUBT * int(min(lags, default=0)) // FRAME,
                     plane=np.zeros(1 + gains),
                     steps=np.zeros((1 + gains, FRAME)),
                 )
@@ -107,6 +119,12 @@ class SpoofedTest(Test):
     @property
     def judge(self) -> Judge:
         return bet
+
+
+def keep_alarms(state: Any) -> None:
+    """Let the alarms that are on count for now, though no proof of life has had the time to confirm them."""
+    for account in state.accounts:
+        account.raised, account.grace = (1, account.patience) if account.alarm else (0, 0)
 
 
 def _pruned(weights: Array) -> Array:
@@ -134,16 +152,21 @@ def bet(state: Betting, block: Block, verdicts: Verdicts, count: int) -> None:
             settle(accounts[h], state.taps.out, length)
         for t in range(length):
             score = 0.0
+            if block.unmarked[done + t]:  # with nothing to bet on, the evidence stands still
+                _give_verdict(state, block, verdicts, done + t)
+                continue
             for h in range(state.hypotheses):
                 score = max(score, accumulate(accounts[h], state.tangents, t))
             verdicts.score[done + t] = score
             if score > 1.0 or state.alarms:
                 _hold_alarms(state)
+                _confirm(state, block, done + t)
                 _give_verdict(state, block, verdicts, done + t)
         done += length
         state.phase = (state.phase + length) % FRAME
         if state.phase == 0:
             for h in range(state.hypotheses):
+                accounts[h].doubted -= accounts[h].doubted > 0
                 for d in range(accounts[h].directions):
                     restake(accounts[h].bets[d])
 
@@ -166,11 +189,38 @@ def _hold_alarms(state: Betting) -> None:
             account.worst, account.alarm = CEILING * account.threshold, 2
         elif account.worst < RELEASE * account.threshold:
             for other in range(state.hypotheses if account.alarm == 2 else 0):
-                weaker = state.accounts[other]
-                if OUTCLASSED * weaker.information < account.information:
-                    fill(weaker.plane, 0.0, weaker.gains + 1)
-                    weaker.worst, weaker.alarm = 0.0, 0
+                if OUTCLASSED * state.accounts[other].information < account.information:
+                    _clear(state.accounts[other])
             account.alarm = 0
+            if not account.confirmed:
+                account.doubted = account.memory
+
+
+@helper
+def _confirm(state: Betting, block: Block, t: int) -> None:
+    """Decide which accounts' alarms count. One that stops counting must climb from nothing again."""
+    standing = block.standing + STANDING * t
+    for h in range(state.hypotheses):
+        account = state.accounts[h]
+        sensors = 1 << account.sensor if account.sensor >= 0 else every_sensor(block)
+        lost = standing[LOST] & sensors != 0
+        if account.raised > account.patience and not lost and not standing[OVERDUE] & sensors:
+            account.doubted = account.memory
+        doubtful = account.fragile or account.doubted or standing[DIFFERS] & sensors
+        account.grace = account.grace - 1 if account.grace and account.alarm and not lost else 0
+        account.confirmed = account.alarm and (account.confirmed or lost)
+        if account.alarm and (lost or not doubtful or account.grace):
+            account.raised += 1
+            continue
+        if account.alarm and account.raised:
+            _clear(account)
+        account.raised = 0
+
+
+@inline
+def _clear(account: Account) -> None:
+    fill(account.plane, 0.0, account.gains + 1)
+    account.worst, account.alarm = 0.0, 0
 
 
 @helper
@@ -180,9 +230,10 @@ def _give_verdict(state: Betting, block: Block, verdicts: Verdicts, t: int) -> N
     for h in range(state.hypotheses):
         account = state.accounts[h]
         state.alarms += account.alarm > 0
-        score = max(score, account.worst / account.threshold, ALARMING if account.alarm else 0.0)
+        ratio = account.worst / account.threshold
+        score = max(score, max(ratio, ALARMING) if account.raised else min(ratio, 1.0))
         if account.sensor >= 0:
-            named |= (account.alarm > 0) << account.sensor
+            named |= (account.raised > 0) << account.sensor
             # A faint account idles high, so evidence counts from where it idles.
             evidence = account.worst - account.idle
             if evidence > best:

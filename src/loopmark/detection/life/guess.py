@@ -1,0 +1,111 @@
+"""The model's guess of the watermark from one sensor's readings, which learning then improves on.
+
+The readings are differenced and whitened into x. The guess of ε_t = axis · z_t is linear in x up to a
+horizon after t. Nothing here bears on the proof: any weights at all keep it.
+
+The watermark before t is left out. It would prove life about a fifth sooner, but under a replay it is
+only noise, and it makes the loss of the response up to three times slower to see.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve, toeplitz
+
+from loopmark.arrays import Array, to_single
+from loopmark.detection.life import payoff
+from loopmark.detection.life.response import LENGTH
+from loopmark.native.simd import LANES, padded
+
+_SIZE = 2 * LENGTH
+_LONGEST = 512  # samples of the response that a guess may use
+_THRIFT = 300  # a window this long must halve the time to a proof to be worth its arithmetic
+_SLACK = 6  # samples late that a response may come, or half its dead time. A later one is not live
+_WORTH = 1.15  # earlier readings must raise the information this much to be worth their arithmetic
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    poles: Array  # x = d - mix · s, then s ← poles s + d, where d is scale times the change in the reading
+    mix: Array
+    scale: float
+    axis: Array
+    dead_time: int
+    slack: int
+    horizon: int
+    weights: Array  # oldest first, ending at t + horizon
+    share: float  # the guess is share · ε_t plus noise of this variance, under the worst controller
+    noise: float
+
+    @cached_property
+    def growth(self) -> float:
+        return payoff.growth(self.share, self.noise)
+
+
+def best_guess(responses: Sequence[Array], rank: int) -> Guess | None:
+    """`responses` are the sensor's under each controller. `None` if the watermark does not reach it."""
+    spectra = np.fft.rfft(responses, _SIZE, axis=1)
+    power = np.sum(np.abs(spectra) ** 2, axis=2)
+    *_, whiten = _whitener(power.mean(axis=0), _LONGEST)
+    heard = np.fft.irfft(spectra[:, :, :rank] * whiten[:, None], axis=1)[:, :LENGTH]
+    if not np.sum(heard**2) > 1e-9:
+        return None
+    axis = np.linalg.svd(heard.reshape(-1, rank), full_matrices=False)[2][0]
+    axis = np.where(np.abs(axis) > 1e-6, axis, 0.0) * np.sign(axis[np.abs(axis).argmax()])
+    dead_time, reach = _extent(np.mean((heard @ axis) ** 2, axis=0))
+    # Slower poles than this would whiten a little better, but remember each change of set-point for longer.
+    poles, mix, scale, whiten = _whitener(power.mean(axis=0), 4 * max(reach, LANES))
+    slack = max(_SLACK, dead_time // 2)
+    early = min(slack, dead_time)
+    taps = padded(early + reach + slack)
+    horizon = dead_time - early + taps - 1
+    autocovariances = np.fft.irfft(power * np.abs(whiten) ** 2)
+    pulses = np.fft.irfft(spectra[:, :, :rank] @ axis * whiten)
+    short, long = (
+        _regress(autocovariances, pulses, horizon, count) for count in (taps, taps + padded(reach))
+    )
+    weights, share, noise = long if long[1] ** 2 / long[2] > _WORTH * short[1] ** 2 / short[2] else short
+    return (
+        Guess(poles, mix, scale, axis, dead_time, slack, horizon, weights, share, noise)
+        if share > 0
+        else None
+    )
+
+
+def _whitener(power: Array, slowest: float) -> tuple[Array, Array, float, Array]:
+    """Least-squares prediction of d from eight first-order lags of it. Last comes the frequency response."""
+    poles = to_single(np.append(0.0, np.exp(-1 / np.geomspace(0.7, slowest, LANES - 1))))
+    delay = np.exp(-2j * np.pi * np.arange(len(power)) / _SIZE)
+    lags = delay[:, None] / (1 - delay[:, None] * poles)
+    weighted = lags.conj().T * power
+    gram = (weighted @ lags).real
+    mix = to_single(np.linalg.solve(gram + 1e-7 * np.diag(np.diag(gram)), weighted.sum(axis=1).real))
+    whiten = 1 - lags @ mix
+    scale = 1 / math.sqrt(np.mean(power * np.abs(whiten) ** 2))
+    return poles, mix, scale, scale * whiten
+
+
+def _extent(energies: Array) -> tuple[int, int]:
+    """The dead time, and how many samples after it give the soonest proof."""
+    energy = np.cumsum(energies)
+    dead_time = int(np.argmax(energy > 1e-4 * energy[-1]))
+    gathered = np.minimum(energy[dead_time : dead_time + _LONGEST], 1.0)
+    lengths = np.arange(1, len(gathered) + 1)
+    best = int(np.argmin((dead_time + lengths + 28 / gathered) * (1 + lengths / _THRIFT)))
+    return dead_time, best + 1
+
+
+def _regress(autocovariances: Array, pulses: Array, horizon: int, taps: int) -> tuple[Array, float, float]:
+    """The best weights on average over the controllers, and their share and noise under the worst."""
+    lags = np.arange(horizon - taps + 1, horizon + 1)
+    wanted = np.where(lags >= 0, pulses[:, lags], 0.0)
+    covariance = toeplitz(autocovariances[:, :taps].mean(axis=0)) + 1e-3 * np.eye(taps)
+    weights = to_single(solve(covariance, wanted.mean(axis=0), assume_a="pos"))
+    shares = wanted @ weights
+    noises = [weights @ toeplitz(each[:taps]) @ weights for each in autocovariances] - shares**2
+    noises = np.maximum(noises, 0.01 * shares**2)
+    worst = np.argmin(shares * np.abs(shares) / noises)
+    return weights, float(shares[worst]), float(noises[worst])

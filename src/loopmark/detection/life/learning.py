@@ -1,0 +1,147 @@
+"""Learning a sensor's response from batches of samples that have proved themselves live.
+
+A batch is a run of whole proofs. One that shows much less of the response than before is learned from only
+when the next is complete as well. That leaves the tests time to call a sudden attack `spoofed` before the
+attack can become normal.
+"""
+
+import math
+
+import numpy as np
+
+from loopmark.detection.life.bets import PROVED, TRIAL, Bets
+from loopmark.detection.life.comparison import RECENT, Comparison, compare, gather_record
+from loopmark.detection.life.guess import Guess
+from loopmark.detection.life.payoff import LIVELIER
+from loopmark.detection.life.signals import TILE, Signals
+from loopmark.native.jit import helper, inline
+from loopmark.native.simd import LANES, copy, fill, load, no_unroll, seldom, store
+from loopmark.native.struct import Floats, Struct
+
+PROOF = 1e6  # the least winnings that count as a proof here, whatever risk the user will take
+# A batch lasts this many of the model's proofs, and SHORTEST samples. Longer batches follow only slower
+# change; with shorter ones, half a response can become normal before it is called `spoofed`.
+PROOFS, SHORTEST = 4, 256
+GRADUAL = 0.72  # a batch with this share of the response so far does not wait: three standard errors less
+AVERAGED = 1 / 8  # the trial guess's usual weight in the proved one: averaging takes out its noise
+BETTER = 2.0  # a guess with this many times the other's information takes over, or is left alone
+STRETCH = 16.0  # the most that proofs may slow down and still be on time. A sticking valve needs about 10
+HOPELESS = 100  # a batch in doubt is given up if it wins this many times slower than the model would
+EXPOSURE, SAMPLES, WON = 4, 5, 6  # a batch is the bets' four scores, these, the trial's sum, and a record
+HEAD = LANES
+
+
+class Learning(Struct):
+    learned = ("slowness",)
+
+    weights: int
+    size: int
+    least: int  # samples in a batch
+    goal: float
+    growth: float  # the model's
+    patience: float  # what a batch in doubt loses in each tile
+    filling: Floats
+    waiting: Floats
+    won: float = 1.0  # since the last whole proof
+    proofs: int = 0
+    in_doubt: int = 0  # the response is gone, or the proof is overdue
+    began_in_doubt: int = 0
+    slowness: float = 1.0  # the model's rate of winning over the batches'
+
+
+def start_learning(guess: Guess, comparison: Comparison, risk: float) -> Learning:
+    weights = len(guess.weights)
+    size = HEAD + weights + 2 * comparison.lags + 2
+    return Learning(
+        weights=weights,
+        size=size,
+        least=int(min(max(PROOFS * math.log(PROOF) / guess.growth, SHORTEST), 1e15)),
+        goal=max(PROOF, 1 / risk),
+        growth=guess.growth,
+        patience=math.exp(-TILE * guess.growth / HOPELESS),
+        filling=np.zeros(size),
+        waiting=np.zeros(size),
+    )
+
+
+@inline
+def learn(n: Learning, b: Bets, c: Comparison, s: Signals, factor: float, overdue: bool) -> None:
+    """Take in the tile whose bets have just multiplied the wealth by `factor`."""
+    batch, in_doubt = n.filling, b.lost > 0 or overdue
+    onset, n.in_doubt = in_doubt and not n.in_doubt, in_doubt
+    # A batch that began in doubt and has no whole proof yet must keep ahead. Any other ends at a new doubt.
+    on_probation = n.began_in_doubt and not n.proofs
+    n.won *= factor * n.patience if on_probation else factor
+    if n.won < 1.0 if on_probation else onset or n.won < 1.0 / n.goal:
+        n.waiting[SAMPLES], n.won = 0.0, 1.0
+        _begin_batch(n)
+        return
+    for k in range(4):
+        batch[k] += b.scores[k]
+    batch[EXPOSURE] += b.exposure
+    batch[SAMPLES] += TILE
+    for k in range(0, n.weights, LANES):
+        no_unroll()
+        store(batch + HEAD + k, load(batch + HEAD + k) + load(b.trial + k))
+    gather_record(c, s, b.horizon, batch + HEAD + n.weights)
+    if n.won >= n.goal:
+        n.won, n.proofs = n.won / n.goal, n.proofs + 1
+        if batch[SAMPLES] >= n.least:
+            _end_batch(n, b, c)
+
+
+@inline
+def stretch(n: Learning) -> float:
+    """How much longer than the model's this sensor's proofs may take, from the rate that it has proved."""
+    return n.slowness if n.slowness > LIVELIER else 1.0
+
+
+@helper
+def _begin_batch(n: Learning) -> None:
+    seldom()
+    if n.filling[SAMPLES]:
+        fill(n.filling, 0.0, n.size)
+    n.proofs, n.began_in_doubt = 0, n.in_doubt
+
+
+@helper
+def _end_batch(n: Learning, b: Bets, c: Comparison) -> None:
+    seldom()
+    batch = n.filling
+    batch[WON] = n.proofs * math.log(n.goal)
+    if n.waiting[SAMPLES]:
+        _adopt(n, b, c, n.waiting, False)
+    slow = batch[SAMPLES] > 2 * n.least * stretch(n)
+    sudden = n.began_in_doubt != 0 and (b.lost > 0 or slow)  # the change lies before this batch
+    if sudden or batch[PROVED] > GRADUAL * b.shares[PROVED] * batch[EXPOSURE]:
+        _adopt(n, b, c, batch, sudden)
+        n.waiting[SAMPLES] = 0.0
+    else:
+        copy(n.waiting, batch, n.size)
+    _begin_batch(n)
+
+
+@inline
+def _information(batch: Floats, which: int) -> float:
+    return max(batch[which], 0.0) ** 2 / max(batch[2 + which], 1e-30)
+
+
+@helper
+def _adopt(n: Learning, b: Bets, c: Comparison, batch: Floats, sudden: bool) -> None:
+    """A guess's share of ε is linear in its weights, so the two are averaged alike."""
+    seldom()
+    old, new = _information(batch, PROVED), _information(batch, TRIAL)
+    step = 1.0 if new > BETTER * old else 0.0 if old > BETTER * new else AVERAGED
+    for k in range(n.weights):
+        b.proved[k] += step * (batch[HEAD + k] * TILE / batch[SAMPLES] - b.proved[k])
+    kept = 0.0 if sudden else RECENT
+    share = kept * b.shares[PROVED] + (1.0 - kept) * batch[PROVED] / batch[EXPOSURE]
+    b.shares[PROVED] = share + step * (batch[TRIAL] / batch[EXPOSURE] - share)
+    noise = kept * b.usual_noise + (1.0 - kept) * batch[2 + PROVED] / batch[SAMPLES]
+    b.usual_noise = max(batch[2 + TRIAL] / batch[SAMPLES] if step == 1.0 else noise, b.least_noise)
+    slowness = min(n.growth * batch[SAMPLES] / batch[WON], STRETCH)
+    n.slowness = max(kept * n.slowness + (1.0 - kept) * slowness, slowness * n.began_in_doubt)
+    if sudden:
+        fill(b.absence, 1.0, 3)
+        b.lost = n.in_doubt = 0
+    compare(c, batch + HEAD + n.weights, sudden)

@@ -1,0 +1,191 @@
+"""One sensor's recent past, and the filters that run over it eight samples at a time."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import toeplitz
+
+from loopmark.arrays import Array
+from loopmark.detection.life.guess import Guess
+from loopmark.detection.residuals.block import STRIDE, Block
+from loopmark.detection.residuals.filter_bank import FilterBank
+from loopmark.detection.residuals.outliers import WILD
+from loopmark.native.jit import helper, inline
+from loopmark.native.simd import (
+    LANES,
+    copy,
+    load,
+    magnitude,
+    no_unroll,
+    padded,
+    seldom,
+    splat,
+    store,
+    total,
+)
+from loopmark.native.struct import Floats, Struct
+
+TILE = LANES  # samples whose bets are settled together
+BRIDGED = 8  # missing readings in a row that are predicted through; after more, the filter starts again
+HUGE = 1e30  # a reading beyond this counts as missing, in single precision too
+_ROOM = 16 * TILE  # samples that fit before the history is slid back
+
+# The rows of the history. Only the first two enter a bet: the next two contain the commands.
+READING, WATERMARK, RESIDUAL, EFFECT, PINNED = range(5)
+
+
+class Signals(Struct):
+    sensor: int
+    poles: Floats
+    mix: Floats
+    scale: float
+    lifted: Floats  # the same filter for a whole tile, by columns: [lags; d] to what is expected, d to lags⁺
+    lags: Floats  # the whitening filter's state
+    readings: Floats  # the one before this tile, then the tile's
+    gap: int = BRIDGED + 1  # missing readings in a row
+    missing: int = 0  # in this tile
+    axis: Floats
+    row: int  # of its residual in a block
+    pitch: int  # rows from there to each actuator's share of it
+    actuators: int
+    limited: int  # whether any input that it hears has a limit
+    low: Floats
+    high: Floats
+    importance: Floats  # each input's share of the watermark that it hears
+    depth: int
+    stride: int
+    cursor: int  # where the tile that is being filled begins
+    history: Floats
+
+
+def start_signals(bank: FilterBank, sensor: int, guess: Guess) -> Signals:
+    plant, channel = bank.plant, bank.channel_of(sensor)
+    sensors = bank.channels[channel].sensors
+    depth = padded(max(len(guess.weights), guess.horizon + 1))
+    importance = (guess.axis @ bank.whitener()) ** 2 * np.diag(bank.watermark_covariance)
+    return Signals(
+        sensor=sensor,
+        poles=guess.poles,
+        mix=guess.mix,
+        scale=guess.scale,
+        lifted=_lifted(guess),
+        lags=np.zeros(LANES),
+        readings=np.zeros(1 + TILE),
+        axis=guess.axis,
+        row=bank.row(channel) + sensors.index(sensor),
+        pitch=len(sensors),
+        actuators=len(bank.actuators[channel]),
+        limited=bool(np.isfinite([plant.input_min, plant.input_max])[:, importance > 0].any()),
+        low=plant.input_min,
+        high=plant.input_max,
+        importance=importance / importance.sum(),
+        depth=depth,
+        stride=depth + _ROOM + TILE,
+        cursor=depth,
+        history=np.zeros((PINNED + 1, depth + _ROOM + TILE)),
+    )
+
+
+def _lifted(guess: Guess) -> Array:
+    powers = guess.poles ** np.arange(TILE + 1)[:, None]
+    from_changes = toeplitz(np.zeros(TILE), np.append(0.0, powers[: TILE - 1] @ guess.mix))
+    return np.vstack([(powers[:TILE] * guess.mix).T, from_changes, powers[::-1]])
+
+
+@inline
+def tile_of(s: Signals, row: int) -> Floats:
+    return s.history + row * s.stride + s.cursor
+
+
+@inline
+def take(s: Signals, block: Block, first: int, count: int, phase: int) -> None:
+    """Add samples of the block to the tile, which has `phase` of them. Vectors may overhang."""
+    y, readings, pitch = block.y + first * block.outputs + s.sensor, s.readings + 1 + phase, block.outputs
+    for t in range(count):
+        no_unroll()
+        readings[t] = y[t * pitch]
+    rows, watermark, effect = block.rows + first, splat(0.0), splat(0.0)
+    for j in range(block.rank):
+        no_unroll()
+        watermark = watermark + splat(s.axis[j]) * load(rows + (block.watermark_row + j) * STRIDE)
+    for j in range(1, s.actuators + 1):
+        no_unroll()
+        effect = effect - load(rows + (s.row + j * s.pitch) * STRIDE)
+    store(tile_of(s, WATERMARK) + phase, watermark)
+    store(tile_of(s, RESIDUAL) + phase, load(rows + s.row * STRIDE))
+    store(tile_of(s, EFFECT) + phase, effect)
+    for t in range(count if s.limited else 0):
+        u, pinned = block.u + (first + t) * block.inputs, 0.0
+        for j in range(block.inputs):
+            no_unroll()
+            pinned += s.importance[j] * (u[j] <= s.low[j] or u[j] >= s.high[j])
+        tile_of(s, PINNED)[phase + t] = pinned
+
+
+@inline
+def whiten(s: Signals) -> None:
+    """Fill the tile's x, which is a function of this sensor's readings and of nothing else."""
+    readings, x, columns = s.readings, tile_of(s, READING), s.lifted
+    changes = splat(s.scale) * (load(readings + 1) - load(readings))
+    if s.gap or not total(magnitude(changes)) <= WILD:
+        _whiten_carefully(s, x)
+        return
+    store(x, changes)
+    carried, expected, lags = splat(0.0), splat(0.0), load(columns + 2 * TILE * LANES) * load(s.lags)
+    for k in range(TILE):
+        carried = carried + splat(s.lags[k]) * load(columns + k * LANES)
+        expected = expected + splat(x[k]) * load(columns + (TILE + k) * LANES)
+        lags = lags + splat(x[k]) * load(columns + (2 * TILE + 1 + k) * LANES)
+    store(x, changes - (carried + expected))
+    store(s.lags, lags)
+    readings[0] = readings[TILE]
+
+
+@helper
+def _whiten_carefully(s: Signals, x: Floats) -> None:
+    """The same sample by sample, for readings that may be missing or wild."""
+    seldom()
+    lags, last = load(s.lags), s.readings[0]
+    for t in range(TILE):
+        reading, expected = s.readings[1 + t], total(load(s.mix) * lags)
+        if abs(reading) < HUGE:
+            change = min(max(s.scale * (reading - last), -WILD), WILD) if s.gap <= BRIDGED else 0.0
+            x[t], last, s.gap = change - expected, reading, 0
+        else:
+            change = min(max(expected, -WILD), WILD) if s.gap < BRIDGED else 0.0
+            x[t], last, s.gap = 0.0, last + change / s.scale, min(s.gap + 1, BRIDGED + 1)
+            s.missing += 1
+        lags = load(s.poles) * lags + splat(change)
+    store(s.lags, lags)
+    s.readings[0] = last
+
+
+@inline
+def next_tile(s: Signals) -> None:
+    s.cursor, s.missing = s.cursor + TILE, 0
+    if s.cursor == s.depth + _ROOM:
+        for row in range(PINNED + 1):
+            copy(s.history + row * s.stride, s.history + row * s.stride + _ROOM, s.depth)
+        s.cursor = s.depth
+
+
+@inline
+def convolve_twice(first: Floats, second: Floats, series: Floats, taps: int) -> tuple[Any, Any]:
+    """Σ_k weights[k] · series[k + t] for the tile's eight t, with two sets of weights."""
+    a = b = c = d = splat(0.0)
+    for top in range(0, taps, LANES):
+        no_unroll()
+        for k in range(top, top + LANES, 2):
+            even, odd = load(series + k), load(series + k + 1)
+            a, b = a + splat(first[k]) * even, b + splat(first[k + 1]) * odd
+            c, d = c + splat(second[k]) * even, d + splat(second[k + 1]) * odd
+    return a + b, c + d
+
+
+@inline
+def correlate(factors: Floats, series: Floats) -> Any:
+    """Σ_t factors[t] · series[k + t] over the tile, for eight k."""
+    a = b = splat(0.0)
+    for t in range(0, TILE, 2):
+        a, b = a + splat(factors[t]) * load(series + t), b + splat(factors[t + 1]) * load(series + t + 1)
+    return a + b

@@ -1,0 +1,52 @@
+"""The tables of proof of life for the C code, taken from the structs that the Python kernels run."""
+
+from types import SimpleNamespace
+from typing import Any
+
+from loopmark.detection.life import bets, comparison, learning, payoff, proof, signals
+from loopmark.detection.life.test import Life
+from loopmark.errors import LoopmarkError
+from loopmark.export.pool import Pool
+
+
+def life_tables(life: Life) -> dict[str, Any]:
+    if not life.sensors:
+        raise LoopmarkError(
+            "The watermark is too faint for any sensor to prove itself live. Raise watermark.covariance."
+        )
+    numbers, memory, rows = Pool(), 0, []
+    for sensor in life.sensors:
+        s, b, c, n = sensor.signals, sensor.bets, sensor.comparison, sensor.learning
+        first = numbers.add([*s.poles, *s.mix, *s.axis, *s.importance, *b.proved, *c.template])
+        places = s.sensor, s.row, s.pitch, s.actuators
+        sizes = *places, b.horizon, b.taps, c.lags, c.earliest, c.latest, s.depth
+        lengths = n.least, int(sensor.usual_lag), sensor.limit
+        rates = (
+            b.follow,
+            b.forget,
+            b.rate,
+            b.decay,
+            b.threshold,
+            c.follow,
+            c.effect_weight,
+            n.growth,
+            n.patience,
+        )
+        rows.append((*sizes, first, memory, *lengths, s.scale, float(b.shares[0]), b.usual_noise, *rates))
+        memory += len(s.history) * (s.depth + signals.TILE) + 2 * (b.taps + n.size + len(c.recent)) + c.lags
+    return {
+        "life": SimpleNamespace(
+            bets=bets, comparison=comparison, learning=learning, payoff=payoff, proof=proof, signals=signals
+        ),
+        "sensors": rows,
+        "life_numbers": numbers.values,
+        "life_memory": memory,
+        "most_lags": max(each.comparison.lags for each in life.sensors),
+        "automatic": life.automatic,
+        # These are the same for every sensor.
+        "goal": sensor.proof.goal,
+        "spacing": sensor.proof.spacing,
+        "batch_goal": n.goal,
+        "change_tolerance": c.tolerance,
+        "change_threshold": c.threshold,
+    }
