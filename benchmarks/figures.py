@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from changing import changes, forgeries, outside, proofs
 from harness import table, vehicle
 from scipy import signal
 
@@ -15,7 +16,7 @@ import loopmark
 from loopmark import Attack
 from loopmark.detection.detector import available_tests
 from loopmark.report.wording import cost, figure
-from loopmark.simulation import attacks as forgeries
+from loopmark.simulation import attacks as attack_kinds
 from loopmark.simulation import study
 from loopmark.simulation.comparison import at_best_window
 from loopmark.simulation.scenario import make_scenario
@@ -59,7 +60,9 @@ def false_alarms() -> None:
             car(size, noise={"measurement": sensor_noise}),
         )
         result = loopmark.evaluate(design, 40, 250_000, plant=plant, **truth)
-        return f"{result.false_spoofed} ({result.false_alarms - result.false_spoofed:,})"
+        others = result.false_unverified + result.false_changed
+        anomalies = result.false_alarms - result.false_spoofed - others
+        return f"{result.false_spoofed}, {result.false_unverified}, {result.false_changed} ({anomalies:,})"
 
     cases = {
         "As modelled": {},
@@ -100,7 +103,7 @@ def attacks() -> None:
         settings = {"paper": {"process": 1e-8, "measurement": 1e-8}}
         rows = [
             [kind, *_delays(car(size), Attack(kind, start=START, **settings.get(kind, {})))]
-            for kind in forgeries.KINDS
+            for kind in attack_kinds.KINDS
         ]
         table([f"Attack, σ² = {size:g}", "`spoofed`", *available_tests()], rows)
 
@@ -197,7 +200,11 @@ def evaporator() -> None:
         return np.hstack([second[:, :3], np.vstack([second[:onset], first, first])[: len(second), 3:]])
 
     for name, design in designs.items():
-        kinds = [alarm.kind for alarm in loopmark.detect(design, second).alarms]
+        healthy, onsets = loopmark.detect(design, second), np.linspace(200, 2900, 8).astype(int)
+        kinds = [alarm.kind for alarm in healthy.alarms]
+        margins = [
+            onset - max(loopmark.detect(design, replayed(onset)).verified.values()) for onset in onsets
+        ]
         delays = [
             min(
                 alarm.start
@@ -206,7 +213,7 @@ def evaporator() -> None:
             )
             - onset
             + 1
-            for onset in np.linspace(200, 2900, 8).astype(int)
+            for onset in onsets
         ]
         errors = np.sqrt(np.mean(loopmark.deviations(design, second).residuals[50:] ** 2, axis=0))
         rows.append(
@@ -214,12 +221,24 @@ def evaporator() -> None:
                 name,
                 kinds.count("spoofed"),
                 kinds.count("anomaly"),
+                kinds.count("changed"),
+                len(second) - 1 - min(healthy.verified.values()),
                 f"{min(delays)} to {max(delays)}",
+                f"{min(margins)} to {max(margins)}",
                 ", ".join(f"{x:.3f}" for x in errors),
             ]
         )
     table(
-        ["Model", "Healthy: `spoofed`", "`anomaly`", "Samples to catch a replay", "RMS prediction error"],
+        [
+            "Model",
+            "Healthy: `spoofed`",
+            "`anomaly`",
+            "`changed`",
+            "Oldest proof at the end",
+            "Samples to catch a replay",
+            "`verified` stops short of its onset by",
+            "RMS prediction error",
+        ],
         rows,
     )
     for name, log in (("healthy", second), ("replayed", replayed(0))):
@@ -231,7 +250,20 @@ def evaporator() -> None:
 
 if __name__ == "__main__":
     tables = {
-        make.__name__: make for make in (paper, false_alarms, twin, attacks, naming, optimised, evaporator)
+        make.__name__: make
+        for make in (
+            paper,
+            false_alarms,
+            twin,
+            attacks,
+            naming,
+            optimised,
+            evaporator,
+            proofs,
+            changes,
+            forgeries,
+            outside,
+        )
     }
     for chosen in sys.argv[1:] or tables:
         if chosen in ("optimised", "evaporator") and not DATA.is_dir():

@@ -1,9 +1,10 @@
-"""Excite, identify, protect, attack: the steps that both example plants go through.
+"""Excite, identify, protect, attack: the steps that the example plants go through.
 
 A rig is a plant with its own controller. It has `inputs`, `outputs`, `dt`, `limits`, and the methods
-`measure()`, `control(y)` and `actuate(u)`; `error` is its true tracking error.
+`measure()`, `control(y)` and `actuate(u)`; `error` is its true tracking error. It may have `manual`.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 import loopmark
 
 MakeRig = Callable[[int], Any]
+FORGED = ("spoofed", "unverified")
 
 
 def excite(rig: Any, size: Any, samples: int, seed: int) -> dict[str, np.ndarray]:
@@ -36,34 +38,61 @@ def identify(make_rig: MakeRig, size: Any, samples: int, seed: int = 0) -> loopm
     )
 
 
+class Tripped(Exception):
+    """A rig's plant has shut itself down."""
+
+
 @dataclass(frozen=True)
 class Outcome:
-    false_spoofed: int
-    false_anomalies: int
-    delay: int | None  # from the start of the replay to `spoofed`
+    healthy: int
+    alarms: tuple[loopmark.Alarm, ...]  # before the replay
+    delay: int | None  # from the start of the replay until a sensor is called forged
+    tripped: bool  # before that
     tracking_error: float  # RMS, before the replay
+
+    def on(self, *kinds: str) -> np.ndarray:
+        """For each healthy sample, whether an alarm of these kinds was on."""
+        flags = np.zeros(self.healthy, dtype=bool)
+        for alarm in self.alarms:
+            flags[alarm.start : alarm.end + 1] |= alarm.kind in kinds
+        return flags
+
+    @property
+    def cause(self) -> str | None:
+        return next((alarm.cause for alarm in reversed(self.alarms) if alarm.cause), None)
+
+    def __str__(self) -> str:
+        forged, anomaly = self.on(*FORGED), self.on("anomaly").mean()
+        last = f", last at {np.flatnonzero(forged)[-1]:,}" if forged.any() else ""
+        missed = "tripped the plant" if self.tripped else "was missed"
+        replay = f"was caught in {self.delay:,}" if self.delay else missed
+        return (
+            f"called forged {forged.mean():.1%} of the time{last}; anomaly {anomaly:.1%}; "
+            f"changed: {self.cause or 'no'}; a replay {replay}"
+        )
 
 
 def protect_then_attack(design: loopmark.Design, rig: Any, healthy: int, attacked: int, seed: int) -> Outcome:
     """Run protected, and then feed the controller a recording of the run's own second quarter onwards."""
     # A fixed key makes the example repeatable. In a real loop, leave the key and the nonce out.
     loop = design.start(key=bytes(32), nonce=seed.to_bytes(12, "little"))
-    tape, errors, delay = [], [], None
-    for sample in range(healthy + attacked):
-        y = rig.measure()
-        if sample < healthy:
-            tape.append(y)
-            errors.append(rig.error)
-        else:
-            y = tape[(sample - healthy + healthy // 4) % healthy]
-        rig.actuate(loop.step(y, command=rig.control(y)))
-        if sample >= healthy and loop.alarm and loop.alarm.kind == "spoofed":
-            delay = sample - healthy + 1
-            break
-    early = [alarm.kind for alarm in loop.alarms if alarm.start < healthy]
-    return Outcome(
-        early.count("spoofed"), early.count("anomaly"), delay, float(np.sqrt(np.mean(np.square(errors))))
-    )
+    tape, errors = [], []
+    for _ in range(healthy):
+        tape.append(rig.measure())
+        errors.append(rig.error)
+        rig.actuate(loop.step(tape[-1], command=rig.control(tape[-1]), manual=getattr(rig, "manual", False)))
+    alarms, delay, tripped = loop.alarms, None, False
+    try:
+        for count in range(attacked):
+            y = tape[(count + healthy // 4) % healthy]
+            u = loop.step(y, command=rig.control(y))
+            if loop.alarm and loop.alarm.kind in FORGED:
+                delay = count + 1
+                break
+            rig.actuate(u)
+    except Tripped:
+        tripped = True
+    return Outcome(healthy, alarms, delay, tripped, float(np.sqrt(np.mean(np.square(errors)))))
 
 
 def unprotected_error(rig: Any, samples: int) -> float:
@@ -85,12 +114,8 @@ def tell_story(make_rig: MakeRig, size: Any, excited: int, healthy: int, unit: s
     delays = [outcome.delay for outcome in outcomes if outcome.delay]
     plain = np.mean([unprotected_error(make_rig(seed), healthy) for seed in seeds])
     marked = np.mean([outcome.tracking_error for outcome in outcomes])
-    print(
-        f"Healthy: {runs} runs of {healthy} samples, with {sum(o.false_spoofed for o in outcomes)} "
-        f"spoofed alarms",
-        end="",
-    )
-    print(f" and {sum(o.false_anomalies for o in outcomes)} anomalies.")
+    kinds = Counter(alarm.kind for outcome in outcomes for alarm in outcome.alarms)
+    print(f"Healthy: {runs} runs of {healthy} samples. Alarms: {dict(kinds) or 'none'}.")
     print(f"RMS tracking error: {plain:.3f} {unit} without the watermark, {marked:.3f} {unit} with it.")
     print(f"Replay: {len(delays)} of {runs} caught", end="")
     print(f", after {np.mean(delays):.0f} samples on average and {max(delays)} at most." if delays else ".")

@@ -164,6 +164,6 @@ def test_plants_that_we_did_not_write(example, rig):
     outcomes = [
         workflow.protect_then_attack(design, rig(seed), example.HEALTHY, 5000, seed) for seed in range(1, 21)
     ]
-    assert not any(outcome.false_spoofed for outcome in outcomes)
+    assert not any(outcome.on(*workflow.FORGED).any() for outcome in outcomes)
     assert all(outcome.delay for outcome in outcomes)
     assert 10 * max(outcome.delay for outcome in outcomes) <= example.HEALTHY

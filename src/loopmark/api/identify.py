@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from loopmark.api.design import Design, build
+from loopmark.api.design import Design, build, unwrap
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike, write_text
+from loopmark.identification.controller import controller_tables
 from loopmark.identification.drift import drift_table
 from loopmark.identification.fit import MOST_STATES, best_fit, refit
 from loopmark.identification.record import Record, read_record
@@ -155,6 +156,11 @@ def identify(
         tables["disturbance"] = [drift_table(plant, noise)]
     notes = [*record.notes, *_cautions(record, structure, quality), *_choose_watermark(record, tables)]
     design = build(**tables)
+    if structure.feedback:
+        own = controller_tables(record, unwrap(design).plant.actuators, bool(structure.direct))
+        known = tables | {"controller": tables["controller"] | own}
+        if own and (better := build(**known)).notes == design.notes:  # or else it fails to stabilise the fit
+            tables, design = known, better
     return Identification(
         design=design,
         order=len(final.model.F),

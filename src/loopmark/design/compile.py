@@ -9,6 +9,7 @@ from loopmark.design import gains
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.cost import ClosedLoop, closed_loop
 from loopmark.design.optimise import best_covariance
+from loopmark.detection.life.response import under_own_controller
 from loopmark.detection.residuals.channel import joint_channel, sensor_channel
 from loopmark.detection.spoofed.echo import direct_echo, is_endless, loop_echo
 from loopmark.errors import LoopmarkError
@@ -36,6 +37,13 @@ def _compile(model: Model) -> CompiledDesign:
     if model.external:
         K = gains.stand_in(model, K, observer.L)
     loop = closed_loop(model, K, observer.L)
+    if model.own_controller is not None and not under_own_controller(
+        plant, model.own_controller, plant.B, plant.D
+    ):
+        notes.append(
+            "controller.A, B, C and D do not stabilise this plant, and are ignored. They give the command "
+            "itself, so a proportional gain k is D = -k."
+        )
     channels = [joint_channel(plant, optimal)]
     for i, name in enumerate(plant.outputs if len(plant.outputs) > 1 else ()):
         if channel := sensor_channel(plant, i):

@@ -15,7 +15,8 @@ _COMMENTS = {
     "physical meaning.",
     "noise": "In innovations form: w = L z, so the three covariances belong together. Scale them all or "
     "none.",
-    "controller": "Your own controller stays in charge: u = loop.step(y, command=...).",
+    "controller": "Your own controller stays in charge: u = loop.step(y, command=...). Any A, B, C and D are "
+    "that controller as the log shows it. Delete them if you retune it.",
     "watermark": "A larger covariance catches attacks sooner and disturbs the loop more. `loopmark "
     "design` shows the delay.",
     "detector": "gain_tolerance is the error in actuator gain that the false-alarm bound covers. "

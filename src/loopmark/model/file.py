@@ -74,7 +74,23 @@ def build_model(document: Mapping[str, Any], folder: Path = Path()) -> Model:
         inputs_are_watermark=detector.inputs_are_watermark,
         forgery_risk=detector.forgery_risk,
         max_unverified=_limit(detector.max_unverified, plant.dt),
+        own_controller=_own_controller(controller, plant),
     )
+
+
+def _own_controller(table: schema.ControllerTable, plant: Plant) -> Array | None:
+    given = [getattr(table, letter) is not None for letter in "ABCD"]
+    if not any(given):
+        return None
+    if not table.external or not all(given):
+        raise LoopmarkError(
+            "controller.A, B, C and D describe your own controller. Give all four, with external = true."
+        )
+    A, m, q = matrices.square("controller.A", table.A), len(plant.outputs), len(plant.actuators)
+    B = matrices.matrix("controller.B", table.B, len(A), m, "its states × outputs")
+    C = matrices.matrix("controller.C", table.C, q, len(A), "commanded inputs × its states")
+    D = matrices.matrix("controller.D", table.D, q, m, "commanded inputs × outputs")
+    return np.vstack([np.hstack([A, B]), np.eye(len(plant.inputs))[:, plant.actuators] @ np.hstack([C, D])])
 
 
 def _limit(value: Any, dt: float) -> int | Literal["auto"] | None:

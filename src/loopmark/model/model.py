@@ -67,3 +67,4 @@ class Model:
     inputs_are_watermark: bool
     forgery_risk: float = 1e-6
     max_unverified: int | Literal["auto"] | None = None
+    own_controller: Array | None = None  # [A B; C D] of an external one, from the outputs to all inputs

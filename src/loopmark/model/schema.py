@@ -58,6 +58,10 @@ class ControllerTable(_Table):
     R: Any = 1.0
     K: Any = None
     external: StrictBool = False
+    A: Any = None
+    B: Any = None
+    C: Any = None
+    D: Any = None
 
 
 class ObserverTable(_Table):

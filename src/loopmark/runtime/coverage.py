@@ -99,6 +99,8 @@ class Coverage:
             elif reason := self._open_end(provable[i]):
                 start = max(provable[i].proof.verified + 1, self._first)
                 self._add(i, reason, start, last, gap=_SPELL)
+        for i in provable:
+            self._blame_gaps(i)
         found = [
             Span(monitor.outputs[i], start, end, reason)
             for (i, reason), spells in self._spells.items()
@@ -108,6 +110,21 @@ class Coverage:
         return tuple(
             sorted(found, key=lambda span: (monitor.outputs.index(span.sensor), span.start, span.end))
         )
+
+    def _blame_gaps(self, sensor: int) -> None:
+        """A proof that spans a long gap is late because of the gap."""
+        gaps, late = self._spells.get((sensor, "missing"), []), self._spells.get((sensor, "no proof"), [])
+        for start, end in list(late) if gaps else ():
+            if sum(max(min(end, b) - max(start, a) + 1, 0) for a, b in gaps) > _BLAME * (end - start + 1):
+                late.remove([start, end])
+                gaps.append([start, end])
+        merged: list[list[int]] = []
+        for start, end in sorted(gaps):
+            if merged and start <= merged[-1][1] + 1:
+                merged[-1][1] = max(merged[-1][1], end)
+            else:
+                merged.append([start, end])
+        gaps[:] = merged
 
     def _open_end(self, sensor: Sensor) -> Reason | None:
         """Why the samples since the last proof are in doubt, if they are."""

@@ -18,14 +18,15 @@ from loopmark.simulation.trials import COLUMNS, SPOOFED_DELAY, Outcomes, Trials
 
 _FORMAT = 2
 # Keys that a model of version 1 lacked. At their defaults they stay out of the fingerprint.
-_LATER_KEYS = ("forgery_risk", "max_unverified")
+_LATER_KEYS = ("forgery_risk", "max_unverified", "own_controller")
 
 
 def _words(value: Any) -> Iterator[str]:
     if is_dataclass(value):
         for field in fields(value):
-            if field.name not in _LATER_KEYS or getattr(value, field.name) != field.default:
-                yield from _words(getattr(value, field.name))
+            own = getattr(value, field.name)
+            if field.name not in _LATER_KEYS or repr(own) != repr(field.default):
+                yield from _words(own)
     elif isinstance(value, np.ndarray):
         yield hashlib.sha256(value.tobytes()).hexdigest()
     else:

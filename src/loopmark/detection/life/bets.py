@@ -48,6 +48,7 @@ USUAL, CAUTIOUS = 0.85, 0.3
 # In thresholds. On a plant that is known to differ, the watermark test may go off all the time, so this
 # evidence stands alone and must be SURE. It is held under CEILING, so that it falls soon after a forgery.
 SURE, CEILING = 40.0, 100.0
+JOLT = 4.0  # the most that one tile of wrong guesses counts for, so that a change of set-point is not enough
 SURPRISE = 9.0  # a guess with this many times its usual energy is a transient, and its stake shrinks
 HASTE = 4.0  # noise this many times its usual size is followed as much faster, so that a transient soon ends
 # Learning slows by GENTLER times the proof's lateness, up to GENTLEST. That finds a sticking valve's faint
@@ -170,7 +171,8 @@ def bet(b: Bets, s: Signals, stretch: float, lateness: float) -> float:
         _weigh_absence(b, on_time, on_late, winnings(stake * (due - early)), b.threshold)
     else:  # a sticking valve or a coarse sensor has quiet spells, so only guesses that are wrong may count
         bar = b.threshold * math.sqrt(b.threshold)
-        _weigh_absence(b, cautious / on_time, cautious / on_late, cautious / on_early, bar)
+        on_time, on_late = min(cautious / on_time, JOLT), min(cautious / on_late, JOLT)
+        _weigh_absence(b, on_time, on_late, min(cautious / on_early, JOLT), bar)
 
     _score(b, PROVED, proved, calm, z)
     _score(b, TRIAL, trial, trial_calm, z)

@@ -25,6 +25,12 @@ _LONGEST = 512  # samples of the response that a guess may use
 _THRIFT = 300  # a window this long must halve the time to a proof to be worth its arithmetic
 _SLACK = 6  # samples late that a response may come, or half its dead time. A later one is not live
 _WORTH = 1.15  # earlier readings must raise the information this much to be worth their arithmetic
+# Real loads wander more than a model says. So a guess gives up the slowest part of the response as long as
+# it keeps _INSURED of its information, and under a user's own controller it looks _PATIENCE times as far, to
+# tell the two apart. Together they make proofs ten times quicker under Tennessee Eastman's disturbance 11.
+_INSURED, _PATIENCE = 0.93, 2
+_CORNERS, _LOUDEST = 0.15 * 1.4 ** np.arange(8), 1e3
+_FREQUENCIES = 2 * np.pi * np.maximum(np.arange(_SIZE // 2 + 1), 1) / _SIZE
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +46,16 @@ class Guess:
     share: float  # the guess is share · ε_t plus noise of this variance, under the worst controller
     noise: float
 
+    @property
+    def information(self) -> float:
+        return self.share * abs(self.share) / self.noise
+
     @cached_property
     def growth(self) -> float:
         return payoff.growth(self.share, self.noise)
 
 
-def best_guess(responses: Sequence[Array], rank: int) -> Guess | None:
+def best_guess(responses: Sequence[Array], rank: int, external: bool) -> Guess | None:
     """`responses` are the sensor's under each controller. `None` if the watermark does not reach it."""
     spectra = np.fft.rfft(responses, _SIZE, axis=1)
     power = np.sum(np.abs(spectra) ** 2, axis=2)
@@ -56,23 +66,29 @@ def best_guess(responses: Sequence[Array], rank: int) -> Guess | None:
     axis = np.linalg.svd(heard.reshape(-1, rank), full_matrices=False)[2][0]
     axis = np.where(np.abs(axis) > 1e-6, axis, 0.0) * np.sign(axis[np.abs(axis).argmax()])
     dead_time, reach = _extent(np.mean((heard @ axis) ** 2, axis=0))
-    # Slower poles than this would whiten a little better, but remember each change of set-point for longer.
-    poles, mix, scale, whiten = _whitener(power.mean(axis=0), 4 * max(reach, LANES))
+    reach = min(_PATIENCE * reach, _LONGEST) if external else reach
     slack = max(_SLACK, dead_time // 2)
-    early = min(slack, dead_time)
+    early, echoes = min(slack, dead_time), spectra[:, :, :rank] @ axis
     taps = padded(early + reach + slack)
     horizon = dead_time - early + taps - 1
-    autocovariances = np.fft.irfft(power * np.abs(whiten) ** 2)
-    pulses = np.fft.irfft(spectra[:, :, :rank] @ axis * whiten)
-    short, long = (
-        _regress(autocovariances, pulses, horizon, count) for count in (taps, taps + padded(reach))
-    )
-    weights, share, noise = long if long[1] ** 2 / long[2] > _WORTH * short[1] ** 2 / short[2] else short
-    return (
-        Guess(poles, mix, scale, axis, dead_time, slack, horizon, weights, share, noise)
-        if share > 0
-        else None
-    )
+
+    def design(corner: float, taps: int) -> Guess:
+        """Ready for a wandering load that is louder than the watermark below the `corner` frequency."""
+        load = np.abs(echoes) ** 2 * np.minimum((corner / _FREQUENCIES) ** 4, _LOUDEST)
+        # Slower poles would whiten a little better, but remember each change of set-point for longer.
+        poles, mix, scale, whiten = _whitener((power + load).mean(axis=0), 4 * max(reach, LANES))
+        modelled, loaded = (np.fft.irfft(each * np.abs(whiten) ** 2) for each in (power, power + load))
+        fit = _regress(loaded.mean(axis=0), modelled, np.fft.irfft(echoes * whiten), horizon, taps)
+        return Guess(poles, mix, scale, axis, dead_time, slack, horizon, *fit)
+
+    short, long = design(0.0, taps), design(0.0, taps + padded(reach))
+    best = plain = long if long.information > _WORTH * short.information else short
+    for corner in _CORNERS / reach if plain.share > 0 else ():
+        guess = design(corner, len(plain.weights))
+        if guess.information < _INSURED * plain.information:
+            break
+        best = guess
+    return best if best.share > 0 else None
 
 
 def _whitener(power: Array, slowest: float) -> tuple[Array, Array, float, Array]:
@@ -98,11 +114,13 @@ def _extent(energies: Array) -> tuple[int, int]:
     return dead_time, best + 1
 
 
-def _regress(autocovariances: Array, pulses: Array, horizon: int, taps: int) -> tuple[Array, float, float]:
-    """The best weights on average over the controllers, and their share and noise under the worst."""
+def _regress(
+    assumed: Array, autocovariances: Array, pulses: Array, horizon: int, taps: int
+) -> tuple[Array, float, float]:
+    """The best weights for that autocovariance, and their share and noise under the worst controller."""
     lags = np.arange(horizon - taps + 1, horizon + 1)
     wanted = np.where(lags >= 0, pulses[:, lags], 0.0)
-    covariance = toeplitz(autocovariances[:, :taps].mean(axis=0)) + 1e-3 * np.eye(taps)
+    covariance = toeplitz(assumed[:taps]) + 1e-3 * np.eye(taps)
     weights = to_single(solve(covariance, wanted.mean(axis=0), assume_a="pos"))
     shares = wanted @ weights
     noises = [weights @ toeplitz(each[:taps]) @ weights for each in autocovariances] - shares**2

@@ -5,34 +5,52 @@ from collections.abc import Callable
 import numpy as np
 
 from loopmark.arrays import Array, impulse_response, spectral_radius
-from loopmark.model.model import Plant
+from loopmark.model.model import Model, Plant
 from loopmark.model.riccati import Predictor
 
 _STRIDE, _STRIDES = 128, 64
 LENGTH = _STRIDE * _STRIDES
+_UNSTABLE = 1.02  # a plant that is more so owes too much of its response to its controller to go without
 
 # Takes a sensor's index to the pulse response of its *change* from sample to sample, [lag, source].
 # The sources are the whitened watermark, then the whitened innovations.
 Response = Callable[[int], Array]
 
 
-def loop_responses(
-    plant: Plant, kalman: Predictor, K: Array, L: Array, root: Array, external: bool
-) -> list[Response]:
-    """One for each controller to be ready for: the built-in one, or else none at all and the stand-in."""
-    noise = np.linalg.cholesky(kalman.residual_covariance)
+def loop_responses(model: Model, kalman: Predictor, K: Array, L: Array, root: Array) -> list[Response]:
+    """One for each controller to be ready for. For an unknown one, those are the stand-in and none at all."""
+    plant, noise = model.plant, np.linalg.cholesky(kalman.residual_covariance)
     B, D = np.hstack([plant.B @ root, kalman.L @ noise]), np.hstack([plant.D @ root, noise])
+    if model.own_controller is not None and (loop := under_own_controller(plant, model.own_controller, B, D)):
+        return [_differenced(*loop)]
     # The controller's estimate sees the outputs, and the watermark only if it is told.
-    told = np.pad((plant.B - L @ plant.D) @ root, ((0, 0), (0, len(noise)))) * (not external)
+    told = np.pad((plant.B - L @ plant.D) @ root, ((0, 0), (0, len(noise)))) * (not model.external)
     closed = _differenced(
         np.block([[plant.A, -plant.B @ K], [L @ plant.C, plant.A - plant.B @ K - L @ plant.C]]),
         np.vstack([B, L @ D + told]),
         np.hstack([plant.C, -plant.D @ K]),
         D,
     )
-    if external and spectral_radius(plant.A) < 1 + 1e-4:
-        return [_differenced(plant.A, B, plant.C, D), closed]
+    radius = spectral_radius(plant.A)
+    if model.external and radius < _UNSTABLE:
+        return [_differenced(plant.A / max(radius, 1.0), B, plant.C, D), closed]
     return [closed]
+
+
+def under_own_controller(
+    plant: Plant, controller: Array, B: Array, D: Array
+) -> tuple[Array, Array, Array, Array] | None:
+    """The loop from sources that enter the plant by B and D to its outputs; `None` if it is unstable."""
+    (m, q), n = plant.D.shape, len(plant.A)
+    own = len(controller) - q
+    (Ac, Bc), (Cc, Dc) = (np.split(rows, [own], axis=1) for rows in np.split(controller, [own]))
+    # Each of these is in terms of [x; ξ; sources].
+    y = np.linalg.pinv(np.eye(m) - plant.D @ Dc) @ np.hstack([plant.C, plant.D @ Cc, D])
+    x, xi, sources = np.split(np.eye(y.shape[1]), [n, n + own])
+    moved = np.vstack([plant.A @ x + plant.B @ (Cc @ xi + Dc @ y) + B @ sources, Ac @ xi + Bc @ y])
+    if not spectral_radius(moved[:, : n + own]) < 1 + 4 / LENGTH:
+        return None
+    return moved[:, : n + own], moved[:, n + own :], y[:, : n + own], y[:, n + own :]
 
 
 def _differenced(A: Array, B: Array, C: Array, D: Array) -> Response:

@@ -136,10 +136,10 @@ class LifeTest:
 
 def design_life(model: Model, bank: FilterBank, kalman: Predictor, K: Array, L: Array) -> LifeTest:
     plant, root = model.plant, factor(bank.watermark_covariance)
-    responses, guesses = loop_responses(plant, kalman, K, L, root, model.external), {}
+    responses, guesses = loop_responses(model, kalman, K, L, root), {}
     echoes: dict[int, Array] = {}
     for sensor in range(len(plant.C)):
-        if guess := best_guess([response(sensor) for response in responses], bank.rank):
+        if guess := best_guess([response(sensor) for response in responses], bank.rank, model.external):
             channel = bank.channels[bank.channel_of(sensor)]
             echo = direct_echo(channel) if model.external else loop_echo(plant, K, L, channel, reacting=False)
             guesses[sensor], echoes[sensor] = (
@@ -231,12 +231,13 @@ def _settle(life: Life, sample: int) -> None:
 
 @inline
 def _deadline(life: Life, sensor: Sensor) -> int:
-    """The watermark test is slow on a plant that is stronger than its model, so there a lost proof lapses."""
+    """An automatic limit does not wait for a proof whose response is surely gone.
+
+    A slowed sensor's evidence of that can come from noise alone, so it is waited for.
+    """
     if not life.automatic:
         return sensor.proof.clock + sensor.limit
-    c = sensor.comparison
-    stronger = c.fit[GAIN] > 1.0 + c.tolerance and (c.changed or c.normal[GAIN] != 1.0)
-    return -1 if sensor.bets.lost > 1 and stronger else sensor.due
+    return -1 if sensor.bets.lost > 1 and stretch(sensor.learning) == 1.0 else sensor.due
 
 
 @inline
