@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import KEY, NONCE, cli, need, small, vehicle
+from process import Rig
+from support import KEY, NONCE, cli, kinds, need, small, vehicle
+from test_changes import CHANGES, figures, identified
 from test_loop import pi_controller, tank
 
 import loopmark
@@ -139,6 +141,33 @@ def test_limits_set_points_and_measured_inputs_equal_python(external):
     )
     np.testing.assert_allclose(u, log.u, rtol=1e-11)
     assert alarms == loopmark.detect(design, log).alarms != () and (u[:, 0] == 53).any()
+
+
+@pytest.mark.parametrize("precision", ["double", "float"])
+@pytest.mark.parametrize("change", ["Dead time +3", "Gain -50%", "Stiction"])
+def test_learning_manual_and_accept_equal_python(change, precision):
+    design, rig = identified(), Rig(0, CHANGES[change])
+    loop, rows, verified = design.start(KEY, NONCE), [], []
+    for t in range(24_000):
+        y, mode = rig.measure() if t < 20_000 else rows[t - 5000][:1], 2 if 9000 <= t < 10_500 else 1
+        y = [np.nan] if t % 501 < 3 else y
+        command = [51.0] if mode == 2 else rig.control(np.nan_to_num(y, nan=50))
+        if t == 14_000:
+            mode, _ = 3, loop.accept()
+        rig.actuate(loop.step(y, command=command, manual=mode == 2))
+        rows.append([*y, *command, mode])
+        verified.append(-1 if loop.verified["level"] is None else loop.verified["level"])
+    y, command, modes = np.split(np.array(rows), 3, axis=1)
+    build(design, precision=precision)
+    _, e, alarms = drive(design, y, command=command, own=modes, proofs=(proofs := []))
+    assert not e[9000:10_500].any() and {"changed", "spoofed"} <= {alarm.kind for alarm in alarms}
+    assert proofs[-1][0, 0] < 20_000 < alarms[-1].end
+    if precision == "double":
+        assert alarms == without_causes(loop.alarms) and np.array(proofs)[:, 0, 0].tolist() == verified
+        gain, delay = figures(kinds(loop, "changed")[0].cause)
+        assert change == "Stiction" or proofs[13_999][0, 1:] == pytest.approx([gain, delay], abs=0.006)
+    else:
+        assert np.median(np.abs(np.array(proofs)[:, 0, 0] - verified)) <= 8
 
 
 @pytest.mark.parametrize("size", [0.5, 1e-4])

@@ -220,3 +220,27 @@ def test_an_external_controller_must_give_its_command():
     with pytest.raises(LoopmarkError, match="command="):
         loop.step(0.0)
     assert loop.step(0.0, command=5.0) == pytest.approx(5 + loop.watermark)
+
+
+def test_every_kind_of_array_gives_the_command_of_a_list(design):
+    """The kernel reads plain vectors of doubles itself, and must leave all others to NumPy."""
+    y = np.array([0.25, -0.5, 2.0])
+    unaligned = np.frombuffer(b"\0" + y.tobytes(), offset=1)
+    arrays = [
+        y,
+        np.repeat(y, 2)[::2],
+        y[::-1].copy()[::-1],
+        y.astype("f4"),
+        y.astype(">f8"),
+        y[:, None],
+        unaligned,
+    ]
+    commands = []
+    for reading in (y.tolist(), *arrays):
+        loop = design.start(KEY, NONCE)
+        commands.append([loop.step(reading).tolist() for _ in range(2)])
+    assert commands == [commands[0]] * len(commands)
+    for wrong in (np.zeros(2), np.zeros(4), np.array(1.0), np.zeros((3, 2))):
+        with pytest.raises(LoopmarkError, match="3 values"):
+            loop.step(wrong)
+    assert loop.sample == 2

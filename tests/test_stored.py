@@ -3,11 +3,13 @@
 import json
 import shutil
 import sqlite3
+import subprocess
 from pathlib import Path
 
 import numpy as np
 from support import KEY, NONCE
-from test_watch import watch
+from test_export import build
+from test_watch import telemetry, watch
 
 import loopmark
 
@@ -37,3 +39,30 @@ def test_a_checkpoint_still_resumes():
     heard = []
     result = loopmark.evaluate(loopmark.load(MODEL), 5, 1000, checkpoint="checkpoint", progress=heard.append)
     assert result.healthy_samples == 5000 and heard == [1.0]
+
+
+def test_a_checkpoint_keeps_its_delays_and_goes_on():
+    shutil.copy(STORED / "checkpoint-1-attack.jsonl", "checkpoint")
+    rows = [json.loads(line)["outcomes"][0] for line in Path("checkpoint").read_text().splitlines()[1:]]
+    settings = {"attack": loopmark.Attack("twin", start=300), "checkpoint": "checkpoint"}
+    result = loopmark.evaluate(loopmark.load(MODEL), 4, 1000, **settings)
+    assert result.spoofed_delay.value == result.forged_delay.value == np.mean([row[5] for row in rows])
+    assert loopmark.evaluate(loopmark.load(MODEL), 6, 1000, **settings).healthy_samples == 1800
+    assert loopmark.evaluate(loopmark.load(MODEL), 4, 1000, **settings) == result
+
+
+def test_an_alarm_in_a_monitors_state_stays_on(tmp_path):
+    database = sqlite3.connect("state")
+    database.executescript((STORED / "state-1-alarm.sql").read_text())
+    database.close()
+    design = loopmark.load(MODEL)
+    log = loopmark.simulate(design, 1000, key=KEY, nonce=NONCE, attack=loopmark.Attack("twin", start=300))
+    events, _ = watch(design, telemetry(log, NONCE)[600:], tmp_path / "state")
+    assert not [event for event in events if event["event"] == "note"]
+    raised, ended = (event for event in events if event.get("kind") == "spoofed")
+    assert raised["restored"] and 300 < raised["start"] == ended["start"] < 600 and ended["end"] == 999
+
+
+def test_a_program_written_for_the_c_header_still_builds_and_runs():
+    build(loopmark.load(MODEL), source=(STORED / "main-1.c").read_text())
+    assert "spoofed at sample" in subprocess.run(["./driver"], capture_output=True, text=True).stdout

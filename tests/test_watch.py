@@ -13,12 +13,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import COMMAND, KEY, NONCE, as_log, vehicle
+from support import COMMAND, KEY, NONCE, as_log, kinds, vehicle
 from watch_process import Watch, episodes
 
 import loopmark
 from loopmark import Attack, Key, LoopmarkError
 from loopmark.monitoring.store import Store
+from loopmark.monitoring.telemetry import encode
 from loopmark.monitoring.watcher import Route, Watcher
 
 
@@ -27,8 +28,12 @@ def run(design, nonce=NONCE, samples=1200, attack=True):
     log = loopmark.simulate(
         design, samples, key=KEY, nonce=nonce, attack=Attack("twin", start=600, end=900) if attack else None
     )
+    return log, telemetry(log, nonce)
+
+
+def telemetry(log, nonce):
     rows = enumerate(zip(log.y.tolist(), log.u.tolist(), strict=True))
-    return log, [
+    return [
         json.dumps({"version": 1, "nonce": nonce.hex(), "sample": t, "y": y, "u": u}) for t, (y, u) in rows
     ]
 
@@ -201,3 +206,82 @@ def test_it_survives_a_kill_and_stops_cleanly_on_sigterm(model, design):
         monitor.send("".join(messages[:100]))
         assert "played again" in monitor.wait_for("alarm", kind="spoofed", start=0)["reason"]
         assert monitor.stop() == 1 and monitor.events[-1]["event"] == "summary"
+
+
+WORN = Path(__file__).parent / "stored" / "model-1.toml"
+
+
+def worn(design, nonce, samples=4000):
+    return loopmark.simulate(design, samples, seed=nonce[0], key=KEY, nonce=nonce, gain=0.45)
+
+
+def begun(events):
+    return [(event["kind"], event["start"]) for event in events if event["event"] == "alarm"]
+
+
+def test_what_was_learned_outlives_a_restart_and_a_new_run(tmp_path):
+    design = loopmark.load(WORN)
+    log = worn(design, NONCE)
+    messages, whole = telemetry(log, NONCE), loopmark.detect(design, log)
+    before, after = (watch(design, part, tmp_path / "s")[0] for part in (messages[:3001], messages[3001:]))
+    assert "spoofed" in dict(begun(before)) and "changed" in dict(begun(before))
+    assert next(event for event in after if event.get("kind") == "changed")["restored"]
+    assert [event["verified"] for event in after if event["event"] == "verified"] == [whole.verified]
+    assert kinds(whole, "changed")[0].as_dict() in episodes(after)
+    fresh = bytes([7] * 12)
+    events, totals = watch(design, telemetry(worn(design, fresh), fresh), tmp_path / "s")
+    assert ("changed", 0) in begun(events) and totals["spoofed"] == totals["unverified"] == 0
+
+
+def test_new_runs_do_not_wind_the_limit_back():
+    design, messages = loopmark.load(WORN, detector={"max_unverified": 500}), []
+    for index in range(12):
+        log = loopmark.simulate(design, 70, key=KEY, nonce=bytes([index] * 12))
+        log.y[:] = np.random.default_rng(index).normal(3, 5, log.y.shape)
+        messages += telemetry(log, bytes([index] * 12))
+    assert (
+        next(start for kind, start in begun(watch(design, messages)[0]) if kind == "unverified") == 500 % 70
+    )
+
+
+def test_a_change_is_accepted_by_a_signal_or_at_the_start_and_stays_accepted():
+    design, texts = loopmark.load(WORN), []
+    for index in range(3):
+        worn(design, bytes([index] * 12)).save("a.csv")
+        texts.append(Path("a.csv").read_text())
+
+    def feed(text, state, *more):
+        command = [*COMMAND, "watch", WORN, "-", "--state", state, *more]
+        done = subprocess.run(command, input=text, capture_output=True, text=True)
+        return done.returncode, [json.loads(line) for line in done.stdout.splitlines()]
+
+    with Watch(WORN, "-", "--state", "signalled") as monitor:
+        monitor.send(texts[0])
+        assert "strength" in monitor.wait_for("alarm", kind="changed")["cause"]
+        monitor.process.send_signal(signal.SIGUSR1)
+        monitor.wait_for("accepted")
+        assert "interrupted" not in monitor.wait_for("alarm_end", kind="changed")
+        assert monitor.stop() == 1
+    assert not {"changed", "spoofed"} & set(dict(begun(feed(texts[1], "signalled")[1])))
+    assert "spoofed" in dict(begun(feed(texts[0], "flagged")[1]))
+    events = feed(texts[1], "flagged", "--accept", "#")[1]
+    assert [event["event"] for event in events[:3]] == ["alarm", "accepted", "alarm_end"]
+    assert not {"changed", "spoofed"} & set(dict(begun(events[3:] + feed(texts[2], "flagged")[1])))
+
+
+def test_manual_in_telemetry_is_an_event_and_no_alarm():
+    design = loopmark.load(WORN, detector={"max_unverified": "auto"})
+    loop, random, level, sent = design.start(KEY, NONCE), np.random.default_rng(0), 0.0, []
+    loop._listener = lambda t, y, u, manual: sent.append(
+        encode(NONCE, t, [y.tolist()], [u.tolist()], [manual])
+    )
+    for t in range(4000):
+        (u,) = loop.step([3 + level + random.normal(0, 0.1)], command=[50.0], manual=1000 <= t < 3000)
+        level = 0.75 * level + 0.25 * (u - 50) + random.normal(0, 0.01)
+    events, totals = watch(design, sent)
+    modes = [
+        (event["event"], event["sample"]) for event in events if event["event"] in ("manual", "automatic")
+    ]
+    assert modes == [("manual", 1000), ("automatic", 3000)] and totals["manual"] == 2000
+    assert not begun(events) and not totals["unchecked"]
+    assert watch(design, [sent[0].replace(b"}", b',"manual":[true,false]}')])[1]["malformed"] == 1

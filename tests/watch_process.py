@@ -52,7 +52,7 @@ class Watch:
 def episodes(events):
     """As `detect --json` lists them."""
     ended = [
-        {key: event[key] for key in ("start", "end", "kind", "sensors")}
+        {key: event[key] for key in ("start", "end", "kind", "sensors", "cause") if key in event}
         for event in events
         if event["event"] == "alarm_end"
     ]

@@ -105,7 +105,7 @@ def _accounts(betting: Betting) -> dict[str, Any]:
     planes = energies = 0
     for account in betting.accounts:
         counts = account.sensor, account.gains, len(wagers), account.directions, account.known_line, planes
-        doubt = account.fragile, account.patience, account.memory
+        doubt = account.fragile, account.patience, account.lag
         accounts.append((*counts, *doubt, account.threshold, account.information, account.idle))
         planes += account.gains + 1
         for bet in account.bets:

@@ -16,17 +16,19 @@ def controller_tables(record: Record, actuators: list[int], feedthrough: bool) -
     """A, B, C and D from the outputs to the commands before the watermark, or nothing if none fits."""
     if record.e is None:
         return {}
-    commands, outputs = (record.u - record.e)[:, actuators], record.y
-    usual = np.maximum(np.median(np.abs(np.diff(commands, axis=0)), axis=0), 1e-12)
+    # In changes from sample to sample, a step of the set-point is one outlier and not a lasting offset.
+    signals = (record.u - record.e)[:, actuators], record.y
+    commands, outputs = (np.diff(signal, axis=0, prepend=signal[:1]) for signal in signals)
+    usual = np.maximum(np.median(np.abs(commands), axis=0), 1e-12)
     for order in _ORDERS:
         if order * (len(actuators) + len(record.outputs)) > _MOST_STATES:
             break
         past = lagged(np.hstack([commands, outputs]), range(1, order + 1))
-        regressors = np.column_stack([past, outputs * (not feedthrough), np.ones(len(past))])
-        rows = record.valid & (np.arange(len(past)) >= order)
+        regressors = np.column_stack([past, outputs * (not feedthrough)])
+        rows = record.valid & (np.arange(len(past)) > order)
         weights, errors = _robust_fit(regressors[rows], commands[rows] / usual)
         if errors.max() < _UNEXPLAINED:
-            return _state_space(record, actuators, (weights[:-1] * usual).T)
+            return _state_space(record, actuators, (weights * usual).T)
     return {}
 
 

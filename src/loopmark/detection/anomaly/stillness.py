@@ -18,6 +18,9 @@ from loopmark.native.struct import Struct
 # when a pump stops, and a smaller one misses the `scaling` attack (`figures.py attacks`).
 COLLAPSED = 0.2
 FRAME, MEMORY = 32, 32  # the noise is measured in frames of samples, and follows the last so many frames
+# A residual that is usually quieter than this is not white either, and has quiet spells of its own. It
+# must then fall much further.
+FAITHFUL = 0.7
 FINEST = 0.05  # of the noise: a step finer than this counts as this, so that a few repeats are not enough
 REGROWTH = 1.02  # of the step at each change of reading, so that a sensor may become coarser
 HUGE = 1e30  # a step larger than this was never seen
@@ -95,8 +98,8 @@ def _repeat(s: Stillness, step: float) -> float:
 def _measure(s: Stillness, variance: float) -> None:
     s.frames = min(s.frames + 1, MEMORY)
     s.level += (min(variance, 2.0) - s.level) / s.frames
-    level = min(max(s.level, 1e-12), 1.0)
-    s.noise, s.price = s.spread * math.sqrt(level), PRICE / level
+    level = min(max(s.level, 1e-9), 1.0)
+    s.noise, s.price = s.spread * math.sqrt(level), PRICE / (level * min(level / FAITHFUL, 1.0) ** 2)
 
 
 @helper

@@ -47,8 +47,12 @@ PRIOR = (0.6, 0.1, 0.1, 0.1, 0.1)
 USUAL, CAUTIOUS = 0.85, 0.3
 # In thresholds. On a plant that is known to differ, the watermark test may go off all the time, so this
 # evidence stands alone and must be SURE. It is held under CEILING, so that it falls soon after a forgery.
-SURE, CEILING = 40.0, 100.0
-JOLT = 4.0  # the most that one tile of wrong guesses counts for, so that a change of set-point is not enough
+SURE, CEILING = 110.0, 300.0
+# A sensor that proves itself this many times slower than its model may answer only in fits and starts, as
+# behind a sticking valve. Its quiet spells are then no evidence, and only guesses that are wrong count.
+FITFUL = 3.5
+JOLT = 10.0  # the most that one tile of those counts for, so that a change of set-point is not enough
+LOWEST_BAR = 10.0  # for a sensor with time for only a few proofs in the false-alarm interval
 SURPRISE = 9.0  # a guess with this many times its usual energy is a transient, and its stake shrinks
 HASTE = 4.0  # noise this many times its usual size is followed as much faster, so that a transient soon ends
 # Learning slows by GENTLER times the proof's lateness, up to GENTLEST. That finds a sticking valve's faint
@@ -90,7 +94,7 @@ class Bets(Struct):
 
 def _threshold(guess: Guess, interval: float) -> float:
     """The evidence starts afresh about `growth` times a sample, and USUAL squares the odds against it."""
-    return math.sqrt(max(interval * guess.growth / 3, 100.0))
+    return math.sqrt(max(interval * guess.growth / 6, LOWEST_BAR**2))
 
 
 def time_to_lose(guess: Guess, interval: float) -> float:
@@ -164,13 +168,13 @@ def bet(b: Bets, s: Signals, stretch: float, lateness: float) -> float:
     on_trial = winnings(splat(max(shares[TRIAL], 0.0) / noises[TRIAL]) * trial_calm * z * trial)
     factor = _spread(b, on_time, cautious, on_late, on_early, on_trial)
 
-    if stretch == 1.0:
+    bar = b.threshold if stretch == 1.0 else max(b.threshold / math.sqrt(stretch), LOWEST_BAR)
+    if stretch < FITFUL:
         stake = splat((USUAL - CAUTIOUS) * share / max(noise, b.usual_noise + share * share)) * calm * z
         due = splat(USUAL * share) * z
         on_time, on_late = winnings(stake * (due - proved)), winnings(stake * (due - late))
-        _weigh_absence(b, on_time, on_late, winnings(stake * (due - early)), b.threshold)
-    else:  # a sticking valve or a coarse sensor has quiet spells, so only guesses that are wrong may count
-        bar = b.threshold * math.sqrt(b.threshold)
+        _weigh_absence(b, on_time, on_late, winnings(stake * (due - early)), bar)
+    else:
         on_time, on_late = min(cautious / on_time, JOLT), min(cautious / on_late, JOLT)
         _weigh_absence(b, on_time, on_late, min(cautious / on_early, JOLT), bar)
 

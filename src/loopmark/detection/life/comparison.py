@@ -23,6 +23,10 @@ RECENT, LASTING = 0.55, 0.95
 BATCH_BREAK, RECENT_BREAK = 14.0, 7.0
 SAGGING = 0.87  # a recent gain under this needs `spoofed` confirmed. A sound plant's is 1% of the time
 COMMANDS = 25.0  # p with this many times the energy of the noise and the watermark is a transient
+# A gain that falls under SLUMP at once may be learned before the watermark test goes off. For SLUMP_BATCHES
+# that test may then raise one alarm by itself. SLUMP lies between the `scaling` attack's gain and the least
+# that the healthy evaporator shows.
+SLUMP, SLUMP_BATCHES = 0.62, 12
 MISSHAPEN = 0.15  # the share of the response's energy that gain and delay may leave unexplained
 NOISY = 5.0  # times its mean, which the noise in that energy hardly ever reaches
 LINGERING = 4  # normal batches in a row that end `changed`: fewer let a borderline plant flicker
@@ -32,7 +36,17 @@ GAIN, DELAY, MISFIT, SIZE = range(4)  # the figures of a fit
 
 
 class Comparison(Struct):
-    learned = ("recent", "lasting", "fit", "normal", "normal_shape", "settling", "differs", "changed")
+    learned = (
+        "recent",
+        "lasting",
+        "fit",
+        "normal",
+        "normal_shape",
+        "settling",
+        "differs",
+        "differed",
+        "changed",
+    )
 
     lags: int
     earliest: int  # the delays that are tried
@@ -56,6 +70,8 @@ class Comparison(Struct):
     work: Floats
     settling: int = 0
     differs: int = 0  # enough that the watermark test may go off on it
+    differed: int = 0  # for so many batches in a row
+    slumped: int = 0  # batches for which a sudden loss of gain is still owed a `spoofed` alarm
     changed: int = 0  # batches for which the alarm stays on
 
 
@@ -214,11 +230,15 @@ def _blend(c: Comparison, record: Floats, kept: float, batch: Floats) -> None:
 
 
 @helper
-def compare(c: Comparison, batch: Floats, sudden: bool) -> None:
+def compare(c: Comparison, batch: Floats, sudden: bool, slowed: bool) -> None:
     """Take in a batch that was proved live. After a `sudden` change, the ones before it no longer count."""
     seldom()
     _fit(c, batch, c.trial)
-    sudden = sudden or _distance(c, batch, c.trial, c.fit, 0.0, 0.0) > BATCH_BREAK
+    broken = _distance(c, batch, c.trial, c.fit, 0.0, 0.0) > BATCH_BREAK
+    c.slumped -= c.slumped > 0
+    if (broken or sudden) and c.trial[GAIN] < SLUMP and c.differed <= 1 and not slowed:
+        c.slumped = SLUMP_BATCHES
+    sudden = sudden or broken
     _blend(c, c.recent, 0.0 if sudden else RECENT, batch)
     _blend(c, c.lasting, 0.0 if sudden else LASTING, batch)
     _fit(c, c.recent, c.trial)
@@ -238,7 +258,8 @@ def compare(c: Comparison, batch: Floats, sudden: bool) -> None:
         c.changed = LINGERING
     else:
         c.changed = max(c.changed - 1, 0)
-    c.differs |= c.changed > 0
+    c.differs |= c.changed > 0 or slowed
+    c.differed = min(c.differed + 1, 2) * c.differs
 
 
 @helper

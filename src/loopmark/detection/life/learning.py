@@ -1,7 +1,7 @@
 """Learning a sensor's response from batches of samples that have proved themselves live.
 
-A batch is a run of whole proofs. One that shows much less of the response than before is learned from only
-when the next is complete as well. That leaves the tests time to call a sudden attack `spoofed` before the
+A batch is a run of whole proofs. One that shows less of the response than before waits for the next, or
+for two more if much is missing. That leaves the tests time to call a sudden attack `spoofed` before the
 attack can become normal.
 """
 
@@ -15,14 +15,17 @@ from loopmark.detection.life.guess import Guess
 from loopmark.detection.life.payoff import LIVELIER
 from loopmark.detection.life.signals import TILE, Signals
 from loopmark.native.jit import helper, inline
-from loopmark.native.simd import LANES, copy, fill, load, no_unroll, seldom, store
+from loopmark.native.simd import LANES, fill, load, no_unroll, seldom, store
 from loopmark.native.struct import Floats, Struct
 
 PROOF = 1e6  # the least winnings that count as a proof here, whatever risk the user will take
 # A batch lasts this many of the model's proofs, and SHORTEST samples. Longer batches follow only slower
 # change; with shorter ones, half a response can become normal before it is called `spoofed`.
 PROOFS, SHORTEST = 4, 256
-GRADUAL = 0.72  # a batch with this share of the response so far does not wait: three standard errors less
+# A batch waits if it has under GRADUAL of the response so far, and longer if it has under ABRUPT. Higher
+# figures call more sudden attacks `spoofed`, and follow a fading gain less closely (`figures.py changes`).
+GRADUAL, ABRUPT = 0.72, 0.6
+RISING = 0.85  # what a stronger batch leaves of the share: too high a share would make the response look gone
 AVERAGED = 1 / 8  # the trial guess's usual weight in the proved one: averaging takes out its noise
 BETTER = 2.0  # a guess with this many times the other's information takes over, or is left alone
 STRETCH = 16.0  # the most that proofs may slow down and still be on time. A sticking valve needs about 10
@@ -41,7 +44,8 @@ class Learning(Struct):
     growth: float  # the model's
     patience: float  # what a batch in doubt loses in each tile
     filling: Floats
-    waiting: Floats
+    waiting: Floats  # the sum of the batches that wait
+    waited: int = 0  # how many those are
     won: float = 1.0  # since the last whole proof
     proofs: int = 0
     in_doubt: int = 0  # the response is gone, or the proof is overdue
@@ -73,7 +77,7 @@ def learn(n: Learning, b: Bets, c: Comparison, s: Signals, factor: float, overdu
     on_probation = n.began_in_doubt and not n.proofs
     n.won *= factor * n.patience if on_probation else factor
     if n.won < 1.0 if on_probation else onset or n.won < 1.0 / n.goal:
-        n.waiting[SAMPLES], n.won = 0.0, 1.0
+        n.waited, n.won = 0, 1.0
         _begin_batch(n)
         return
     for k in range(4):
@@ -107,17 +111,17 @@ def _begin_batch(n: Learning) -> None:
 @helper
 def _end_batch(n: Learning, b: Bets, c: Comparison) -> None:
     seldom()
-    batch = n.filling
+    batch, pooled = n.filling, n.waiting
     batch[WON] = n.proofs * math.log(n.goal)
-    if n.waiting[SAMPLES]:
-        _adopt(n, b, c, n.waiting, False)
     slow = batch[SAMPLES] > 2 * n.least * stretch(n)
     sudden = n.began_in_doubt != 0 and (b.lost > 0 or slow)  # the change lies before this batch
-    if sudden or batch[PROVED] > GRADUAL * b.shares[PROVED] * batch[EXPOSURE]:
-        _adopt(n, b, c, batch, sudden)
-        n.waiting[SAMPLES] = 0.0
-    else:
-        copy(n.waiting, batch, n.size)
+    usual = b.shares[PROVED] * batch[EXPOSURE]
+    for k in range(n.size):
+        pooled[k] = batch[k] + (pooled[k] if n.waited and not sudden else 0.0)
+    n.waited += 1
+    if sudden or n.waited > (batch[PROVED] < GRADUAL * usual) + (batch[PROVED] < ABRUPT * usual):
+        _adopt(n, b, c, pooled, sudden)
+        n.waited = 0
     _begin_batch(n)
 
 
@@ -135,13 +139,14 @@ def _adopt(n: Learning, b: Bets, c: Comparison, batch: Floats, sudden: bool) -> 
     for k in range(n.weights):
         b.proved[k] += step * (batch[HEAD + k] * TILE / batch[SAMPLES] - b.proved[k])
     kept = 0.0 if sudden else RECENT
-    share = kept * b.shares[PROVED] + (1.0 - kept) * batch[PROVED] / batch[EXPOSURE]
+    share = batch[PROVED] / batch[EXPOSURE]
+    share += (RISING if share > b.shares[PROVED] and not sudden else kept) * (b.shares[PROVED] - share)
     b.shares[PROVED] = share + step * (batch[TRIAL] / batch[EXPOSURE] - share)
     noise = kept * b.usual_noise + (1.0 - kept) * batch[2 + PROVED] / batch[SAMPLES]
     b.usual_noise = max(batch[2 + TRIAL] / batch[SAMPLES] if step == 1.0 else noise, b.least_noise)
     slowness = min(n.growth * batch[SAMPLES] / batch[WON], STRETCH)
     n.slowness = max(kept * n.slowness + (1.0 - kept) * slowness, slowness * n.began_in_doubt)
-    if sudden:
+    if sudden or step == 1.0:  # the evidence was against another response
         fill(b.absence, 1.0, 3)
         b.lost = n.in_doubt = 0
-    compare(c, batch + HEAD + n.weights, sudden)
+    compare(c, batch + HEAD + n.weights, sudden, stretch(n) > 1.0)

@@ -24,7 +24,16 @@ from loopmark.detection.life.learning import SHORTEST, Learning, learn, start_le
 from loopmark.detection.life.proof import Proof, climb, start_proof
 from loopmark.detection.life.response import loop_responses
 from loopmark.detection.life.signals import TILE, Signals, next_tile, start_signals, take, whiten
-from loopmark.detection.residuals.block import CAPACITY, DIFFERS, LOST, OVERDUE, STANDING, Block, Verdicts
+from loopmark.detection.residuals.block import (
+    CAPACITY,
+    DIFFERS,
+    LOST,
+    OVERDUE,
+    SLUMPED,
+    STANDING,
+    Block,
+    Verdicts,
+)
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.detection.spoofed.echo import direct_echo, loop_echo
 from loopmark.detection.test import Test
@@ -89,7 +98,7 @@ class LifeTest:
         guess, model = self.guesses[sensor], self.model
         interval = model.false_alarm_interval * len(self.guesses)
         longest = payoff.longest_proof(guess.share, guess.noise, model.forgery_risk, interval)
-        return float(min(math.ceil(max(longest, TRANSIENT)) + guess.horizon + 2 * TILE, NEVER // 8))
+        return float(min(math.ceil(max(longest, TRANSIENT)) + guess.horizon + 2 * TILE, NEVER // 1024))
 
     def usual_age(self, sensor: int) -> float:
         """The mean age of an honest sensor's proof."""
@@ -177,15 +186,10 @@ def prove(life: Life, block: Block, _: Verdicts, count: int) -> None:
 @inline
 def _pass(life: Life, block: Block, first: int, count: int) -> None:
     """Let samples go by with the sensors standing as they do."""
-    standing, lost, differs, overdue = (
-        block.standing,
-        life.standing[LOST],
-        life.standing[DIFFERS],
-        life.standing[OVERDUE],
-    )
-    for t in range(STANDING * first, STANDING * (first + count), STANDING):
+    for t in range(first, first + count):
         no_unroll()
-        standing[t + LOST], standing[t + DIFFERS], standing[t + OVERDUE] = lost, differs, overdue
+        for k in range(STANDING):
+            block.standing[STANDING * t + k] = life.standing[k]
     alarmed = life.changes | life.unverified.active | life.changed.active
     if not (alarmed or block.faults or life.clock + count > life.deadline):
         life.clock += count
@@ -197,7 +201,7 @@ def _pass(life: Life, block: Block, first: int, count: int) -> None:
 
 @helper
 def _settle(life: Life, sample: int) -> None:
-    lost, differs, overdue, changes, deadline = 0, 0, 0, 0, NEVER
+    lost, differs, overdue, slumped, changes, deadline = 0, 0, 0, 0, 0, NEVER
     # In three passes, so that the processor can overlap one sensor's work with the next one's.
     for i in range(life.count):
         whiten(life.sensors[i].signals)
@@ -224,9 +228,10 @@ def _settle(life: Life, sample: int) -> None:
         lost |= (bets.lost > comparison.differs) << signals.sensor
         differs |= comparison.differs << signals.sensor
         overdue |= (life.clock > sensor.due) << signals.sensor
+        slumped |= (comparison.slumped > 0) << signals.sensor
         changes |= (comparison.changed > 0) << signals.sensor
     life.standing[LOST], life.standing[DIFFERS], life.standing[OVERDUE] = lost, differs, overdue
-    life.changes, life.deadline = changes, deadline
+    life.standing[SLUMPED], life.changes, life.deadline = slumped, changes, deadline
 
 
 @inline

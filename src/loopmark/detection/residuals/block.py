@@ -14,8 +14,8 @@ from loopmark.native.struct import Floats, Ints, Struct
 CAPACITY = 2048
 STRIDE = CAPACITY + 40  # room for vectors that overhang, and off the cache's power-of-two spacing
 # How the sensors stand with their proofs of life. Each is a mask: the response that they have shown is
-# gone; it is not the model's; their proof is older than usual.
-LOST, DIFFERS, OVERDUE, STANDING = range(4)
+# gone; it is not the model's; their proof is older than usual; their gain has lately fallen at once.
+LOST, DIFFERS, OVERDUE, SLUMPED, STANDING = range(5)
 
 
 class Block(Struct):

@@ -61,13 +61,11 @@ class Account(Struct):
     alarm: int = 0  # 1 once over the threshold, 2 once at the ceiling
     fragile: int  # its alarm always needs confirming
     raised: int = 0  # samples for which its alarm has counted
-    grace: int = 0  # samples for which an alarm that an older release saved needs no confirming
+    grace: int = 0  # samples for which its alarm needs no confirming
     confirmed: int = 0  # at some time in that alarm
     patience: int  # after so many samples of an alarm, a sensor that still proves itself live belies it
-    memory: (
-        int  # frames for which an account needs confirming after an alarm that was belied or never confirmed
-    )
-    doubted: int = 0  # and those that are left
+    lag: int  # the usual age of its sensors' quickest proof of life
+    doubted: int = 0  # frames for which it needs confirming, after an alarm that was belied or unconfirmed
     plane: Floats
     worst: float = 0.0  # the plane's lowest corner
     steps: Floats  # what this frame's bets add to the plane, FRAME apart

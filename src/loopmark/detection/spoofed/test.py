@@ -15,7 +15,16 @@ from typing import Any
 import numpy as np
 
 from loopmark.arrays import Array, lyapunov, to_single
-from loopmark.detection.residuals.block import DIFFERS, LOST, OVERDUE, STANDING, Block, Verdicts, every_sensor
+from loopmark.detection.residuals.block import (
+    DIFFERS,
+    LOST,
+    OVERDUE,
+    SLUMPED,
+    STANDING,
+    Block,
+    Verdicts,
+    every_sensor,
+)
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.detection.spoofed.bets import Account, accumulate, restake, settle, start_bet, tangents
 from loopmark.detection.spoofed.fir import FRAME, Taps, Wiring, filter_rows, start_taps
@@ -30,6 +39,7 @@ CEILING = 1.5  # and the statistic is held below this, so that it falls soon aft
 FAINT = 0.003  # with less information than this an alarm would outlast its cause by ages, so it leaks
 OUTCLASSED = 4.0  # when an account sees an attack end, those with this much less information start afresh
 DOUBT = 100  # usual lags of a proof for which a mistaken account needs confirming. A coarse sensor renews it
+BRIEF = 4  # an alarm for a sudden loss of gain lasts this many times less than the usual lag of a proof
 ALARMING = 1.001  # the least score while an alarm is on
 
 
@@ -48,6 +58,7 @@ class Betting(Struct):
     accounts: list[Account]
     tangents: Floats
     alarms: int = 0  # accounts whose alarm is on
+    answered: int = 0  # a mask of the sensors whose present trouble has raised an alarm
     phase: int = 0  # samples into the frame
 
 
@@ -104,7 +115,7 @@ class SpoofedTest(Test):
                     idle=min(-math.log(min(max(hypothesis.information, 1e-30), 1.0)), hypothesis.threshold),
                     fragile=hypothesis.fragile and bool(lags),
                     patience=2 * int(max(lags)) if lags else 2**62,
-                    memory=DOUBT * int(min(lags, default=0)) // FRAME,
+                    lag=int(min(lags, default=0)),
                     plane=np.zeros(1 + gains),
                     steps=np.zeros((1 + gains, FRAME)),
                 )
@@ -165,6 +176,8 @@ def bet(state: Betting, block: Block, verdicts: Verdicts, count: int) -> None:
         done += length
         state.phase = (state.phase + length) % FRAME
         if state.phase == 0:
+            standing = block.standing + STANDING * (done - 1)
+            state.answered &= standing[LOST] | standing[DIFFERS] | standing[SLUMPED]
             for h in range(state.hypotheses):
                 accounts[h].doubted -= accounts[h].doubted > 0
                 for d in range(accounts[h].directions):
@@ -193,7 +206,7 @@ def _hold_alarms(state: Betting) -> None:
                     _clear(state.accounts[other])
             account.alarm = 0
             if not account.confirmed:
-                account.doubted = account.memory
+                account.doubted = DOUBT * account.lag // FRAME
 
 
 @helper
@@ -205,12 +218,15 @@ def _confirm(state: Betting, block: Block, t: int) -> None:
         sensors = 1 << account.sensor if account.sensor >= 0 else every_sensor(block)
         lost = standing[LOST] & sensors != 0
         if account.raised > account.patience and not lost and not standing[OVERDUE] & sensors:
-            account.doubted = account.memory
+            account.doubted = DOUBT * account.lag // FRAME
         doubtful = account.fragile or account.doubted or standing[DIFFERS] & sensors
         account.grace = account.grace - 1 if account.grace and account.alarm and not lost else 0
+        if account.alarm and standing[SLUMPED] & sensors & ~state.answered:
+            account.grace = account.lag // BRIEF
         account.confirmed = account.alarm and (account.confirmed or lost)
         if account.alarm and (lost or not doubtful or account.grace):
             account.raised += 1
+            state.answered |= sensors
             continue
         if account.alarm and account.raised:
             _clear(account)
