@@ -187,14 +187,14 @@ def test_only_the_forged_sensors_proof_stops(design, kind, sensor):
     assert verified["distance" if sensor == "heading" else "heading"] > 3000
 
 
-@pytest.mark.parametrize(("limit", "samples"), [(400, 400), ("7 min", 420), ("auto", None)])
+@pytest.mark.parametrize(("limit", "samples"), [(2500, 2500), ("40 min", 2400), ("auto", None)])
 def test_plain_noise_is_unverified_at_the_limit(limit, samples):
     unlimited = LAG | {"input_min": -np.inf, "input_max": np.inf}
     design, random = small(unlimited, detector={"max_unverified": limit}), np.random.default_rng(0)
     attack = Attack(lambda t, y: random.normal(0, 10, 1), start=2000)
     result = loopmark.detect(design, loopmark.simulate(design, 6000, attack=attack))
     (alarm,) = (alarm for alarm in kinds(result, "unverified") if alarm.end > 2000)
-    assert alarm.start == result.verified["y1"] + design.max_unverified["y1"]
+    assert alarm.start == result.verified["y1"] + design.max_unverified["y1"] + 1
     assert result.verified["y1"] < 2000 and alarm.end == 5999
     assert samples is None or design.max_unverified["y1"] == samples
 

@@ -3,8 +3,8 @@
 from types import SimpleNamespace
 from typing import Any
 
-from loopmark.detection.life import bets, comparison, learning, payoff, proof, signals
-from loopmark.detection.life.test import Life
+from loopmark.detection.life import bets, changes, comparison, learning, payoff, proof, signals
+from loopmark.detection.life.standing import Life
 from loopmark.errors import LoopmarkError
 from loopmark.export.pool import Pool
 
@@ -20,7 +20,7 @@ def life_tables(life: Life) -> dict[str, Any]:
         first = numbers.add([*s.poles, *s.mix, *s.axis, *s.importance, *b.proved, *c.template])
         places = s.sensor, s.row, s.pitch, s.actuators
         sizes = *places, b.horizon, b.taps, c.lags, c.earliest, c.latest, s.depth
-        lengths = n.least, int(sensor.usual_lag), sensor.limit
+        lengths = n.least, sensor.usual_age, int(sensor.usual_lag), sensor.limit
         rates = (
             b.follow,
             b.forget,
@@ -36,7 +36,13 @@ def life_tables(life: Life) -> dict[str, Any]:
         memory += len(s.history) * (s.depth + signals.TILE) + 2 * (b.taps + n.size + len(c.recent)) + c.lags
     return {
         "life": SimpleNamespace(
-            bets=bets, comparison=comparison, learning=learning, payoff=payoff, proof=proof, signals=signals
+            bets=bets,
+            changes=changes,
+            comparison=comparison,
+            learning=learning,
+            payoff=payoff,
+            proof=proof,
+            signals=signals,
         ),
         "sensors": rows,
         "life_numbers": numbers.values,

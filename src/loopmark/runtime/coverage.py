@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from loopmark.detection.life.test import Sensor, allowed_lag
+from loopmark.detection.life.standing import Sensor, allowed_lag
 from loopmark.runtime.monitor import Monitor
 
 Reason = Literal[

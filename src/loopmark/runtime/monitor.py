@@ -11,7 +11,8 @@ from loopmark.detection.alarms import Alarm, Episodes, current, start_episodes, 
 from loopmark.detection.anomaly.integrity import Integrity, check_integrity, start_integrity
 from loopmark.detection.baselines.thresholds.windows import Tally
 from loopmark.detection.detector import Detector
-from loopmark.detection.life.test import accept_changes, carry_ages, describe_cause, prove, resume_alarms
+from loopmark.detection.life.standing import accept_changes, carry_ages, prove, resume_alarms
+from loopmark.detection.life.test import describe_cause
 from loopmark.detection.residuals.block import CAPACITY, Block, Verdicts, start_block, start_verdicts
 from loopmark.detection.residuals.observe import observe
 from loopmark.detection.test import KINDS, Kind

@@ -10,7 +10,7 @@ from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.alarms import Alarm
 from loopmark.detection.baselines.thresholds.windows import Windowed, calibrated_threshold
 from loopmark.detection.detector import Detector
-from loopmark.detection.life.test import allowed_lag
+from loopmark.detection.life.standing import allowed_lag
 from loopmark.errors import LoopmarkError
 from loopmark.runtime.coverage import Coverage, Span
 from loopmark.runtime.monitor import Monitor, in_order

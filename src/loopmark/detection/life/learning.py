@@ -10,7 +10,8 @@ import math
 import numpy as np
 
 from loopmark.detection.life.bets import PROVED, TRIAL, Bets
-from loopmark.detection.life.comparison import RECENT, Comparison, compare, gather_record
+from loopmark.detection.life.changes import RECENT, compare
+from loopmark.detection.life.comparison import Comparison, gather_record
 from loopmark.detection.life.guess import Guess
 from loopmark.detection.life.payoff import LIVELIER
 from loopmark.detection.life.signals import TILE, Signals
@@ -120,7 +121,9 @@ def _end_batch(n: Learning, b: Bets, c: Comparison) -> None:
         pooled[k] = batch[k] + (pooled[k] if n.waited and not sudden else 0.0)
     n.waited += 1
     if sudden or n.waited > (batch[PROVED] < GRADUAL * usual) + (batch[PROVED] < ABRUPT * usual):
-        _adopt(n, b, c, pooled, sudden)
+        # Where the trial guess has taken over, the batches that waited may hold the old response.
+        overtaken = _information(batch, TRIAL) > BETTER * _information(batch, PROVED)
+        _adopt(n, b, c, batch if overtaken else pooled, sudden)
         n.waited = 0
     _begin_batch(n)
 
