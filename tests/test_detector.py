@@ -175,7 +175,9 @@ def test_alarms_end_when_the_attack_does(design, kind):
     )
     (alarm,) = kinds(result, "spoofed")
     assert 1000 < alarm.start < 1200 and 1950 < alarm.end < 2200
-    assert max(alarm.end for alarm in result.alarms) < 3000
+    for alarm in result.alarms:  # `unverified` lasts until its slowest sensor has a new proof
+        proof = max(design.max_unverified[name] for name in alarm.sensors)
+        assert alarm.end < (min(2000 + proof, 5999) if alarm.kind == "unverified" else 3000)
 
 
 def test_a_false_alarm_from_a_faint_sensor_does_not_stay_on():

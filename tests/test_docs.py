@@ -42,7 +42,7 @@ def test_examples_run(page):
             )
         for line in code.splitlines() if language == "sh" else ():
             result = cli(*shlex.split(line, comments=True)[1:])
-            assert result.status == ("# exits 1" in line), result.err
+            assert result.status == int(line.partition("# exits ")[2] or 0), result.err
 
 
 def test_docstring_examples_run():

@@ -47,7 +47,9 @@ PRIOR = (0.6, 0.1, 0.1, 0.1, 0.1)
 USUAL, CAUTIOUS = 0.85, 0.3
 # In thresholds. On a plant that is known to differ, the watermark test may go off all the time, so this
 # evidence stands alone and must be SURE. It is held under CEILING, so that it falls soon after a forgery.
-SURE, CEILING = 110.0, 300.0
+# A lower SURE catches a replay on such a plant sooner, and calls a fading gain forged more often
+# (`figures.py evaporator changes`).
+SURE, CEILING = 90.0, 300.0
 # A sensor that proves itself this many times slower than its model may answer only in fits and starts, as
 # behind a sticking valve. Its quiet spells are then no evidence, and only guesses that are wrong count.
 FITFUL = 3.5
@@ -88,6 +90,7 @@ class Bets(Struct):
     threshold: float
     absence: Floats  # the evidence that the response is gone: as it was, one sample late, one early
     lost: int = 0  # 1 once that is over the threshold, 2 once it is SURE
+    shifted: int = 0  # the response has left its place, and was seen a sample away
     exposure: float = 0.0  # this tile's Σ ε², as far as the watermark could get through
     scores: Floats  # this tile's Σ μ ε for each guess, then its Σ (μ - share · ε)²
 
@@ -218,6 +221,7 @@ def _weigh_absence(b: Bets, usual: float, late: float, early: float, bar: float)
     early = absence[2] = min(max(absence[2] * early, 1.0), usual)
     least = min(late, early)
     b.lost = max((least > bar) + (least > SURE * bar), b.lost * (least > 1.0))
+    b.shifted = usual > 1.0 and (b.shifted != 0 or usual > bar * least)
 
 
 @inline

@@ -128,7 +128,7 @@ def _settle(life: Life, sample: int) -> None:
         sensor.due = sensor.proof.clock + int(sensor.usual_lag * stretch(sensor.learning))
         deadline = min(deadline, _deadline(life, sensor))
         next_tile(signals)
-        lost |= (bets.lost > comparison.differs) << signals.sensor
+        lost |= (bets.lost > (comparison.differs | bets.shifted)) << signals.sensor
         differs |= comparison.differs << signals.sensor
         overdue |= (life.clock > sensor.due) << signals.sensor
         slumped |= (comparison.slumped > 0) << signals.sensor
@@ -141,12 +141,14 @@ def _settle(life: Life, sample: int) -> None:
 def _deadline(life: Life, sensor: Sensor) -> int:
     """An automatic limit waits no longer than usual for a proof whose response is surely gone.
 
-    A slowed sensor's evidence of that can come from noise alone, so it is waited for.
+    A slowed sensor's evidence of that can come from noise alone, so it is waited for. An alarm that is on
+    stays on until the response is back, or it would flicker with each proof.
     """
     if not life.automatic:
         return sensor.proof.clock + sensor.limit
-    gone = sensor.bets.lost > 1 and stretch(sensor.learning) == 1.0
-    return sensor.proof.clock + sensor.usual_age if gone else sensor.due
+    if sensor.bets.lost <= 1 or stretch(sensor.learning) > 1.0:
+        return sensor.due
+    return -1 if life.unverified.active else sensor.proof.clock + sensor.usual_age
 
 
 @inline
