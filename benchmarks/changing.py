@@ -138,11 +138,13 @@ def _trip_row(watermark: float) -> list[str]:
         workflow.protect_then_attack(design, tennessee.Reactor(seed, disturbance=11), 4000, 3000, seed)
         for seed in range(3, 21)
     ]
-    delays = [run.delay for run in runs if run.delay]
+    # An alarm that was on before the replay began has not caught it.
+    caught = [bool(run.delay) and not run.on(*workflow.FORGED)[-1] for run in runs]
+    delays = [run.delay for run, counts in zip(runs, caught, strict=True) if counts]
     early = sum(run.on(*workflow.FORGED).any() for run in runs)
     return [
         f"{watermark:g}%",
-        sum(bool(run.delay) for run in runs[:6]),
+        sum(caught[:6]),
         len(delays),
         figure(np.mean(delays)),
         early,

@@ -203,7 +203,8 @@ def evaporator() -> None:
         healthy, onsets = loopmark.detect(design, second), np.linspace(200, 2900, 8).astype(int)
         kinds = [alarm.kind for alarm in healthy.alarms]
         margins = [
-            onset - max(loopmark.detect(design, replayed(onset)).verified.values()) for onset in onsets
+            onset - max(v or 0 for v in loopmark.detect(design, replayed(onset)).verified.values())
+            for onset in onsets
         ]
         delays = [
             min(

@@ -221,7 +221,8 @@ def _weigh_absence(b: Bets, usual: float, late: float, early: float, bar: float)
     early = absence[2] = min(max(absence[2] * early, 1.0), usual)
     least = min(late, early)
     b.lost = max((least > bar) + (least > SURE * bar), b.lost * (least > 1.0))
-    b.shifted = usual > 1.0 and (b.shifted != 0 or usual > bar * least)
+    seen = least * least < bar and usual > max(bar, SURE) * least
+    b.shifted = usual > 1.0 and (b.shifted != 0 or seen)
 
 
 @inline
