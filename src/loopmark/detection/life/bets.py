@@ -104,7 +104,10 @@ def time_to_lose(guess: Guess, interval: float) -> float:
     """The mean samples until the response counts as gone from readings that lack only the watermark."""
     stake = (USUAL - CAUTIOUS) * guess.share / (guess.noise + guess.share**2)
     rate = growth(USUAL * guess.share, guess.noise, stake)
-    return guess.horizon + TILE / 2 + math.log(_threshold(guess, interval)) / rate
+    bar, weights = math.log(_threshold(guess, interval)), guess.weights
+    # The slowest of the three shifts decides. That adds about one standard deviation, if they are unalike.
+    alike = float(weights[1:] @ weights[:-1] / (weights @ weights))
+    return guess.horizon + TILE / 2 + (bar + math.sqrt(2 * bar * (1 - alike**2))) / rate
 
 
 def start_bets(guess: Guess, interval: float) -> Bets:
