@@ -81,7 +81,7 @@ def default_detector(
         for c in range(len(channels))
     )
     bank = FilterBank(model.plant, covariance, tuple(channels), tracked, root.shape[1])
-    life = design_life(model, bank, *controller)
+    life = design_life(model, bank, echoes, *controller)
     lags = [life.usual_lag(i) for i in range(len(model.plant.C))]
     tests = (
         SpoofedTest(bank, tuple(hypotheses), model.gain_tolerance, lags),

@@ -24,7 +24,7 @@ from loopmark.detection.residuals.block import (
     STANDING,
 )
 from loopmark.detection.residuals.filter_bank import FilterBank
-from loopmark.detection.spoofed.echo import direct_echo, loop_echo
+from loopmark.detection.spoofed.echo import loop_echo
 from loopmark.detection.test import Test
 from loopmark.model.model import Model
 from loopmark.model.riccati import Predictor
@@ -77,7 +77,7 @@ class LifeTest:
         )
 
     def _sensor(self, index: int, guess: Guess) -> Sensor:
-        model, interval = self.model, self.model.false_alarm_interval
+        model, interval, lag = self.model, self.model.false_alarm_interval, self.usual_lag(index)
         comparison = start_comparison(
             guess, self.echoes[index], model.gain_tolerance, interval * len(self.guesses)
         )
@@ -87,26 +87,33 @@ class LifeTest:
             proof=start_proof(model.forgery_risk),
             comparison=comparison,
             learning=start_learning(guess, comparison, model.forgery_risk),
-            usual_age=int(min(self.usual_age(index), self.usual_lag(index))),
-            usual_lag=self.usual_lag(index),
-            due=int(self.usual_lag(index)),
+            usual_age=int(min(self.usual_age(index), lag)),
+            usual_lag=lag,
+            due=int(lag),
             limit=model.max_unverified if isinstance(model.max_unverified, int) else NEVER,
         )
 
 
-def design_life(model: Model, bank: FilterBank, kalman: Predictor, K: Array, L: Array) -> LifeTest:
+def design_life(
+    model: Model, bank: FilterBank, echoes: Sequence[Array], kalman: Predictor, K: Array, L: Array
+) -> LifeTest:
+    """`echoes` are the channels' own. Under the built-in controller they may never end, and cannot serve."""
     plant, root = model.plant, factor(bank.watermark_covariance)
-    responses, guesses = loop_responses(model, kalman, K, L, root), {}
-    echoes: dict[int, Array] = {}
-    for sensor in range(len(plant.C)):
-        if guess := best_guess([response(sensor) for response in responses], bank.rank, model.external):
-            channel = bank.channels[bank.channel_of(sensor)]
-            echo = direct_echo(channel) if model.external else loop_echo(plant, K, L, channel, reacting=False)
-            guesses[sensor], echoes[sensor] = (
-                guess,
-                echo[:, channel.sensors.index(sensor)] @ root @ guess.axis,
-            )
-    return LifeTest(bank, model, guesses, echoes)
+    responses = loop_responses(model, kalman, K, L, root)
+    guesses = {
+        sensor: guess
+        for sensor in range(len(plant.C))
+        if (guess := best_guess([response(sensor) for response in responses], bank.rank, model.external))
+    }
+    ending = {
+        c: echoes[c] if model.external else loop_echo(plant, K, L, bank.channels[c], reacting=False)
+        for c in set(map(bank.channel_of, guesses))
+    }
+    own: dict[int, Array] = {}
+    for sensor, guess in guesses.items():
+        c = bank.channel_of(sensor)
+        own[sensor] = ending[c][:, bank.channels[c].sensors.index(sensor)] @ root @ guess.axis
+    return LifeTest(bank, model, guesses, own)
 
 
 def _episodes(hold: int, first_sample: int) -> Episodes:

@@ -31,13 +31,9 @@ class Forgery:
     strength: float  # the share of the echo that is left
     old_watermark: float  # the variance of another watermark in the data, as in a replay
     drift: float  # the spread of an offset and a slope under the window
-    lost_gain: (
-        float  # an honest plant's passing loss of gain, past the tolerance, that should not look like this
-    )
+    lost_gain: float  # an honest plant's passing loss, past the tolerance, that should not look like this
     margin: float  # how much livelier than this the data may be before the stakes shrink
-    faintest: (
-        float  # a direction of the watermark with less than this share of the best one's echo is left out
-    )
+    faintest: float  # a direction of the watermark with less than this share of the best echo is left out
 
 
 # The figures trade the delay of one attack against another's (`figures.py attacks` and `evaporator`), and
