@@ -136,7 +136,9 @@ def identify(
     ):
         if given is not None or np.isfinite(seen).any():
             plant[key] = (
-                seen if given is None else matrices.vector(key, given, len(inputs), "input", infinite=True)
+                seen
+                if given is None
+                else matrices.for_signals(key, given, record.inputs, "input", infinite=True)
             )
     if measured_inputs:
         plant["measured_inputs"] = list(measured_inputs)

@@ -60,7 +60,7 @@ class Publisher:
         self._client.loop_start()
         self._thread = threading.Thread(target=self._send, name="loopmark-publisher", daemon=True)
         self._thread.start()
-        loop._listener = self._take
+        loop._listen(self._take)
 
     @property
     def connected(self) -> bool:
@@ -100,7 +100,7 @@ class Publisher:
         """Stop, after up to `timeout` seconds of sending what waits. What is left counts as dropped."""
         if self._closed.is_set():
             return
-        self._loop._listener = None
+        self._loop._listen(None)
         deadline = time.monotonic() + timeout
         while (self._waiting or self._unacknowledged) and time.monotonic() < deadline:
             time.sleep(_PAUSE)

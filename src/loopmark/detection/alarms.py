@@ -84,6 +84,7 @@ def follow(state: Episodes, sample: int, sensors: int) -> None:
 
 @inline
 def _finish(state: Episodes) -> None:
+    state.finished = min(state.finished, CAPACITY - 1)  # even if Python never came for them
     record = state.records + 3 * state.finished
     record[0], record[1], record[2] = state.start, state.end, state.named or state.suspect
     state.active, state.finished = 0, state.finished + 1
@@ -93,8 +94,8 @@ def _alarm(start: int, end: int, mask: int, kind: Kind, names: Sequence[str]) ->
     return Alarm(start, end, kind, tuple(name for i, name in enumerate(names) if mask >> i & 1))
 
 
-def take_finished(state: Episodes, kind: Kind, names: Sequence[str]) -> list[Alarm]:
-    records, state.finished = state.records[: state.finished].tolist(), 0
+def finished(state: Episodes, kind: Kind, names: Sequence[str]) -> list[Alarm]:
+    records = state.records[: state.finished].tolist()
     return [_alarm(start, end, mask, kind, names) for start, end, mask in records]
 
 

@@ -72,7 +72,7 @@ def _channels(monitor: Monitor) -> dict[str, Any]:
     filters = monitor.block.filters
     for f in filters:
         x, excess = memory, memory + f.copies * f.states
-        memory = excess + f.states * (f.states + 1) // 2
+        memory = excess + f.states**2
         places = numbers.add(f.model), numbers.add(f.input_spread), actuators.add(f.actuator)
         rows.append((f.states, f.outputs, int(f.sensors[0]), f.copies, f.first_row, *places, x, excess))
     return {

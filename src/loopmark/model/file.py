@@ -12,6 +12,7 @@ from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike, read_text
 from loopmark.model import matrices, schema
 from loopmark.model.durations import interval_samples
+from loopmark.model.labels import labels_of
 from loopmark.model.model import Model, Plant
 from loopmark.model.plant import build_plant
 
@@ -111,7 +112,9 @@ def _states_why(plant: Plant) -> str:
 
 def _on_actuators(key: str, value: Any, plant: Plant) -> Array:
     """A covariance over all inputs, given for all of them or for the commanded ones alone."""
-    array, chosen, count = matrices.numbers(key, value), plant.actuators, len(plant.inputs)
+    chosen, count = plant.actuators, len(plant.inputs)
+    names = plant.inputs if len(labels_of(value) or ()) == count else [plant.inputs[j] for j in chosen]
+    array = matrices.numbers(key, matrices.ordered(key, value, names))
     if not array.ndim or len(array) == len(chosen):
         full: Array = np.zeros((count, count))
         full[np.ix_(chosen, chosen)] = matrices.covariance(key, array, len(chosen), "input")

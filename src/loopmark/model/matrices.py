@@ -1,17 +1,19 @@
 """Users' numbers as arrays of the right shape, with errors that name the key."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from loopmark.arrays import Array, symmetric
 from loopmark.errors import LoopmarkError
+from loopmark.model.labels import by_name, unmasked
 
 
 def numbers(key: str, value: Any, *, infinite: bool = False) -> Array:
     """Real numbers in any rectangular shape."""
     try:
-        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        array = unmasked(value.toarray() if hasattr(value, "toarray") else value)
     except ValueError:
         raise LoopmarkError(f"{key} has rows of different lengths. Make them all equal.") from None
     if array.dtype.kind not in "iuf":
@@ -78,6 +80,18 @@ def vector(key: str, value: Any, size: int, each: str, *, infinite: bool = False
             f"{key} is {_shape(array)} but must be one number or {size}, one for each {each}."
         )
     return array.ravel()
+
+
+def for_signals(key: str, value: Any, names: Sequence[str], each: str, *, infinite: bool = False) -> Array:
+    """The same for signals, whose values may come with their names."""
+    return vector(key, by_name(key, value, names), len(names), each, infinite=infinite)
+
+
+def ordered(key: str, value: Any, names: Sequence[str]) -> Any:
+    """A labelled diagonal or covariance, such as a frame's `var()` or `cov()`, in the order of `names`."""
+    if hasattr(value, "columns") and set(names) <= set(getattr(value, "index", ())):
+        value = value.loc[list(names)]
+    return by_name(key, value, names)
 
 
 def covariance(key: str, value: Any, size: int, each: str) -> Array:

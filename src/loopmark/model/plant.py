@@ -23,8 +23,8 @@ def build_plant(file: ModelFile, folder: Path) -> Plant:
     states, (m, q) = len(A), D.shape
     inputs, outputs = _names("inputs", table.inputs, "u", q), _names("outputs", table.outputs, "y", m)
     _check_names(inputs, outputs, table.measured_inputs)
-    low = matrices.vector("plant.input_min", table.input_min, q, "input", infinite=True)
-    high = matrices.vector("plant.input_max", table.input_max, q, "input", infinite=True)
+    low = matrices.for_signals("plant.input_min", table.input_min, inputs, "input", infinite=True)
+    high = matrices.for_signals("plant.input_max", table.input_max, inputs, "input", infinite=True)
     if (low >= high).any():
         raise LoopmarkError(
             f"plant.input_min must be below plant.input_max for {inputs[np.argmax(low >= high)]}."
@@ -40,13 +40,18 @@ def build_plant(file: ModelFile, folder: Path) -> Plant:
         C=C,
         D=D,
         process=matrices.covariance("noise.process", file.noise.process, states, "state"),
-        measurement=matrices.covariance("noise.measurement", file.noise.measurement, m, "output"),
+        measurement=matrices.covariance(
+            "noise.measurement",
+            matrices.ordered("noise.measurement", file.noise.measurement, outputs),
+            m,
+            "output",
+        ),
         cross=cross,
         inputs=inputs,
         outputs=outputs,
         measured_inputs=tuple(name for name in inputs if name in table.measured_inputs),
-        input_offset=matrices.vector("plant.input_offset", table.input_offset, q, "input"),
-        output_offset=matrices.vector("plant.output_offset", table.output_offset, m, "output"),
+        input_offset=matrices.for_signals("plant.input_offset", table.input_offset, inputs, "input"),
+        output_offset=matrices.for_signals("plant.output_offset", table.output_offset, outputs, "output"),
         input_min=np.where(measured, -np.inf, low),
         input_max=np.where(measured, np.inf, high),
         physical_states=states,

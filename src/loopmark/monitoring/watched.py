@@ -118,7 +118,8 @@ class Watched:
     def accept(self) -> None:
         if self.monitor and self.is_on("changed"):
             self.emit("accepted", sample=self.monitor.sample)
-            self._pass_on(self.monitor.accept())
+            self.monitor.accept()
+            self._pass_on(self.monitor.take_ended())
 
     @property
     def verified(self) -> dict[str, int | None]:

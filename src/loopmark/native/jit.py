@@ -14,6 +14,8 @@ from llvmlite import ir
 from numba.core import event
 from numba.extending import intrinsic
 
+from loopmark.native.cache import CheckedCache
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Kernels never allocate, so they need no reference counting; "contract" allows fused multiply-adds.
@@ -46,7 +48,10 @@ def kernel(function: F, **options: bool) -> F:
     folder, before = _cache_folder(), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = folder or before
     try:
-        return numba.njit(cache=folder is not None, **(_OPTIONS | options))(function)
+        compiled = numba.njit(**(_OPTIONS | options))(function)
+        if folder is not None:
+            compiled._cache = CheckedCache(function)
+        return compiled
     finally:
         numba.config.CACHE_DIR = before
 

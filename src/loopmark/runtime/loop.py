@@ -1,6 +1,8 @@
 """The live step: one call a sample."""
 
-from collections import deque
+import os
+import warnings
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -12,61 +14,33 @@ from loopmark.design.compiled import CompiledDesign
 from loopmark.design.gains import setpoint_gain
 from loopmark.detection.alarms import Alarm
 from loopmark.errors import LoopmarkError
-from loopmark.native.jit import brief, entry_point, merged
-from loopmark.native.ndarray import VectorReader, read_vector, start_reader
-from loopmark.native.simd import copy, fill
-from loopmark.native.struct import Struct
-from loopmark.runtime.controller import Controller, apply, regulate, start_controller, update
-from loopmark.runtime.monitor import Checker, Monitor, check_block, in_order
+from loopmark.model.labels import sample_values
+from loopmark.native.jit import entry_point
+from loopmark.native.ndarray import start_reader
+from loopmark.runtime import step as kernel
+from loopmark.runtime.controller import start_controller
+from loopmark.runtime.monitor import Monitor, in_order
+from loopmark.runtime.step import ALARM_ENDED, EXHAUSTED, FORKED, REFUSED, UNSENT, StepState
 from loopmark.watermark.keys import Key, KeyLike, as_key, as_nonce
-from loopmark.watermark.stream import Stream, Words, generate, next_watermark
+from loopmark.watermark.stream import Stream, generate
 
 _HISTORY = 10_000  # finished alarms that a loop remembers
 _REFILL = 64  # blocks of keystream made at a time: few enough to fit in any step's budget
 
-# What a step's kernel asks Python to do next.
-_ALARM_ENDED, _EXHAUSTED, _REFUSED, _UNREAD = 1, 2, 4, 8
-_OWN, _MANUAL = 1, 2
+Listener = Callable[[int, Array, Array, bool], None]  # it may hear of a sample twice
+_running: "weakref.WeakSet[LiveLoop]" = weakref.WeakSet()
 
 
-class _StepState(Struct):
-    controller: Controller
-    checker: Checker
-    reader: VectorReader
-    words: Words  # its `out` is the watermark of the coming step
-    length: int  # of the keystream in it
-    own: int = 0  # this sample's command is the user's: _OWN, or _MANUAL if it takes no watermark
+def _after_fork() -> None:
+    """A child that went on with its parent's watermark would let a recording of one pass in the other."""
+    for loop in _running:
+        loop._state.chores = FORKED | ALARM_ENDED
+        loop.nonce = as_nonce(None)
+        loop._listen(None)
 
 
-@merged
-def _command(state: _StepState) -> int:
-    """Put the next command in the block, and change no state."""
-    controller, block = state.controller, state.checker.block
-    if not state.own:
-        regulate(controller)
-    for j in range(block.inputs):
-        if not abs(controller.command[j]) < np.inf:
-            return _REFUSED
-    copy(block.e, state.words.out, block.inputs)
-    block.manuals = block.manual[0] = state.own == _MANUAL
-    if block.manuals:
-        fill(block.e, 0.0, block.inputs)
-    apply(controller, block.e, block.u)
-    return 0
-
-
-@brief
-def _step(state: _StepState, y: int) -> int:
-    """`y` is the id of an array of measurements, or 0 if they are in the block already."""
-    block = state.checker.block
-    if y and not read_vector(state.reader, y, block.y, block.outputs):
-        return _UNREAD
-    if _command(state):
-        return _REFUSED
-    update(state.controller, block.y)
-    next_watermark(state.words, state.words.out)
-    state.own = 0
-    return _ALARM_ENDED * check_block(state.checker, 1) | _EXHAUSTED * (state.words.used == state.length)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 class LiveLoop:
@@ -81,20 +55,22 @@ class LiveLoop:
         self.nonce = as_nonce(nonce)
         self._stream: Stream = design.stream(self.key, self.nonce)
         self._monitor = Monitor(design.detector(test))
-        self._finished: deque[Alarm] = deque(maxlen=_HISTORY)
-        self._listener: Callable[[int, Array, Array, bool], None] | None = None
+        self._finished: dict[tuple[str, int], Alarm] = {}
+        self._listener: Listener | None = None
         block, rank = self._monitor.block, design.watermark_root.shape[1]
-        self._next_block, self._blocks = 0, max(_REFILL // rank, 1) * rank  # a whole number of samples
+        self._blocks = max(_REFILL // rank, 1) * rank  # a whole number of samples
         words = self._stream.words(0, self._blocks, 1)
         generate(words, 0, 1)
         self._keystream = words.words.view(np.uint8).data
         self._controller = start_controller(design)
-        self._state = _StepState(
+        self._state = StepState(
             controller=self._controller,
             checker=self._monitor.checker,
             reader=start_reader(),
             words=words,
             length=len(words.words),
+            y=block.y[0],
+            reference=plant.input_offset,
         )
         self._y, self._u, self._e = block.y[0], block.u[0], block.e[0]
         self._outputs, self._setpoint_gain = len(self._y), setpoint_gain(plant, design.feedback)
@@ -104,19 +80,22 @@ class LiveLoop:
         self._commanded = self._actuators if plant.measured_inputs else slice(None)
         self._all_commanded = not plant.measured_inputs
         self._needs_arguments = design.K is None or bool(plant.measured_inputs)
-        self._advance, self._address = entry_point(_step, self._state, 0), self._state.address
-        entry_point(_command, self._state)
+        self._advance, self._address = entry_point(kernel.take_step, self._state, 0), self._state.address
+        entry_point(kernel.next_command, self._state, 0)
+        _running.add(self)
 
     def step(
         self, y: Any, command: Any = None, setpoint: Any = None, measured: Any = None, manual: bool = False
     ) -> Array:
         """Take this sample's measurements, and return the watermarked command to apply.
 
-        A missing measurement is NaN or `None`; `y=None` says that all are. `command` is the output of
+        A missing measurement is NaN, masked or `None`; `y=None` says that all are. Values that have
+        names, as in a dict or a pandas Series, are taken by name. `command` is the output of
         your own controller, without any watermark. `setpoint` moves the built-in controller's target
         for the outputs, from now on. `measured` has the values of the model's `measured_inputs`.
         With `manual`, the command gets no watermark, and the sample is followed but not checked.
-        A call that raises an error leaves the loop as it was.
+        A call that is refused leaves the loop as it was. After an interrupt, the step was taken whole
+        or not at all, and `sample` says which.
 
         >>> u = loop.step([0.0, None, 0.0], command=[0.1, 0.0])
         """
@@ -126,21 +105,13 @@ class LiveLoop:
             and measured is None
             and not (manual or self._needs_arguments)
         )
-        status = self._advance(self._address, id(y)) if bare and type(y) is ndarray else _UNREAD
-        if status == _UNREAD:
-            try:
-                if len(y) != self._outputs:
-                    raise ValueError
-                self._y[...] = y
-            except (TypeError, ValueError):
-                self._y[...] = np.nan if y is None else _values("y", y, self._design.outputs)
-            if not bare:
-                self._take(command, setpoint, measured, manual)
-            status = self._advance(self._address, 0)
-        if status:
-            self._attend(status)
+        if not bare or type(y) is not ndarray or self._advance(self._address, id(y)):
+            self._stage_measurements(y)
+            self._state.staged = 0 if bare else self._stage(command, setpoint, measured, manual)
+            while status := self._advance(self._address, 0):
+                self._attend(status)
         if self._listener:
-            self._listener(self.sample - 1, self._y, self._u, bool(manual))
+            self._attend(UNSENT)
         return self._u.copy() if self._all_commanded else self._u[self._actuators]
 
     def peek(
@@ -150,12 +121,21 @@ class LiveLoop:
 
         Where the plant has feedthrough, apply this, measure, and then call `step`.
         """
-        self._take(command, setpoint, measured, manual)
-        self._attend(_command(self._state))
-        self._state.own = 0
+        staged = self._stage(command, setpoint, measured, manual)
+        while status := kernel.next_command(self._state, staged):
+            self._attend(status)
         return self._u[self._actuators]
 
-    def _take(self, command: Any, setpoint: Any, measured: Any, manual: bool) -> None:
+    def _stage_measurements(self, y: Any) -> None:
+        if type(y) in (list, tuple) and len(y) == self._outputs:
+            try:
+                self._state.y[...] = y
+                return
+            except (TypeError, ValueError):
+                pass
+        self._state.y[...] = np.nan if y is None else sample_values("y", y, self._design.outputs)
+
+    def _stage(self, command: Any, setpoint: Any, measured: Any, manual: bool) -> int:
         plant, controller = self._design.plant, self._controller
         if manual and command is None:
             raise LoopmarkError("In manual, give what the operator applies: step(y, command=u, manual=True).")
@@ -167,45 +147,75 @@ class LiveLoop:
             raise LoopmarkError(
                 "A set-point is for the built-in controller. With command=, give it to your own."
             )
-        reference = controller.reference
+        reference, staged = controller.reference, kernel.MANUAL if manual else 0
         if measured is not None or setpoint is not None or plant.measured_inputs:
-            reference = self._reference(setpoint, measured)
+            self._state.reference[...] = reference = self._reference(setpoint, measured)
+            staged |= kernel.REFERENCE
         if command is not None:
-            values = _values("command", command, self._actuator_names)
+            values = sample_values("command", command, self._actuator_names)
             controller.command[...] = reference
             controller.command[self._commanded] = values
-            self._state.own = _MANUAL if manual else _OWN
-        controller.reference[...] = reference
+            staged |= kernel.COMMAND
+        return staged
 
     def _reference(self, setpoint: Any, measured: Any) -> Array:
         """The command at x̂ = 0. A measured input that is missing keeps its last value."""
         plant, reference = self._design.plant, self._controller.reference.copy()
         if measured is not None or plant.measured_inputs:
-            values = _values("measured", measured, plant.measured_inputs)
+            values = sample_values("measured", measured, plant.measured_inputs)
             reference[self._measured] = np.where(np.isfinite(values), values, reference[self._measured])
         if setpoint is not None:
-            target = _values("setpoint", setpoint, plant.outputs) - plant.output_offset
+            target = sample_values("setpoint", setpoint, plant.outputs) - plant.output_offset
             if not np.isfinite(target).all():
                 raise LoopmarkError("The set-point must be finite.")
             reference[self._actuators] = (plant.input_offset + self._setpoint_gain @ target)[self._actuators]
         return reference
 
     def _attend(self, status: int) -> None:
-        if status & _REFUSED:
-            self._state.own = 0
+        """Each chore is struck off only once it is done."""
+        state = self._state
+        if status & REFUSED:
             raise LoopmarkError(
                 "The command is NaN or infinite, so this step was not taken. Check your controller."
             )
-        if status & _EXHAUSTED:
-            self._next_block += self._blocks
-            self._stream.fill(self._keystream, self._next_block)
-            self._state.words.used = 0
-        if status & _ALARM_ENDED:
-            self._finished += self._monitor.take_ended()
+        if status & UNSENT and self._listener:
+            self._listener(self.sample - 1, self._y, self._u, bool(self._monitor.block.manuals))
+        if status & ALARM_ENDED:
+            self._collect()
+        if status & FORKED:
+            self._change_stream()
+        if status & EXHAUSTED:
+            self._stream.fill(self._keystream, (state.stretch + 1) * self._blocks)
+            state.filled = state.stretch + 1
+        state.chores &= ~status
+        if status & FORKED:
+            warnings.warn(
+                f"This loop was forked, so from sample {self.sample} on it has a watermark of its own, with "
+                f"the nonce {self.nonce.hex()}, and no publisher. Better start loops after the fork.",
+                stacklevel=3,
+            )
+
+    def _collect(self) -> None:
+        self._finished.update({(alarm.kind, alarm.start): alarm for alarm in self._monitor.ended()})
+        self._monitor.forget_ended()
+        while len(self._finished) > _HISTORY:
+            del self._finished[next(iter(self._finished))]
+
+    def _change_stream(self) -> None:
+        state, words = self._state, self._state.words
+        self._stream = self._design.stream(self.key, self.nonce)
+        state.stretch, skip = divmod(self.sample * words.rank, state.length)
+        self._stream.fill(self._keystream, state.stretch * self._blocks)
+        state.filled, words.used = state.stretch, 0
+        generate(words, skip, 1)
+
+    def _listen(self, listener: Listener | None) -> None:
+        self._state.listened = UNSENT if listener else 0
+        self._listener = listener
 
     def accept(self) -> None:
         """Take the response that the sensors have proved as the new normal, which ends `changed`."""
-        self._finished += self._monitor.accept()
+        self._monitor.accept()
 
     @property
     def verified(self) -> dict[str, int | None]:
@@ -217,12 +227,13 @@ class LiveLoop:
 
     @property
     def alarm(self) -> Alarm | None:
-        return self._monitor.active()[0] if self._monitor.checker.alarmed else None
+        return next(iter(self._monitor.active()), None) if self._monitor.checker.alarmed else None
 
     @property
     def alarms(self) -> tuple[Alarm, ...]:
         """The episodes so far, as `detect` would list them: the last 10,000, and any that are on."""
-        return in_order([*self._finished, *self._monitor.active()])
+        self._collect()
+        return in_order([*self._finished.values(), *self._monitor.active()])
 
     @property
     def sample(self) -> int:
@@ -246,17 +257,3 @@ class LiveLoop:
         raise LoopmarkError(
             "A loop cannot be copied or pickled: the copy would repeat its watermark. Start another."
         )
-
-
-def _values(what: str, given: Any, names: Any) -> Array:
-    try:
-        values = np.asarray(
-            [given.get(name) for name in names] if isinstance(given, dict) else given, dtype=float
-        ).ravel()
-    except (TypeError, ValueError):
-        raise LoopmarkError(f"{what} must be numbers, one for each of: {', '.join(names)}.") from None
-    if given is None or len(values) != len(names) or (isinstance(given, dict) and set(given) - set(names)):
-        raise LoopmarkError(
-            f"{what} must have {len(names)} values, one for each of: {', '.join(names) or 'none'}."
-        )
-    return values

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopmark.arrays import Array
-from loopmark.detection.alarms import Alarm, Episodes, current, start_episodes, take_finished, track
+from loopmark.detection.alarms import Alarm, Episodes, current, finished, start_episodes, track
 from loopmark.detection.anomaly.integrity import Integrity, check_integrity, start_integrity
 from loopmark.detection.baselines.thresholds.windows import Tally
 from loopmark.detection.detector import Detector
@@ -38,7 +38,7 @@ class Checker(Struct):
     life: int
     kinds: int
     episodes: list[Episodes]
-    alarmed: int = 0  # some alarm is on
+    alarmed: int = 0  # some alarm was on after the last block
 
 
 @kernel
@@ -192,18 +192,25 @@ class Monitor:
         """Check the samples that are already in the block."""
         return self.take_ended() if check_block(self.checker, count) else []
 
-    def accept(self) -> list[Alarm]:
-        """Take the responses that the sensors have proved as normal. Returns the alarm that this ends."""
+    def accept(self) -> None:
+        """Take the responses that the sensors have proved as normal, which may end an alarm."""
         if self.life:
             accept_changes(self.life)
-            self.checker.alarmed = any(each.active for each in self.episodes.values())
-        return self.take_ended()
 
     def take_ended(self) -> list[Alarm]:
+        ended = self.ended()
+        self.forget_ended()
+        return ended
+
+    def forget_ended(self) -> None:
+        for episodes in self.episodes.values():
+            episodes.finished = 0
+
+    def ended(self) -> list[Alarm]:
         ended = []
         for kind, episodes in self.episodes.items():
             if episodes.finished:
-                alarms = take_finished(episodes, kind, self.outputs)
+                alarms = finished(episodes, kind, self.outputs)
                 later = range(len(alarms) - 1 + episodes.active, -1, -1)
                 ended += [self._with_cause(*pair) for pair in zip(alarms, later, strict=False)]
         return ended

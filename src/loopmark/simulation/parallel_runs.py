@@ -28,7 +28,7 @@ def suits(scenario: Scenario) -> bool:
     centred = np.array_equal(model.output_offset, true.output_offset) and np.array_equal(
         model.input_offset, true.input_offset
     )
-    plain = scenario.attack is None and scenario.student_t is None and scenario.starts_known
+    plain = scenario.attack is None and scenario.student_t is None and scenario.starts_at_rest
     return bool(plain and centred and not limited and scenario.radius() < 1)
 
 

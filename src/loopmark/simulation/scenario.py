@@ -1,6 +1,6 @@
 """A scenario, which is everything about a simulation but its random numbers, and one run of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,7 @@ from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike
 from loopmark.model import matrices
 from loopmark.model.file import read_model
+from loopmark.model.labels import by_name, unmasked
 from loopmark.model.matrices import whole_number
 from loopmark.model.model import Plant
 from loopmark.simulation import closed_loop as kernels
@@ -65,7 +66,7 @@ class Scenario:
         return x if self.initial_state is None else x + self.initial_state
 
     @property
-    def starts_known(self) -> bool:
+    def starts_at_rest(self) -> bool:
         return self.initial_state is None and not self.plant.initial_spread.any()
 
     def radius(self) -> float:
@@ -131,19 +132,24 @@ def make_scenario(
         design,
         samples,
         true,
-        matrices.vector("gain", gain, q, "input"),
+        matrices.for_signals("gain", gain, model.inputs, "input"),
         student_t,
         attack,
         initial_state,
         controller,
-        _schedule("setpoint", setpoint, samples, m),
-        _schedule("measured", measured, samples, len(model.measured_inputs)),
+        _schedule("setpoint", setpoint, samples, model.outputs),
+        _schedule("measured", measured, samples, model.measured_inputs),
     )
 
 
-def _schedule(name: str, value: Any, samples: int, size: int) -> Array | None:
+def _schedule(name: str, value: Any, samples: int, signals: Sequence[str]) -> Array | None:
     if value is None:
         return None
+    size = len(signals)
+    if isinstance(value, Mapping):
+        value = np.stack(np.broadcast_arrays(*by_name(name, value, signals)), axis=-1)
+    elif size > 1 or hasattr(value, "columns"):  # a Series of one signal runs along time
+        value = by_name(name, value, signals)
     array = matrices.numbers(name, value)
     if array.size == size:
         return np.broadcast_to(array.ravel(), (samples, size))
@@ -220,7 +226,8 @@ class Run:
             if scenario.controller:
                 actuators = scenario.design.plant.actuators
                 command = scenario.controller(loop.sample, self._last_seen.copy())
-                command = matrices.vector("The controller's command", command, len(actuators), "input")
+                names = [scenario.design.inputs[j] for j in actuators]
+                command = matrices.for_signals("The controller's command", command, names, "input")
                 loop.real.controller.command[actuators] = loop.twin.controller.command[actuators] = command
             kernels.act(loop, block, t)
             if loop.stopped:
@@ -234,7 +241,10 @@ class Run:
         attack, sample = self.scenario.attack, self.loop.sample
         kernels.sense(self.loop, block, t)
         if attack and callable(attack.kind) and attack.start <= sample < (attack.end or np.inf):
-            forged = np.array(attack.kind(sample, block.y[t].copy()), dtype=float, ndmin=1)
+            sent = by_name(
+                "The attack's result", attack.kind(sample, block.y[t].copy()), self.scenario.design.outputs
+            )
+            forged = np.array(unmasked(sent), dtype=float, ndmin=1)
             if forged.shape != block.y[t].shape:
                 raise LoopmarkError(f"An attack's function must return all {block.outputs} measurements.")
             block.y[t] = np.where(self.loop.forger.chosen, forged, block.y[t])

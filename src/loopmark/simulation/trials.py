@@ -62,7 +62,7 @@ class Trials:
         if getattr(_kept, "plan", None) is not self:
             _kept.plan, _kept.monitors = self, []
         while len(_kept.monitors) < count:
-            monitor = Monitor(self.detector, known=self.scenario.starts_known)
+            monitor = Monitor(self.detector)
             _kept.monitors.append((monitor, monitor.bookmark()))
         try:
             yield [monitor for monitor, _ in _kept.monitors[:count]]

@@ -106,7 +106,9 @@ class Stream:
         while target:
             # Libraries disagree on what follows the last 32-bit counter, so no cipher runs past it.
             segment, counter = divmod(block, _BLOCKS_PER_SEGMENT)
-            if block != self._next_block or counter == 0:
+            # After an exception on the way, nobody knows how far the cipher has run.
+            follows, self._next_block = block == self._next_block, -1
+            if not follows or counter == 0:
                 self._cipher = _cipher(self._run_key, counter, segment.to_bytes(12, "little"))
             size = min(len(target), (_BLOCKS_PER_SEGMENT - counter) * _BLOCK_BYTES)
             target[:size] = self._cipher.update(bytes(size))

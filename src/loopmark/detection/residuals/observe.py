@@ -10,9 +10,9 @@ from loopmark.detection.residuals.predictor import (
     commit,
     commit_lifted,
     forget,
+    output_doubt,
     prediction,
     steady_step,
-    uncertainty,
 )
 from loopmark.native.jit import helper, inline
 from loopmark.native.simd import LANES, dot, largest, load, magnitude, spaced, splat, store, total
@@ -127,9 +127,8 @@ def _classify_sensors(block: Block, t: int, unknown: int) -> tuple[int, int]:
     joint = block.filters[0]
     missing = absurd = block.wary = 0
     for i in range(block.outputs):
-        row = uncertainty(joint, i, unknown)
-        spread = math.sqrt(block.spread[i] ** 2 + dot(row, row, joint.width))
-        residual = block.y_now[i] - prediction(joint, i, 0, block.u_now)
+        spread = math.sqrt(block.spread[i] ** 2 + output_doubt(joint, i, unknown))
+        residual = block.y_now[i] - prediction(joint, i, block.u_now)
         status = classify(block.y[t * block.outputs + i], residual, spread, block.streak + i)
         missing |= (status == MISSING) << i
         absurd |= (status == ABSURD) << i

@@ -5,7 +5,8 @@ command and no measurements, and so gives the residual's exact sensitivity to th
 
 After the start, and after missing data, the state error exceeds its steady value by F Fᵀ. Until
 that has died away a square-root Kalman step replaces the steady one, so the residual stays white
-with unit covariance throughout and no test has to wait or to make allowances.
+with unit covariance throughout and no test has to wait or to make allowances. F keeps a column only for
+each direction that is still in doubt, so a few slow modes cost no more than a few more copies.
 """
 
 import math
@@ -23,46 +24,45 @@ from loopmark.native.simd import (
     dot,
     fill,
     gather,
+    largest,
     load,
     no_unroll,
     padded,
     splat,
     store,
-    total,
 )
 from loopmark.native.struct import Floats, Ints, Struct
 
 DIFFUSE = 1e7  # the spread of an unknown state, in units of the noise
 SETTLED = 0.01  # excess residual energy, over all time to come, that is small enough to ignore
 TELLING = 1.5  # a residual with up to this many times its steady spread still says how noisy a sensor is
-# Slow modes take ages to get there. With over LARGE states each of those steps is dear, so there an
-# excess spread that has stayed under CALM for CALM_SAMPLES is ignored too.
-LARGE, CALM, CALM_SAMPLES = 24, 1.01, 1000
+NEGLIGIBLE = 1e-8  # a direction with less of that energy needs no column of F
 
 
 class Filter(Struct):
-    scratch = ("array", "lower")
+    scratch = ("array", "lower", "remaining")
 
     states: int
     inputs: int
     outputs: int
     copies: int
     height: int  # states + outputs, in whole vectors
-    width: int  # states + outputs + inputs, in whole vectors
     first_row: int  # of its residuals in the block: copy by copy, output by output
     sensors: Ints
     actuator: Ints  # the input that each copy after the first sees
     steady: Floats  # [x̂; u; y] to [x̂⁺; w], by columns
     lifted: list[LiftedFilter]  # one for each copy
     model: Floats  # rows of [C D root], then rows of [A B gain]
+    open_loop: Floats  # [A B gain; C D root], by columns
     input_spread: Floats  # the standard deviation that stands for an unknown input
     x: Floats  # copy by copy, `height` apart
     next_x: Floats
-    excess: Floats  # F, in rows `width` apart
+    excess: Floats  # F, by columns
+    rank: int  # how many it has
     settled: int
-    calm: int = 0
-    array: Floats
-    lower: Floats
+    array: Floats  # what [x⁺; y] owes to each unknown, by columns
+    lower: Floats  # and to each residual
+    remaining: Floats
     work: Floats
 
 
@@ -71,30 +71,33 @@ def start_filter(
 ) -> Filter:
     """`known` says that the plant starts at the operating point, within the steady error."""
     (n, q), m = channel.B.shape, len(channel.sensors)
-    height, width = padded(n + m), padded(n + m + q)
+    height = padded(n + m)
     effect = np.sqrt(channel.input_energy)
+    model = np.block([[channel.C, channel.D, channel.root], [channel.A, channel.B, channel.gain]])
     return Filter(
         states=n,
         inputs=q,
         outputs=m,
         copies=1 + len(actuators),
         height=height,
-        width=width,
         first_row=first_row,
         sensors=channel.sensors,
         actuator=(0, *actuators),
         steady=by_columns(channel.steady),
         lifted=[LiftedFilter(**channel.lifted[j + 1]) for j in (-1, *actuators)],
-        model=np.block([[channel.C, channel.D, channel.root], [channel.A, channel.B, channel.gain]]),
+        model=model,
+        open_loop=by_columns(np.roll(model, -m, axis=0)),
         input_spread=np.divide(1e3, effect, out=np.zeros(q), where=effect > 1e-100)
         + 1e2 * np.sqrt(np.diag(watermark)),
         x=np.zeros((1 + len(actuators), height)),
         next_x=np.zeros((1 + len(actuators), height)),
-        excess=np.eye(n, width) * (0.0 if known else DIFFUSE),
+        excess=np.eye(n, height) * DIFFUSE,
+        rank=0 if known else n,
         settled=known,
-        array=np.zeros((n + m, width)),
-        lower=np.zeros((n + m, n + m)),
-        work=np.zeros(n + m),
+        array=np.zeros((n + m + q, height)),
+        lower=np.zeros((m, height)),
+        remaining=np.zeros(height),
+        work=np.zeros(n + m + q),
     )
 
 
@@ -143,105 +146,148 @@ def commit_lifted(f: Filter, staged: Floats, rows: Floats, stride: int, done: in
             store(rows + (k * m + i) * stride, load(s.result + (s.state_vectors + i) * LANES))
 
 
-@inline
-def _subtract(target: Floats, weight: float, source: Floats, width: int) -> None:
-    for j in range(0, width, LANES):
-        store(target + j, load(target + j) - splat(weight) * load(source + j))
-
-
-@inline
-def _inner(a: Floats, b: Floats, width: int) -> float:
-    result = splat(0.0)
-    for j in range(0, width, LANES):
-        result = result + load(a + j) * load(b + j)
-    return total(result)
-
-
 @helper
-def uncertainty(f: Filter, row: int, unknown_inputs: int) -> Floats:
-    """A row of [C F, root, D σ; A F, gain, B σ]: what an output or a next state owes to each unknown."""
-    n, q, m, width = f.states, f.inputs, f.outputs, f.width
-    model, target = f.model + row * (n + q + m), f.array + row * width
-    fill(target, 0.0, width)
-    for j in range(n):
-        if model[j] != 0.0:
-            _subtract(target, -model[j], f.excess + j * width, min(j + 1, width))
-    copy(target + n, model + n + q, m)
+def output_doubt(f: Filter, i: int, unknown_inputs: int) -> float:
+    """The variance of output i about its prediction."""
+    n, q, m = f.states, f.inputs, f.outputs
+    model = f.model + i * (n + q + m)
+    variance = dot(model + n + q, model + n + q, m)
+    for k in range(f.rank):
+        variance += dot(model, f.excess + k * f.height, n) ** 2
     for j in range(q):
         if unknown_inputs >> j & 1:
-            target[n + m + j] = model[n + j] * f.input_spread[j]
-    return target
+            variance += (model[n + j] * f.input_spread[j]) ** 2
+    return variance
 
 
 @inline
-def prediction(f: Filter, row: int, k: int, u: Floats) -> float:
-    """A row of [C D; A B] applied to copy k's state and to the inputs that it sees."""
-    n = f.states
-    model = f.model + row * (n + f.inputs + f.outputs)
-    driven = dot(model + n, u, f.inputs) if k == 0 else model[n + f.actuator[k]] * u[f.actuator[k]]
-    return dot(model, f.x + k * f.height, n) + driven
+def prediction(f: Filter, i: int, u: Floats) -> float:
+    """Of output i, by the copy that sees the data."""
+    model = f.model + i * (f.states + f.inputs + f.outputs)
+    return dot(model, f.x, f.states) + dot(model + f.states, u, f.inputs)
+
+
+@inline
+def _add(target: Floats, weight: float, source: Floats, height: int) -> None:
+    for top in range(0, height, LANES):
+        no_unroll()
+        store(target + top, load(target + top) + splat(weight) * load(source + top))
+
+
+@inline
+def _combine(target: Floats, columns: Floats, height: int, weights: Floats, count: int) -> None:
+    for top in range(0, height, LANES):
+        no_unroll()
+        store(target + top, gather(splat(0.0), columns + top, height, weights, count))
+
+
+@inline
+def _list_unknowns(f: Filter, unknown_inputs: int) -> int:
+    """Fill `array` with [A F, gain, B σ; C F, root, D σ]. Returns the number of its columns."""
+    n, q, height, count = f.states, f.inputs, f.height, f.rank + f.outputs
+    for k in range(f.rank):
+        _combine(f.array + k * height, f.open_loop, height, f.excess + k * height, n)
+    copy(f.array + f.rank * height, f.open_loop + (n + q) * height, f.outputs * height)
+    for j in range(q):
+        if unknown_inputs >> j & 1:
+            _combine(f.array + count * height, f.open_loop + (n + j) * height, height, f.input_spread + j, 1)
+            count += 1
+    return count
 
 
 @helper
-def _triangularise(f: Filter, unused: int, unknown_inputs: int) -> None:
-    """Gram-Schmidt on the rows of `uncertainty` leaves [root of the residual, 0; gain, F⁺] in `lower`."""
-    m, size, width, array, lower = f.outputs, f.outputs + f.states, f.width, f.array, f.lower
-    for i in range(size):
-        uncertainty(f, i, unknown_inputs)
-        if i < m and unused >> f.sensors[i] & 1:
-            fill(array + i * width, 0.0, width)
-    for i in range(size):
-        row = array + i * width
-        length = math.sqrt(_inner(row, row, width))
-        inverse = 1.0 / length if length > 1e-140 else 0.0
-        lower[i * size + i] = length
-        for k in range(i + 1, size):
-            overlap = _inner(array + k * width, row, width) * inverse
-            lower[k * size + i] = overlap
-            if overlap != 0.0:
-                _subtract(array + k * width, overlap * inverse, row, width)
+def _take_out(f: Filter, row: int, count: int, overlaps: Floats) -> None:
+    """One step of Gram-Schmidt: find each row's share of this one, and leave in `array` what remains."""
+    array, height, unit = f.array, f.height, f.work
+    for k in range(count):
+        no_unroll()
+        unit[k] = array[k * height + row]
+    length = math.sqrt(dot(unit, unit, count))
+    inverse = 1.0 / length if length > 1e-140 else 0.0
+    for k in range(count):
+        no_unroll()
+        unit[k] *= inverse
+    _combine(overlaps, array, height, unit, count)
+    for k in range(count):
+        _add(array + k * height, -unit[k], overlaps, height)
+        array[k * height + row] = 0.0
+
+
+@inline
+def _most_doubtful(f: Filter, count: int) -> int:
+    """The state with the longest row in `array`, or -1 if none is worth following."""
+    most = 0.0
+    for top in range(0, f.height, LANES):
+        energy = splat(0.0)
+        for k in range(count):
+            no_unroll()
+            column = load(f.array + k * f.height + top)
+            energy = energy + column * column
+        store(f.remaining + top, energy)
+        most = max(most, largest(energy))
+    for i in range(f.states if most > NEGLIGIBLE else 0):
+        if f.remaining[i] == most:
+            return i
+    return -1
+
+
+@helper
+def _factorise(f: Filter, unused: int, unknown_inputs: int) -> float:
+    """Put the residuals' root and gain in `lower`, and the next F in `excess`. Returns F's energy."""
+    n, height, count = f.states, f.height, _list_unknowns(f, unknown_inputs)
+    for i in range(f.outputs):
+        for k in range(count if unused >> f.sensors[i] & 1 else 0):
+            f.array[k * height + n + i] = 0.0
+        _take_out(f, n + i, count, f.lower + i * height)
+    f.rank, energy = 0, 0.0
+    while f.rank < n:
+        row = _most_doubtful(f, count)
+        if row < 0:
+            break
+        if not f.rank:
+            for i in range(n):
+                no_unroll()
+                energy += f.remaining[i]
+        _take_out(f, row, count, f.excess + f.rank * height)
+        f.rank += 1
+    return energy
 
 
 @helper
 def careful_step(f: Filter, y: Floats, u: Floats, unused: int, unknown_inputs: int) -> bool:
     """The time-varying step. Returns whether the residual is as telling as a steady one."""
-    n, m, size, lower, w = f.states, f.outputs, f.states + f.outputs, f.lower, f.work
-    _triangularise(f, unused, unknown_inputs)
+    n, q, m, height, lower, w = f.states, f.inputs, f.outputs, f.height, f.lower, f.work
+    energy = _factorise(f, unused, unknown_inputs)
     for k in range(f.copies):
+        target = f.next_x + k * height
+        _combine(target, f.open_loop, height, f.x + k * height, n)
+        for j in range(q):
+            if k == 0 or j == f.actuator[k]:
+                _add(target, u[j], f.open_loop + (n + j) * height, height)
         for i in range(m):
             w[i] = 0.0
             if not unused >> f.sensors[i] & 1:
-                residual = (y[f.sensors[i]] if k == 0 else 0.0) - prediction(f, i, k, u)
-                w[i] = (residual - dot(lower + i * size, w, i)) / lower[i * size + i]
-        target = f.next_x + k * f.height
-        for i in range(n):
-            target[i] = prediction(f, m + i, k, u) + dot(lower + (m + i) * size, w, m)
+                w[i] = ((y[f.sensors[i]] if k == 0 else 0.0) - target[n + i]) / lower[i * height + n + i]
+                _add(target, w[i], lower + i * height, height)
         copy(target + n, w, m)
-    energy = 0.0
-    for i in range(n):
-        row = lower + (m + i) * size + m
-        copy(f.excess + i * f.width, row, i + 1)
-        energy += dot(row, row, i + 1)
-    widest = 0.0  # of the residuals, in units of their steady spread
+    telling = True
     for i in range(m):
-        steady = f.model[i * (size + f.inputs) + n + f.inputs + i]
-        widest = max(widest, lower[i * size + i] / steady if lower[i * size + i] else math.inf)
-    f.calm = f.calm + 1 if n > LARGE and widest < CALM and not unknown_inputs else 0
-    f.settled = energy < SETTLED or f.calm >= CALM_SAMPLES
+        telling &= 0.0 < lower[i * height + n + i] < TELLING * f.open_loop[(n + q + i) * height + n + i]
+    f.settled = energy < SETTLED
     if f.settled:
-        fill(f.excess, 0.0, n * f.width)
+        f.rank = 0
     elif not energy < 1e4 * n * DIFFUSE**2:  # an unstable plant, unseen until the prediction means nothing
         forget(f)
-    return widest < TELLING
+    return telling
 
 
 @helper
 def forget(f: Filter) -> None:
     """Know nothing of the state, as at the start."""
-    f.settled = 0
-    fill(f.excess, 0.0, f.states * f.width)
+    f.settled, f.rank = 0, f.states
+    fill(f.excess, 0.0, f.states * f.height)
     for i in range(f.states):
-        f.excess[i * f.width + i] = DIFFUSE
+        f.excess[i * f.height + i] = DIFFUSE
     for k in range(f.copies):
         fill(f.x + k * f.height, 0.0, f.states)
         fill(f.next_x + k * f.height, 0.0, f.states)

@@ -1,0 +1,86 @@
+"""The live step's kernel.
+
+Python can be interrupted at any line, and a kernel cannot. So Python only stages a sample, and one call of
+the kernel takes the whole step or changes nothing. What Python must do between steps, the kernel asks for
+before it goes on, and each such chore can be done twice.
+"""
+
+import numpy as np
+
+from loopmark.native.jit import brief, inline, merged
+from loopmark.native.ndarray import VectorReader, read_vector
+from loopmark.native.simd import copy, fill
+from loopmark.native.struct import Floats, Struct
+from loopmark.runtime.controller import Controller, apply, regulate, update
+from loopmark.runtime.monitor import Checker, check_block
+from loopmark.watermark.stream import Words, next_watermark
+
+# Why a step was not taken. The first three are also the bits of `chores`.
+FORKED, ALARM_ENDED, UNSENT, EXHAUSTED, REFUSED, UNREAD = 1, 2, 4, 8, 16, 32
+# What is staged beside the measurements.
+REFERENCE, COMMAND, MANUAL = 1, 2, 4
+
+
+class StepState(Struct):
+    controller: Controller
+    checker: Checker
+    reader: VectorReader
+    words: Words  # its `out` is the watermark of the coming step
+    length: int  # of the keystream in it
+    stretch: int = 0  # the keystream comes in stretches of that length, and this one is in use
+    filled: int = 0  # the one that Python last wrote whole
+    chores: int = 0
+    listened: int = 0  # UNSENT while something takes each step's telemetry
+    staged: int = 0
+    y: Floats
+    reference: Floats
+
+
+@inline
+def _exchange(a: Floats, b: Floats, count: int) -> None:
+    for j in range(count):
+        a[j], b[j] = b[j], a[j]
+
+
+@merged
+def next_command(state: StepState, staged: int) -> int:
+    """Put the coming step's command in the block. All that this changes for good is the reference."""
+    controller, block = state.controller, state.checker.block
+    if state.chores:
+        return state.chores
+    if staged & REFERENCE:
+        _exchange(controller.reference, state.reference, block.inputs)
+    if not staged & COMMAND:
+        regulate(controller)
+    for j in range(block.inputs):
+        if not abs(controller.command[j]) < np.inf:
+            _exchange(controller.reference, state.reference, block.inputs if staged & REFERENCE else 0)
+            return REFUSED
+    copy(block.e, state.words.out, block.inputs)
+    block.manuals = block.manual[0] = staged & MANUAL != 0
+    if block.manuals:
+        fill(block.e, 0.0, block.inputs)
+    apply(controller, block.e, block.u)
+    return 0
+
+
+@brief
+def take_step(state: StepState, y: int) -> int:
+    """`y` is the id of an array of measurements that comes with nothing else, or 0 for what is staged."""
+    block, words = state.checker.block, state.words
+    if state.chores:
+        return state.chores
+    if words.used + words.rank > state.length:
+        if state.filled == state.stretch:
+            return EXHAUSTED
+        state.stretch, words.used = state.filled, 0
+    if not y:
+        copy(block.y, state.y, block.outputs)
+    elif not read_vector(state.reader, y, block.y, block.outputs):
+        return UNREAD
+    if next_command(state, 0 if y else state.staged):
+        return REFUSED
+    update(state.controller, block.y)
+    next_watermark(words, words.out)
+    state.chores = ALARM_ENDED * check_block(state.checker, 1) | state.listened
+    return 0
