@@ -4,9 +4,11 @@ The names listed here are the public API. Submodules may change in any release.
 """
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+_IMPORTED_IN = os.getpid()  # a process with another id was forked
 
 if TYPE_CHECKING:
     from loopmark.api.design import Design, Loop, build, load

@@ -1,14 +1,26 @@
 """Spreading independent jobs over local threads or a Dask cluster."""
 
+import hashlib
 import os
-from collections.abc import Callable, Generator, Sequence
+import sys
+import time
+import warnings
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 from loopmark.errors import LoopmarkError, import_extra
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
+
+WORKER_PATIENCE = 30.0  # seconds for which a cluster may have no workers
+_OTHER_CODE = (
+    "A Dask worker has another version of loopmark, or none, so its results would not be this one's. "
+    "Install the same version on every worker, and start them again."
+)
 
 
 def usable_cores() -> int:
@@ -30,6 +42,16 @@ def on_threads(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+def ahead(items: Iterator[Result]) -> Iterator[Result]:
+    """The same items, each made on another thread while the one before is in use."""
+    with ThreadPoolExecutor(1) as pool:
+        item = next(items, None)
+        while item is not None:
+            coming = pool.submit(next, items, None)
+            yield item
+            item = coming.result()
+
+
 def on_cluster(
     work: Callable[[Job], Result], jobs: Sequence[Job], address: str
 ) -> Generator[tuple[Job, Result], None, None]:
@@ -44,16 +66,74 @@ def on_cluster(
             f"No Dask scheduler answers at {address} ({error}). Start one with `dask scheduler`."
         ) from error
     with client:
+        _wait_for_workers(client, address)
+        if any(found != _identity() for found in _worker_identities(client)):
+            raise LoopmarkError(_OTHER_CODE)
         # The work travels once, as a task's result, so that the scheduler can make it again if it is lost.
         shared = client.submit(cloudpickle.loads, cloudpickle.dumps(work), pure=False)
-        futures = {client.submit(_call, shared, job, pure=False): job for job in jobs}
-        for future in distributed.as_completed(list(futures), loop=client.loop):
-            if future.status == "cancelled":
+        futures = {client.submit(_checked_call, _identity(), shared, job, pure=False): job for job in jobs}
+        finishing = distributed.as_completed(list(futures), loop=client.loop)
+        while futures:
+            waited = time.monotonic()
+            while not (ready := finishing.next_batch(block=False)):
+                time.sleep(0.01)
+                if time.monotonic() - waited > 1.0:
+                    _wait_for_workers(client, address)
+                    waited = time.monotonic()
+            for future in ready:
+                if future.status == "cancelled":
+                    raise _went_away(address)
+                try:
+                    result = future.result()
+                except (AttributeError, ImportError) as error:  # a worker that joined later
+                    raise LoopmarkError(f"{_OTHER_CODE} It said: {error}") from error
+                yield futures.pop(future), result
+
+
+def _went_away(address: str) -> LoopmarkError:
+    return LoopmarkError(f"The Dask scheduler at {address} went away. Start it again and repeat the command.")
+
+
+def _wait_for_workers(client: Any, address: str) -> None:
+    deadline, warned = time.monotonic() + WORKER_PATIENCE, False
+    try:
+        while not client.nthreads():
+            if time.monotonic() > deadline:
                 raise LoopmarkError(
-                    f"The Dask scheduler at {address} went away. Start it again and repeat the command."
+                    f"The Dask scheduler at {address} has had no workers for {WORKER_PATIENCE:g} s. Start "
+                    f"some with `dask worker {address}`, and repeat the command."
                 )
-            yield futures.pop(future), future.result()
+            if not warned and time.monotonic() > deadline - 0.8 * WORKER_PATIENCE:
+                warnings.warn(
+                    f"The Dask scheduler at {address} has no workers. Waiting for one.", stacklevel=1
+                )
+                warned = True
+            time.sleep(0.1)
+    except (OSError, RuntimeError, AttributeError) as error:  # the ways in which a closed client fails
+        raise _went_away(address) from error
 
 
-def _call(work: Callable[[Any], Any], job: Any) -> Any:
+@cache
+def _identity() -> str:
+    """A digest of the source, since two checkouts can differ under one version number."""
+    package, digest = Path(__file__).parent, hashlib.sha256()
+    for name in sorted(path.relative_to(package).as_posix() for path in package.rglob("*.py")):
+        digest.update((package / name).read_bytes().replace(b"\r\n", b"\n"))
+    return f"{sys.modules['loopmark'].__version__} {digest.hexdigest()}"
+
+
+def _worker_identities(client: Any) -> list[Any]:
+    def ask() -> str:  # it travels by value, so a worker without this loopmark can still answer
+        try:
+            from loopmark.workers import _identity as theirs
+        except ImportError:
+            return "another"
+        return theirs()
+
+    return list(client.run(ask, on_error="ignore").values())
+
+
+def _checked_call(identity: str, work: Callable[[Any], Any], job: Any) -> Any:
+    if identity != _identity():
+        raise LoopmarkError(_OTHER_CODE)
     return work(job)

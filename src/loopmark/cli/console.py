@@ -5,7 +5,9 @@ import json
 import math
 import os
 import re
+import signal
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -87,13 +89,30 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
         yield advance
 
 
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Being told to end is the same as Ctrl-C, so that files that are half written are removed."""
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    numbers = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
+    numbers *= threading.current_thread() is threading.main_thread()
+    for number in numbers:
+        signal.signal(number, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        for number in numbers:
+            if signal.getsignal(number) == signal.default_int_handler:
+                signal.signal(number, signal.SIG_DFL)
+
+
 def guarded(command: Callable[..., int | None]) -> Callable[..., None]:
     """Exit with the command's status. Any failure is one message and status 2, never 1, which is an alarm."""
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         try:
-            status = command(**arguments) or 0
+            with _interruptible():
+                status = command(**arguments) or 0
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             status = FAILURE

@@ -39,6 +39,8 @@ def detect(
     decimal: options.Decimal = None,
     date_format: options.DateFormat = None,
     sheet: options.Sheet = None,
+    missing: options.Missing = None,
+    good: options.Good = None,
     threads: options.Threads = None,
     scheduler: options.Scheduler = None,
     as_json: options.Json = False,
@@ -61,6 +63,7 @@ def detect(
         "ignore_time": ignore_time,
     }
     settings |= {"decimal": decimal, "date_format": date_format, "sheet": sheet}
+    settings |= {"missing": missing or (), "good": good or ()}
     if len(logs) > 1 or scheduler:
         if report or key:
             raise LoopmarkError(
@@ -137,6 +140,7 @@ def _many(
 ) -> int:
     from loopmark.api.design import unwrap
     from loopmark.report.wording import verdict
+    from loopmark.runtime.scan import with_repeats
     from loopmark.workers import on_cluster, on_threads
 
     unwrap(design).detector(settings["test"], settings["window"], settings["alpha"])
@@ -147,6 +151,9 @@ def _many(
     )
     paths = [log.absolute() for log in logs]
     found = dict(on_cluster(work, paths, scheduler) if scheduler else on_threads(work, paths, threads))
+    read = {path: result for path in paths if not isinstance(result := found[path], str)}
+    shown = {log.absolute(): str(log) for log in logs}
+    found |= zip(read, with_repeats([shown[path] for path in read], list(read.values())), strict=True)
     results = [(log, found[log.absolute()]) for log in logs]
     for log, result in results:
         if isinstance(result, str):

@@ -35,6 +35,8 @@ def identify(
     decimal: options.Decimal = None,
     date_format: options.DateFormat = None,
     sheet: options.Sheet = None,
+    missing: options.Missing = None,
+    good: options.Good = None,
     as_json: options.Json = False,
 ) -> None:
     """Fit a model to a log, open or closed loop, and write its model file."""
@@ -58,6 +60,8 @@ def identify(
         decimal=decimal,
         date_format=date_format,
         sheet=sheet,
+        missing=missing or (),
+        good=good or (),
     )
     result.save(output)
     if as_json:

@@ -1,5 +1,7 @@
 """loopmark inspect"""
 
+import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,24 +20,35 @@ def inspect(
     decimal: options.Decimal = None,
     date_format: options.DateFormat = None,
     sheet: options.Sheet = None,
+    missing: options.Missing = None,
+    good: options.Good = None,
     as_json: options.Json = False,
 ) -> None:
     """Show how a log is understood: its format, columns, values and timing."""
     from loopmark.logs.formats import open_log
     from loopmark.logs.inspection import inspect_table
     from loopmark.logs.signals import select
-    from loopmark.logs.table import Reading
     from loopmark.model.file import read_model
+    from loopmark.runtime.source import LogOptions
 
     plant, places = model and read_model(model).plant, options.pairs("--map", mapping)
     expected = plant.outputs + plant.inputs if plant else ()
-    table = open_log(log, Reading(options.names(columns), decimal, date_format, sheet, expected))
+    settings = LogOptions(
+        columns=options.names(columns),
+        mapping=places,
+        decimal=decimal,
+        date_format=date_format,
+        sheet=sheet,
+        missing=missing or (),
+        good=good or (),
+    )
+    table = open_log(log, replace(settings.reading(expected), lenient=True))
     signals = {}
     if plant:
         marked = [plant.inputs[j] for j in plant.actuators]
         chosen = select(table, plant.inputs, plant.outputs, marked, places)
         signals = dict(zip(chosen.signals, [*expected, *(f"e_{name}" for name in marked)], strict=False))
-    found = inspect_table(table, places.get("time"), plant.dt if plant else None)
+    found = inspect_table(table, places.get("time"), plant.dt if plant else None, list(signals))
     for index, name in signals.items():
         found["columns"][index]["signal"] = name
     if as_json:
@@ -52,6 +65,7 @@ def inspect(
         "min",
         "max",
         "missing",
+        *(["values", "dt"] if any("values" in column for column in found["columns"]) else []),
         *(["signal"] if signals else []),
     ]
     console.table([keys, *([_shown(column.get(key, "")) for key in keys] for column in found["columns"])])
@@ -67,4 +81,6 @@ def inspect(
 
 
 def _shown(value: Any) -> str:
+    if value is None or (isinstance(value, float) and not math.isfinite(value)):
+        return ""
     return f"{value:.8g}" if isinstance(value, float) else str(value)

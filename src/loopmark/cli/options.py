@@ -64,6 +64,14 @@ DateFormat = Annotated[
     str | None, Option(help="Such as '%d/%m/%Y %H:%M:%S', where the file leaves it in doubt.")
 ]
 Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
+Missing = Annotated[
+    list[str] | None,
+    Option(metavar="TEXT", help="A word or number that stands for no value, or * for any word. Repeatable."),
+]
+Good = Annotated[
+    list[str] | None,
+    Option(metavar="QUALITY", help="A good quality in a long table, in place of the usual ones. Repeatable."),
+]
 
 AttackKind = Annotated[
     str | None,
@@ -136,11 +144,11 @@ def pairs(flag: str, items: list[str] | None) -> dict[str, str]:
 
 def numbers(flag: str, text: str) -> Any:
     """A number, a list with commas between, or a matrix in brackets."""
-    import tomllib
+    from loopmark.model.file import parse_toml
 
     try:
         return (
-            tomllib.loads(f"x = {text}")["x"]
+            parse_toml(f"x = {text}")["x"]
             if text.startswith("[")
             else [float(x) for x in text.split(",")]
             if "," in text
@@ -194,5 +202,5 @@ def _users_function(reference: str) -> Any:
         except Exception as error:
             raise LoopmarkError(f"{reference} raised {error!r} at sample {sample}. Mend it.") from error
 
-    attack.__qualname__ = reference  # a checkpoint knows a function by this
+    attack.__qualname__ = reference  # its name in results
     return attack

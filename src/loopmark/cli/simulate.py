@@ -57,7 +57,7 @@ def simulate(
     if piped:
         write_table(sys.stdout.buffer, parts())
     else:
-        write_log(output, parts())
+        write_log(output, parts(), count)
     written, radius = run.loop.sample, scenario.radius()
     if run.diverged_at is not None:
         stopped = f" The run was stopped at sample {written:,}, before it overflowed." * (written < count)

@@ -73,6 +73,7 @@ def watch(
     mapping: options.Map = None,
     ignore_time: options.IgnoreTime = False,
     decimal: options.Decimal = None,
+    missing: options.Missing = None,
     as_json: Annotated[bool, Option("--json", hidden=True)] = False,
 ) -> int:
     """Monitor running loops, and print events as JSON Lines. Exits 1 if there was an alarm.
@@ -137,6 +138,7 @@ def watch(
                 places,
                 ignore_time,
                 decimal,
+                missing=missing or (),
             )
             from_stdin.watch_stdin(watcher, reading, stop)
         totals = watcher.finish()

@@ -61,7 +61,7 @@ def read_record(
     if len({*u_names, *y_names}) < len(u_names) + len(y_names):
         raise LoopmarkError("A column is named twice among the inputs and outputs. Name each once.")
     selection = select(table, u_names, y_names, u_names, mapping, options.ignore_time, some_marked=True)
-    timeline = Timeline(table, selection, dt)
+    timeline = Timeline(table, selection, dt, staircase=True)
     data, notes = _gather(timeline)
     if dt is None:
         period = timeline.clock.period if timeline.clock else None

@@ -2,8 +2,8 @@
 
 import math
 import re
+import shlex
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -106,97 +106,27 @@ def decimal_mark(source: str, cells: Iterable[str]) -> str:
     return "," if votes[","] > votes["."] else "."
 
 
-_CLOCKS = ("%H:%M:%S%.f", "%H:%M", "%I:%M:%S%.f %p", "%I:%M %p")
-_DAYS = (
-    "%Y-%m-%d",
-    "%Y/%m/%d",
-    "%Y.%m.%d",
-    "%d.%m.%Y",
-    "%d/%m/%Y",
-    "%m/%d/%Y",
-    "%d-%m-%Y",
-    "%m-%d-%Y",
-    "%d-%b-%Y",
-    "%d %b %Y",
-)
-_DATE_FORMATS = (
-    *(f"{day} {clock}" for day in _DAYS for clock in _CLOCKS),
-    *("%Y-%m-%d %H:%M:%S%.f%#z", "%Y-%m-%d %H:%M:%S%.f %#z"),
-    *_DAYS,
-    *_CLOCKS,
-)
+class Unknowns:
+    """What the user has said stands for no value."""
+
+    def __init__(self, given: Sequence[str]) -> None:
+        self._words = {tidy(word).casefold() for word in given}
+        self._numbers = [value for word in given if (value := number(word, ".")) is not None]
+
+    def has_word(self, cell: str) -> bool:
+        return "*" in self._words or tidy(cell).casefold() in self._words
+
+    def blanked(self, values: Array) -> Array:
+        if not self._numbers:
+            return values
+        with np.errstate(over="ignore"):
+            both = [*self._numbers, *np.array(self._numbers, dtype=np.float32).tolist()]
+        return np.where(np.isin(values, both), np.nan, values)
 
 
-class Dates:
-    """Turns a column of dates or clock times into seconds from its first, chunk by chunk."""
-
-    def __init__(self, where: str, given: str | None) -> None:
-        self._where = where
-        self._formats = [given.replace(".%f", "%.f")] if given else list(_DATE_FORMATS)
-        self._origins: dict[str, int] = {}
-        self._last = 0.0
-
-    def seconds(self, cells: Any) -> Array:
-        import polars as pl
-
-        text = pl.Series(cells, dtype=pl.String).str.strip_chars().replace("", None)
-        text = text.str.replace(r"(\d)[T_](\d)", "${1} ${2}").str.replace(r"(:\d\d),(\d)", "${1}.${2}")
-        text = text.str.replace(r" ?(Z|UTC)$", "")
-        if text.null_count() == len(text):
-            return np.full(len(text), np.nan)
-        sample = text.drop_nulls().head(3)
-        readings = {
-            form: self._read(text, form) for form in self._formats if _parse(sample, form).null_count() == 0
-        }
-        complete = {
-            form: values for form, values in readings.items() if np.isnan(values).sum() == text.null_count()
-        }
-        if not complete:
-            form = next(iter(readings), self._formats[0])
-            bad = text.filter(_parse(text, form).is_null()).drop_nulls()[0]
-            raise LoopmarkError(
-                f"{self._where}: {bad!r} is not a time like the others. Give --date-format, or --ignore-time."
-            )
-        self._formats = list(complete)
-        values = self._choose(list(complete.values()))
-        if self._formats[0] in _CLOCKS:  # a clock without a date wraps at midnight
-            known = ~np.isnan(values)
-            values[known] = np.unwrap(np.append(self._last, values[known]), period=86400.0)[1:]
-            self._last = values[known][-1]
-        return values
-
-    def _read(self, text: Any, form: str) -> Array:
-        stamps = _parse(text, form)
-        origin = self._origins.setdefault(form, stamps.drop_nulls()[0])
-        return (stamps - origin).cast(float).fill_null(np.nan).to_numpy() * 1e-9
-
-    def _choose(self, readings: Sequence[Array]) -> Array:
-        """Day-first and month-first agree within one day. Past midnight only one of them runs on evenly."""
-        spans = [np.nanmax(np.abs(np.diff(values, prepend=0.0))) for values in readings]
-        best = int(np.argmin(spans))
-        if max(spans) > min(spans):
-            if min(spans) >= 86400:
-                raise LoopmarkError(
-                    f"{self._where}: the dates may put the day or the month first. Say which, as in "
-                    f"--date-format %d/%m/%Y."
-                )
-            self._formats = [self._formats[best]]
-        return readings[best]
-
-
-def _parse(text: Any, form: str) -> Any:
-    """Nanoseconds, or null where the text does not fit."""
-    import polars as pl
-
-    if not re.search("%[dYyjsF]", form):
-        text, form = "2000-01-01 " + text, "%Y-%m-%d " + form
-    elif not form.startswith("%Y") and "%Y" in form and re.match(r"\w+\W\w+\W\d\d\b", text.drop_nulls()[0]):
-        form = form.replace("%Y", "%y")
-    elif form.startswith("%Y"):
-        text = text.set(~text.str.contains(r"^\d{4}").fill_null(True), None)
-    try:
-        return text.str.to_datetime(form, strict=False, time_unit="ns").cast(pl.Int64)
-    except pl.exceptions.PolarsError as error:
-        raise LoopmarkError(
-            f"The date format {form!r} is not valid. Write it like '%d/%m/%Y %H:%M:%S'."
-        ) from error
+def not_a_number(place: str, word: str) -> LoopmarkError:
+    word = tidy(word)[:40]
+    return LoopmarkError(
+        f"{place}: {word!r} is not a number. Correct it, or if it stands for no value, give --missing "
+        f"{shlex.quote(word)}. With --missing '*' every word does."
+    )

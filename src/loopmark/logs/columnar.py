@@ -1,6 +1,5 @@
-"""Logs that are already columns: frames, dicts of arrays, Parquet, .mat and .npz."""
+"""Logs that are already columns: frames, dicts of arrays and Parquet."""
 
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
@@ -11,40 +10,56 @@ import numpy as np
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.logs import cells
+from loopmark.logs.dates import Dates
+from loopmark.logs.forked import polars_may_hang
 from loopmark.logs.table import CHUNK_ROWS, DATE, NUMBER, TEXT, Column, Reading, Table, check_width
-from loopmark.model.archives import read_archive
+from loopmark.model.labels import unmasked
 
 
-class _Converter:
-    """One column's values as floats, a chunk at a time."""
+class Converter:
+    """Columns' values as floats, a chunk at a time, with the codes of their words."""
 
-    def __init__(self, source: str, title: str, reading: Reading) -> None:
-        self._where, self._decimal = f"{source}, column {title}", reading.decimal
-        self._dates = cells.Dates(self._where, reading.date_format)
-        self._origin: Any = None
+    def __init__(self, table: Table, wanted: Sequence[int], reading: Reading) -> None:
+        self._table, self._wanted, self._unknowns = table, wanted, cells.Unknowns(reading.missing)
+        self.columns = sorted({j for j in wanted if j >= 0})
+        self._origins: dict[str, Any] = {}
+        self._dates = {j: Dates(self._where(j), reading.date_format, self._origins) for j in self.columns}
+        self._decimals = dict.fromkeys(self.columns, reading.decimal)
         self._row = 0
 
-    def __call__(self, values: Any) -> Array:
-        self._row += len(values)
+    def __call__(self, arrays: Mapping[int, Any]) -> list[Array]:
+        found: dict[int, Array] = {}
+        for j, values in arrays.items():
+            codes = found[~j] = np.zeros(len(values) if ~j in self._wanted else 0)
+            found[j] = self._unknowns.blanked(self._floats(j, values, codes))
+        self._row += max(map(len, arrays.values()))
+        return [found[j] for j in self._wanted]
+
+    def _where(self, j: int) -> str:
+        return f"{self._table.source}, column {self._table.columns[j].title}"
+
+    def _floats(self, j: int, values: Any, codes: Array) -> Array:
         if values.dtype.kind in "biuf":
             return np.asarray(values, dtype=np.float64)
         if values.dtype.kind in "mM":
-            if self._origin is None and not np.isnat(values).all():
-                self._origin = values[~np.isnat(values)][0]
-            return (values - (values if self._origin is None else self._origin)) / np.timedelta64(1, "s")
+            known = values[~np.isnat(values)]
+            origin = self._origins.setdefault(values.dtype.kind, known[0]) if len(known) else values
+            return (values - origin) / np.timedelta64(1, "s")
         texts = ["" if value is None else str(value) for value in values.tolist()]
         if _kind(values) == DATE:
-            return self._dates.seconds(["" if text == "NaT" else text for text in texts])
-        self._decimal = self._decimal or cells.decimal_mark(self._where, texts[:1000])
-        numbers = [cells.number(text, self._decimal) for text in texts]
-        if None in numbers:
-            bad = numbers.index(None)
-            raise LoopmarkError(
-                f"{self._where}, row {self._row - len(texts) + bad + 1}: {texts[bad][:40]!r} is not a "
-                f"real number. "
-                "Correct it, or make it NaN if the value is unknown."
-            )
-        return np.array(numbers, dtype=np.float64)
+            return self._dates[j].seconds(["" if text == "NaT" else text for text in texts])
+        decimal = self._decimals[j] = self._decimals[j] or cells.decimal_mark(self._where(j), texts[:1000])
+        numbers = {text: cells.number(text, decimal) for text in dict.fromkeys(texts)}
+        words = {}
+        for text, row in zip(texts, range(self._row + 1, self._row + len(texts) + 1), strict=True):
+            if numbers[text] is None and text not in words:
+                place = f"{self._where(j)}, row {row}"
+                if not len(codes) and not self._unknowns.has_word(text):
+                    raise cells.not_a_number(place, text)
+                words[text] = self._table.words[j].code(text.strip(), place)
+        if len(codes):
+            codes[:] = [words.get(text, 0) for text in texts]
+        return np.array([numbers[text] for text in texts], dtype=np.float64)
 
 
 def _kind(values: Any) -> str:
@@ -64,30 +79,33 @@ def from_arrays(
         raise LoopmarkError(f"{source} has no columns of numbers. Give one array a signal, one row a sample.")
 
     def read(wanted: Sequence[int]) -> Iterator[Sequence[Array]]:
-        lengths = {named[j][0]: len(named[j][1]) for j in wanted}
+        convert = Converter(table, wanted, reading)
+        lengths = {j: len(named[j][1]) for j in convert.columns}
         if len(set(lengths.values())) > 1:
-            listed = ", ".join(f"{name} {length}" for name, length in lengths.items())
+            sizes = ", ".join(f"{named[j][0]} {length}" for j, length in lengths.items())
             raise LoopmarkError(
-                f"{source}: the signals differ in length ({listed}). Give each one row a sample."
+                f"{source}: the signals differ in length ({sizes}). Give each one row a sample, or a time "
+                "vector of its own."
             )
-        converters = [_Converter(source, named[j][0], reading) for j in wanted]
         for first in range(0, max(lengths.values(), default=0), CHUNK_ROWS):
-            yield [
-                convert(named[j][1][first : first + CHUNK_ROWS])
-                for convert, j in zip(converters, wanted, strict=True)
-            ]
+            yield convert({j: named[j][1][first : first + CHUNK_ROWS] for j in lengths})
 
-    return Table(
-        source, [Column(title, _kind(values)) for title, values in named], read, has_header, {"format": kind}
+    table = Table(
+        source,
+        [Column(title, _kind(values), length=len(values)) for title, values in named],
+        read,
+        has_header,
+        {"format": kind},
     )
+    return table
 
 
-def _spread(name: str, values: Any) -> list[tuple[str, Any]]:
+def spread(name: str, values: Any) -> list[tuple[str, Any]]:
     """A vector is one signal. A matrix `y` is y1, y2, ..., with time along its longer side."""
-    values = np.asarray(values)
+    values = values if isinstance(values, np.ndarray) else np.asarray(values)
     if values.dtype.names:
-        return [pair for field in values.dtype.names for pair in _spread(field, values[field])]
-    values = np.atleast_1d(np.squeeze(values))
+        return [pair for field in values.dtype.names for pair in spread(field, values[field])]
+    values = np.atleast_1d(np.squeeze(unmasked(values)))
     if values.ndim != 2:
         return [(name, values)] if values.ndim == 1 else []
     check_width(name, min(values.shape))
@@ -95,12 +113,7 @@ def _spread(name: str, values: Any) -> list[tuple[str, Any]]:
     return [(f"{name}{j + 1}", signal) for j, signal in enumerate(signals)]
 
 
-def open_object(log: Any, reading: Reading) -> Table:
-    if isinstance(log, np.ndarray):
-        return from_arrays("the array", _spread("", log), reading, "array", has_header=bool(log.dtype.names))
-    if isinstance(log, Mapping):
-        named = [pair for name, values in log.items() for pair in _spread(str(name), values)]
-        return from_arrays("the log", named, reading, "arrays")
+def open_frame(log: Any, reading: Reading) -> Table:
     if hasattr(log, "iloc"):  # pandas; its index may be the time
         named = [(str(name), log.iloc[:, j].to_numpy()) for j, name in enumerate(log.columns)]
         if log.index.name is not None or log.index.dtype.kind in "mM":
@@ -108,43 +121,12 @@ def open_object(log: Any, reading: Reading) -> Table:
         has_header = not all(isinstance(name, int | np.integer) for name in log.columns)
         named = named if has_header else [(str(j + 1), values) for j, (_, values) in enumerate(named)]
         return from_arrays("the frame", named, reading, "pandas", has_header)
-    if type(log).__module__.startswith("polars"):
-        frame = log.collect() if hasattr(log, "collect") else log
-        return from_arrays(
-            "the frame", [(column.name, column.to_numpy()) for column in frame], reading, "Polars"
+    if hasattr(log, "collect") and polars_may_hang():
+        raise LoopmarkError(
+            "Polars cannot collect a lazy frame in a forked process. Collect it before the fork."
         )
-    if callable(getattr(log, "columns", None)):
-        return open_object(log.columns(), reading)
-    raise LoopmarkError(
-        f"A log is a path, a pandas or Polars frame, or a dict of arrays, not a {type(log).__name__}."
-    )
-
-
-def open_archive(path: Path, reading: Reading) -> Table:
-    arrays = {name: np.asarray(values) for name, values in read_archive(path, "log").items()}
-    signals = {
-        name: values for name, values in arrays.items() if values.size > 1 and values.dtype.kind in "biufmMV"
-    }
-    groups = {name: _spread(name, values) for name, values in signals.items()}
-    lengths = Counter(len(values) for group in groups.values() for _, values in group)
-    longest = max(lengths, default=0)
-    groups = {name: group for name, group in groups.items() if group and 2 * len(group[0][1]) > longest}
-    named = [pair for group in groups.values() for pair in group]
-    if len(groups) == 1 and len(named) > 1 and not signals[next(iter(groups))].dtype.names:
-        labels = [
-            values.ravel()
-            for values in arrays.values()
-            if values.dtype.kind in "UO" and values.size == len(named)
-        ]
-        titles = (
-            [str(np.ravel(label)[0]).strip() for label in labels[0]]
-            if labels
-            else map(str, range(1, len(named) + 1))
-        )
-        return from_arrays(
-            str(path), list(zip(titles, (v for _, v in named), strict=True)), reading, "matrix", bool(labels)
-        )
-    return from_arrays(str(path), named, reading, "one variable a signal")
+    frame = log.collect() if hasattr(log, "collect") else log
+    return from_arrays("the frame", [(column.name, column.to_numpy()) for column in frame], reading, "Polars")
 
 
 def open_parquet(path: Path, reading: Reading) -> Table:
@@ -153,7 +135,9 @@ def open_parquet(path: Path, reading: Reading) -> Table:
 
     def batches(names: list[str] | None, size: int) -> Iterator[Any]:
         try:
-            with pq.ParquetFile(path, buffer_size=2**20, pre_buffer=False) as file:
+            with pq.ParquetFile(
+                path, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True
+            ) as file:
                 check_width(str(path), len(file.schema_arrow))
                 yield from file.iter_batches(size, columns=names, use_threads=False)
         except (pa.ArrowException, OSError) as error:
@@ -165,16 +149,13 @@ def open_parquet(path: Path, reading: Reading) -> Table:
     titles = head.schema.names
 
     def read(wanted: Sequence[int]) -> Iterator[Sequence[Array]]:
-        names = [titles[j] for j in wanted]
-        converters = [_Converter(str(path), name, reading) for name in names]
-        for batch in batches(list(dict.fromkeys(names)), CHUNK_ROWS):
-            yield [
-                convert(_to_numpy(batch.column(name)))
-                for convert, name in zip(converters, names, strict=True)
-            ]
+        convert = Converter(table, wanted, reading)
+        for batch in batches(list(dict.fromkeys(titles[j] for j in convert.columns)), CHUNK_ROWS):
+            yield convert({j: _to_numpy(batch.column(titles[j])) for j in convert.columns})
 
     columns = [Column(title, _kind(_to_numpy(head.column(j)))) for j, title in enumerate(titles)]
-    return Table(str(path), columns, read, True, {"format": "Parquet"})
+    table = Table(str(path), columns, read, True, {"format": "Parquet"})
+    return table
 
 
 def _to_numpy(column: Any) -> Any:

@@ -1,17 +1,17 @@
 """How a log was understood, for `loopmark inspect`."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
+from loopmark.logs.clocks.timing import Clock, falls, usual_step
 from loopmark.logs.names import find, time_unit
 from loopmark.logs.signals import time_column
-from loopmark.logs.table import TEXT, Table
-from loopmark.logs.timing import Clock
+from loopmark.logs.table import TEXT, Table, listed
 
 
 class _Copies:
@@ -54,29 +54,43 @@ class _Copies:
         return notes
 
 
-def inspect_table(table: Table, time: str | None = None, dt: float | None = None) -> dict[str, Any]:
+def inspect_table(
+    table: Table, time: str | None = None, dt: float | None = None, used: Sequence[int] = ()
+) -> dict[str, Any]:
+    """A word among the numbers of a column is an error only if that is `used`."""
     numeric = [j for j, column in enumerate(table.columns) if column.kind != TEXT]
     clocked = find(table, time) if time else time_column(table)
     if time and clocked not in numeric:
         raise LoopmarkError(f"{table.source} has no column of times called {time!r}.")
-    clock = (
-        None if clocked is None else Clock(table.source, time_unit(table.columns[clocked]), dt, strict=False)
-    )
-    figures: list[dict[str, Any]] = [{"missing": 0, "min": np.inf, "max": -np.inf} for _ in numeric]
-    rows, copies = 0, _Copies()
-    for chunk in table.read(numeric):
-        if len(chunk[0]):
-            rows += len(chunk[0])
-            _summarise(figures, chunk)
-            same = copies.add(
-                np.array([values for j, values in zip(numeric, chunk, strict=True) if j != clocked] or chunk)
+    timing: list[str]
+    own = {column.clock for column in table.columns} - {None}
+    if table.streams or (len(own) > 1 and not time):
+        by_column, timing = _own_clocks(table, numeric), []
+        rows = max((each["values"] for each in by_column.values()), default=0)
+        period = min((each["dt"] for each in by_column.values() if each["dt"]), default=None)
+        if not all(time_unit(table.columns[j or 0]) for j in own or [0]):
+            table.note("The time states no unit; dt assumes seconds.")
+    else:
+        lengths = Counter(
+            table.columns[j].length for j in ([*used, clocked] if clocked is not None else used or numeric)
+        )
+        length = lengths.most_common(1)[0][0] if lengths else None
+        if odd := [j for j in numeric if table.columns[j].length != length and j not in (*used, clocked)]:
+            numeric = [j for j in numeric if j not in odd]
+            sizes = listed([f"{table.columns[j].title} ({table.columns[j].length:,})" for j in odd])
+            table.note(f"These have another length than the rows, and are not summed up: {sizes}.")
+        unit = None if clocked is None else time_unit(table.columns[clocked])
+        clock = None if clocked is None else Clock(table.source, unit, dt, strict=False)
+        by_column, rows, timing = _shared_rows(table, numeric, used, clocked, clock)
+        period = clock.period if clock else None
+        if clock and clock.unit is None and clock.step:
+            table.note("The time column states no unit; dt assumes seconds.")
+    for j, words in table.words.items():
+        if words.codes and table.columns[j].kind != TEXT:
+            word, place = next(iter(words.places.items()))
+            table.note(
+                f"{place} has the word {word[:40]!r}. If that column is used, --missing makes it no value."
             )
-            if clock and clocked is not None:
-                clock.steps(chunk[numeric.index(clocked)], same)
-    by_column = dict(zip(numeric, figures, strict=True))
-    timing = [*(clock.notes() if clock else []), *copies.notes()]
-    if clock and clock.unit is None and clock.step:
-        table.note("The time column states no unit; dt assumes seconds.")
     return {
         "log": table.source,
         **{key.replace(" ", "_"): value for key, value in table.details.items()},
@@ -94,10 +108,63 @@ def inspect_table(table: Table, time: str | None = None, dt: float | None = None
             for j, column in enumerate(table.columns)
         ],
         "time_column": None if clocked is None else table.columns[clocked].title,
-        "dt": clock.period if clock else None,
+        "dt": period,
         "timing_faults": timing,
         "notes": table.notes,
     }
+
+
+def _shared_rows(
+    table: Table, numeric: Sequence[int], used: Sequence[int], clocked: int | None, clock: Clock | None
+) -> tuple[dict[int, dict[str, Any]], int, list[str]]:
+    figures, rows, copies, newest_first = [_no_figures() for _ in numeric], 0, _Copies(), False
+    for chunk in _chunks(table, numeric, used):
+        newest_first |= clocked is not None and not rows and falls(chunk[numeric.index(clocked)])
+        rows += len(chunk[0])
+        _summarise(figures, chunk)
+        same = copies.add(
+            np.array([each for j, each in zip(numeric, chunk, strict=True) if j != clocked] or chunk)
+        )
+        if clock and clocked is not None:
+            clock.steps(chunk[numeric.index(clocked)] * (-1 if newest_first else 1), same)
+    timing = [
+        *["The newest row comes first."] * newest_first,
+        *(clock.notes() if clock else []),
+        *copies.notes(),
+    ]
+    return dict(zip(numeric, figures, strict=True)), rows, timing
+
+
+def _chunks(table: Table, numeric: Sequence[int], used: Sequence[int]) -> Iterator[Sequence[Array]]:
+    for chunk in table.read([*numeric, *(~j for j in numeric if j not in used)]):
+        if len(chunk[0]):
+            yield chunk[: len(numeric)]
+
+
+def _own_clocks(table: Table, numeric: Sequence[int]) -> dict[int, dict[str, Any]]:
+    clocks = {j: 0 if table.streams else table.columns[j].clock for j in numeric[bool(table.streams) :]}
+    timed = {j: clock for j, clock in clocks.items() if clock is not None}
+    batches = (
+        table.streams(list(timed))
+        if table.streams
+        else (
+            [(chunk[numeric.index(clock)], chunk[numeric.index(j)]) for j, clock in timed.items()]
+            for chunk in _chunks(table, numeric, ())
+        )
+    )
+    figures: dict[int, dict[str, Any]] = {j: _no_figures() | {"values": 0, "dt": None} for j in timed}
+    for batch in batches:
+        for (j, each), (times, values) in zip(figures.items(), batch, strict=True):
+            if (known := np.isfinite(times)).any():
+                _summarise([each], [values[known]])
+                each["values"] += int(known.sum())
+                unit = time_unit(table.columns[timed[j]]) or 1.0
+                each["dt"] = each["dt"] or usual_step(np.sort(times[known]))[0] * unit or None
+    return figures
+
+
+def _no_figures() -> dict[str, Any]:
+    return {"missing": 0, "min": np.inf, "max": -np.inf}
 
 
 def _summarise(figures: Sequence[dict[str, Any]], chunk: Sequence[Array]) -> None:

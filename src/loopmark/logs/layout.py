@@ -11,8 +11,8 @@ from loopmark.logs.names import is_unit, matches
 from loopmark.logs.table import DATE, NUMBER, TEXT, Column, Reading, check_width
 
 Row = list[str]
-# A spreadsheet's #N/A or #DIV/0! in the first column is a value, not a comment.
-COMMENT = re.compile(r"\s*(?!#N/?[AV]\b|#[A-Z/0]+[!?])(#|%|//)+\s*")
+# A spreadsheet's #N/A or #DIV/0! in the first column is a value, not a comment, and %IW64 a PLC's address.
+COMMENT = re.compile(r"\s*(?!#N/?[AV]\b|%(?:[IQM][XBWD]?|DB)\d|#[A-Z/0]+[!?])(#|%|//)+\s*")
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,8 @@ class Layout:
     first_data: int  # the index of the row where the data starts
     least_cells: int  # that a row of data has
     decimal: str
+    last_word: str | None = None  # a line that marks the end
+    notes: tuple[str, ...] = ()
 
 
 def is_blank(row: Row) -> bool:

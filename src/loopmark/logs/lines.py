@@ -3,9 +3,12 @@
 import codecs
 import gzip
 import io
+import re
 import zlib
 from collections.abc import Iterator
 from typing import Any
+
+import numpy as np
 
 from loopmark.errors import LoopmarkError
 from loopmark.files import guess_encoding
@@ -13,6 +16,9 @@ from loopmark.logs.table import MAX_LINE
 
 PIECE = 2**21  # bytes read at a time
 OVERLONG = "\ufffd"  # stands for a line that was too long to keep
+_LONGEST_CELL = 100  # lines. A quote that is not closed within them is only a character
+_OPENS = re.compile(r'(?:^|[,;|\t]) *+"(?:[^"]|"")*+$')
+_CLOSES = re.compile(r'(?:[^"]|"")*+" *+(?:[,;|\t]|$)')
 
 
 class LineDecoder:
@@ -54,6 +60,36 @@ class LineDecoder:
         return self._rest.rstrip("\x1a\0")
 
 
+class CellJoiner:
+    """Puts a row with line breaks in a quoted cell on one line. Empty lines keep the count of lines."""
+
+    def __init__(self) -> None:
+        self.joined = 0
+        self._held = ""
+
+    def feed(self, text: str, final: bool = False) -> str:
+        text, self._held = self._held + text, ""
+        if '"' not in text:
+            return text
+        data = np.frombuffer(text.encode(errors="replace"), dtype=np.uint8)
+        quotes = np.searchsorted(np.flatnonzero(data == ord('"')), np.flatnonzero(data == ord("\n")))
+        lines, done = text.split("\n") if (quotes % 2).any() else [], 0
+        for first in np.flatnonzero(np.diff(quotes, prepend=0) % 2).tolist():
+            if first < done or not _OPENS.search(lines[first]) or lines[first].startswith(("#", "%", "//")):
+                continue
+            last, row = first, lines[first]
+            while row.count('"') % 2 and last - first < _LONGEST_CELL and last + 1 < len(lines):
+                last += 1
+                row += " " + lines[last]
+            if last == len(lines) - 1 and not final:
+                lines, self._held = [*lines[:first], ""], "\n".join(lines[first:])
+                break
+            if not row.count('"') % 2 and _CLOSES.match(lines[last]):
+                lines[first : last + 1], done = [row] + [""] * (last - first), last + 1
+                self.joined += 1
+        return "\n".join(lines) if lines else text
+
+
 class Lines:
     """A file's text in pieces that end at a line end. Only the last can lack one."""
 
@@ -61,7 +97,7 @@ class Lines:
         self._source = source
         self.compressed = file.peek(2)[:2] == b"\x1f\x8b"
         self._file = gzip.GzipFile(fileobj=file) if self.compressed else file
-        self.decoder = LineDecoder()
+        self.decoder, self.joiner = LineDecoder(), CellJoiner()
 
     def __iter__(self) -> Iterator[str]:
         data = b"start"
@@ -83,7 +119,7 @@ class Lines:
                     f"{self._source} is not a text table: it holds binary data. Save it as CSV, Parquet, "
                     f".xlsx, .mat or .npz."
                 )
-            if text:
+            if text := self.joiner.feed(text):
                 yield text
-        if rest := self.decoder.unfinished():
-            yield rest
+        whole, end, rest = self.joiner.feed(self.decoder.unfinished(), final=True).rpartition("\n")
+        yield from filter(None, (whole + end, rest))

@@ -72,8 +72,14 @@ _TIME_WORDS = frozenset(
         "seconds",
         "millis",
         "micros",
+        "timestring",
+        "t_stamp",
+        "_time",
     ]
 )
+
+
+_TIA_TIME = re.compile(r"X\((\w?s)\)")  # a TIA Portal trace has its start in brackets after this
 
 
 def plain(name: str) -> str:
@@ -103,6 +109,14 @@ def _before_unit(title: str) -> str:
     return match[1] if match and is_unit(match[2]) and not match[2].isdigit() else title
 
 
+def _last_part(path: str) -> str:
+    """Of a name such as MAIN.valve, /tank/level.data or "Model Root"/"valve"/"Out1"."""
+    parts = [part.strip(' "') for part in re.split(r"[./\\:]", path)]
+    return (
+        parts[-2] if len(parts) > 1 and re.fullmatch(r"(?i)data|value|(in|out)1?", parts[-1]) else parts[-1]
+    )
+
+
 # From the strictest way to match to the loosest. The first that finds anything decides.
 _MATCHES: tuple[Callable[[Column, str], bool], ...] = (
     lambda column, name: column.title.removeprefix("'") == name,
@@ -110,6 +124,7 @@ _MATCHES: tuple[Callable[[Column, str], bool], ...] = (
     lambda column, name: plain(name) in (plain(column.title), plain(column.name)) and column.name != "t",
     lambda column, name: plain(_before_unit(column.name)) == plain(name),
     lambda column, name: "." in column.name and column.name.split(".", 1)[1] == name,  # a struct's field
+    lambda column, name: plain(_last_part(column.name)) == plain(name) and column.name != "t",
 )
 
 
@@ -139,12 +154,19 @@ def find(table: Table, name: str) -> int | None:
     return found[0] if found else None
 
 
+def is_time(name: str) -> bool:
+    return name != "T" and plain(_before_unit(name.split(".")[-1])) in _TIME_WORDS
+
+
 def find_time(table: Table, taken: Sequence[int] = ()) -> int | None:
     free = [(i, column) for i, column in enumerate(table.columns) if i not in taken and column.kind != TEXT]
+    own = sorted({column.clock for column in table.columns if column.clock is not None} - set(taken))
+    if own:
+        return own[0]
     named = [
         (plain(column.name) == "date", i)
         for i, column in free
-        if column.name != "T" and plain(_before_unit(column.name.split(".")[-1])) in _TIME_WORDS
+        if is_time(column.name) or _TIA_TIME.match(column.title)
     ]
     dated = [i for i, column in free if column.kind == DATE]
     return min(named)[1] if named else dated[-1] if dated else None
@@ -154,5 +176,7 @@ def time_unit(column: Column) -> float | None:
     """The seconds in one unit of a time column, if the file says."""
     if column.kind == DATE:
         return 1.0
+    if trace := _TIA_TIME.match(column.title):
+        return unit_seconds(trace[1])
     last_word = plain(column.name).split("_")[-1]
     return unit_seconds(column.unit or {"micros": "us"}.get(last_word, last_word))

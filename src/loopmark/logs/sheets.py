@@ -7,10 +7,11 @@ from typing import Any
 
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError, suggest
-from loopmark.logs.layout import Layout, Row, find_layout
+from loopmark.logs.layout import Layout, Row, find_layout, is_blank
 from loopmark.logs.names import matches
 from loopmark.logs.rows import RowParser
-from loopmark.logs.table import CHUNK_ROWS, Reading, Table
+from loopmark.logs.strays import without_strays
+from loopmark.logs.table import CHUNK_ROWS, Reading, Table, listed
 
 
 def _text(cell: Any, decimal: str) -> str:
@@ -26,10 +27,13 @@ def open_workbook(path: Path, reading: Reading) -> Table:
     from python_calamine import CalamineWorkbook
 
     try:
-        with path.open("rb") as file:
+        cleaned, strays = without_strays(path)
+        with cleaned or path.open("rb") as file:
             book = CalamineWorkbook.from_filelike(file)
         names = [name for name in book.sheet_names if reading.sheet in (None, name)]
         sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
+    except LoopmarkError:
+        raise
     except Exception as error:  # the reader has many exceptions for a damaged file
         raise LoopmarkError(
             f"{path} is not a readable spreadsheet ({error}). Save it again as .xlsx or CSV."
@@ -39,12 +43,15 @@ def open_workbook(path: Path, reading: Reading) -> Table:
             f"{path} has no sheet {reading.sheet!r}. {suggest(reading.sheet or '', book.sheet_names)}"
         )
     name, layout = _choose(str(path), sheets, reading)
+    width = len(layout.columns)
 
     def read(wanted: Sequence[int]) -> Iterator[Sequence[Array]]:
         parser = RowParser(table, layout, wanted, reading, unit="row")
         for first in range(layout.first_data, len(sheets[name]), CHUNK_ROWS):
             rows = _as_text(sheets[name][first : first + CHUNK_ROWS], layout.decimal)
-            yield parser.parse(enumerate(rows, start=first + 1))
+            if not all(is_blank(row[width:]) for row in rows):
+                table.note(f"Cells to the right of column {width}, where the table ends, were left out.")
+            yield parser.parse(enumerate((row[:width] for row in rows), start=first + 1))
 
     table = Table(
         str(path),
@@ -53,6 +60,8 @@ def open_workbook(path: Path, reading: Reading) -> Table:
         layout.header is not None,
         {"format": "spreadsheet", "sheet": name},
     )
+    if strays:
+        table.note(f"Stray cells far from the table were left out: {listed(strays)}.")
     return table
 
 

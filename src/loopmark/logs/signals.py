@@ -1,5 +1,6 @@
 """A table's columns as a loop's signals, on an unbroken count of samples."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -7,9 +8,12 @@ import numpy as np
 
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError, suggest
+from loopmark.logs.clocks.align import Roles
+from loopmark.logs.clocks.arrange import arranged
+from loopmark.logs.clocks.timing import Clock, Steps, falls, usual_step
+from loopmark.logs.compression import Restorer
 from loopmark.logs.names import find, find_time, is_loose_match, time_unit
 from loopmark.logs.table import Table
-from loopmark.logs.timing import Clock, Steps, usual_step
 
 TIME, MANUAL = "time", "manual"
 LONGEST_FILL = 4096  # samples of a gap that are passed on as missing; the rest are only counted
@@ -21,6 +25,7 @@ class Stretch:
 
     first: int
     values: Sequence[Array]
+    excused: int = 0  # a mask of the sensors whose missing values a historian is to blame for
 
 
 @dataclass(frozen=True)
@@ -110,13 +115,18 @@ def time_column(table: Table, taken: Sequence[int] = ()) -> int | None:
 
 
 def _offer(table: Table, name: str, taken: Sequence[int] = ()) -> str:
+    for variable, why in table.left_out.items():
+        if name in re.split(r"[./]", variable) or "object" in why:
+            cure = "Have Simulink save a Structure With Time." if "object" in why else "Save it as a vector."
+            return f"Its variable {variable} cannot be read: {why}. {cure}"
     free = [column.title for i, column in enumerate(table.columns) if i not in taken]
     return suggest(name, free) if free else "All its columns are other signals."
 
 
 def _looks_like_time(table: Table) -> bool:
-    """Whether the first column rises in even steps."""
-    times = next(table.read([0]), [np.zeros(0)])[0]
+    """Whether the first column moves in even steps."""
+    times = next(table.read([0, ~0]), [np.zeros(0)])[0]
+    times = times[::-1] if falls(times) else times
     step, coarse = usual_step(times)
     return not coarse and bool(np.mean(np.abs(np.diff(times) / step - 1) < 0.25) > 0.8)
 
@@ -144,8 +154,28 @@ def _by_position(
 class Timeline:
     """Streams the selected signals, leaving out repeated rows and putting in lost ones."""
 
-    def __init__(self, table: Table, selection: Selection, dt: float | None, first: int = 0) -> None:
-        self.table, self.selection, self.next_sample = table, selection, first
+    def __init__(
+        self,
+        table: Table,
+        selection: Selection,
+        dt: float | None,
+        first: int = 0,
+        measured: Sequence[int] = (),
+        staircase: bool = False,
+    ) -> None:
+        """`measured` inputs are not the controller's. With `staircase`, inputs may truly be held for long."""
+        self.table, self.selection, self.next_sample, self._dt = table, selection, first, dt
+        outputs, inputs = len(selection.outputs), len(selection.inputs)
+        commanded = next((j for j in range(inputs) if j not in measured), 0)
+        self.roles = Roles(
+            pace=outputs + (inputs if selection.watermark else commanded),
+            held=[
+                *(outputs + j for j in measured),
+                *[len(selection.signals) - 1] * (selection.manual is not None),
+            ],
+        )
+        looked_at = selection.outputs + ([] if staircase else selection.inputs + selection.watermark)
+        self.restorer = Restorer([table.columns[j].name for j in looked_at], outputs, inputs)
         self.clock = None
         if selection.time is not None:
             column = table.columns[selection.time]
@@ -155,7 +185,7 @@ class Timeline:
         self._random_watermark: bool | None = None
 
     def __iter__(self) -> Iterator[Stretch]:
-        for chunk in self.table.read(self.wanted):
+        for chunk in arranged(self.table, self.selection.signals, self.selection.time, self.roles, self._dt):
             yield from self.place(chunk)
 
     @property
@@ -177,9 +207,11 @@ class Timeline:
             steps = steps if timed else np.where(stale, 0, steps)
         if (steps == 1).all():
             self.next_sample += count
-            yield Stretch(self.next_sample - count, values)
-        else:
-            yield from self._respaced([column[steps > 0] for column in values], steps[steps > 0])
+            yield Stretch(self.next_sample - count, *self.restorer.restore(list(values)))
+        elif (kept := steps > 0).any():
+            yield from self._respaced(
+                *self.restorer.restore([column[kept] for column in values]), steps[kept]
+            )
 
     def _same_as_before(self, values: Sequence[Array]) -> np.ndarray:
         same = np.ones(len(values[0]), dtype=bool)
@@ -199,7 +231,7 @@ class Timeline:
             self._random_watermark = len(head) < 8 or len(np.unique(head)) > 0.4 * len(head)
         return same & (e != 0) if self._random_watermark and same.any() else same & False
 
-    def _respaced(self, values: Sequence[Array], steps: Steps) -> Iterator[Stretch]:
+    def _respaced(self, values: Sequence[Array], excused: int, steps: Steps) -> Iterator[Stretch]:
         """A long gap is passed on from its start, so that its alarm comes when it would have come live."""
         long = steps > LONGEST_FILL
         filled = np.where(long, 1, steps)
@@ -212,7 +244,7 @@ class Timeline:
                 block = np.full((len(values), positions[-1] + 1), np.nan)
                 block[:, positions] = [column[rows] for column in values]
                 self.next_sample += int(steps[rows].sum())
-                yield Stretch(self.next_sample - block.shape[1], list(block))
+                yield Stretch(self.next_sample - block.shape[1], list(block), excused)
 
     def notes(self) -> list[str]:
         stale = f"Rows that repeat the row before, watermark and all: {self.stale:,}. They are left out."
@@ -220,4 +252,5 @@ class Timeline:
             *self.table.notes,
             *(self.clock.notes() if self.clock else []),
             *([stale] if self.stale else []),
+            *self.restorer.notes(),
         ]

@@ -1,6 +1,7 @@
 """What every log format is read into."""
 
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -19,6 +20,8 @@ class Column:
     title: str  # as in the file; its number from 1 if the file has no header
     kind: str = NUMBER  # a date is read as seconds
     stated_unit: str = ""  # from a row of units
+    length: int | None = None  # where the columns may differ in that
+    clock: int | None = None  # its own time column, where there are several
 
     @property
     def name(self) -> str:
@@ -44,11 +47,36 @@ class Reading:
     date_format: str | None = None
     sheet: str | None = None
     expected: Sequence[str] = ()  # the signals sought, which help to tell the header from a title
+    missing: Sequence[str] = ()  # words and numbers that stand for no value; * is any word
+    good: Sequence[str] = ()  # the qualities of a long table's values that count
+    lenient: bool = False  # the log is only looked at, so words among a tag's values are no error
+
+
+class Words:
+    """Numbers the different words of a column from 1, and remembers where each first stood."""
+
+    def __init__(self) -> None:
+        self.codes: dict[str, int] = {}
+        self.places: dict[str, str] = {}
+
+    def code(self, word: str, place: str) -> int:
+        """Past the most that are kept, all words have the same code."""
+        if word not in self.codes and len(self.codes) <= MAX_COLUMNS:
+            self.codes[word], self.places[word] = len(self.codes) + 1, place
+        return self.codes.get(word, len(self.codes))
+
+
+Stream = tuple[Array, Array]  # times, and the values at them
 
 
 @dataclass
 class Table:
-    """`read(indices)` streams those columns: arrays with one row for each, a chunk of samples at a time."""
+    """`read(indices)` streams those columns: arrays with one row for each, a chunk of samples at a time.
+
+    Beside an index j may stand ~j. Words in column j are then no error, and ~j has their codes in `words[j]`.
+    Signals that share no rows have `streams` instead, which gives each one's values with their times, in any
+    order. Their column 0 stands for the time.
+    """
 
     source: str
     columns: list[Column]
@@ -56,10 +84,40 @@ class Table:
     has_header: bool = True
     details: dict[str, str] = field(default_factory=dict)  # how the file was understood
     notes: list[str] = field(default_factory=list)  # grows while the file is read
+    streams: Callable[[Sequence[int]], Iterator[Sequence[Stream]]] | None = None
+    words: defaultdict[int, Words] = field(default_factory=lambda: defaultdict(Words))
+    left_out: dict[str, str] = field(default_factory=dict)  # variables that are no signals, and why
 
     def note(self, message: str) -> None:
         if message not in self.notes:
             self.notes.append(message)
+
+
+def of_streams(
+    source: str,
+    columns: Sequence[Column],
+    streams: Callable[[Sequence[int]], Iterator[Sequence[Stream]]],
+    details: dict[str, str],
+    unit: str = "s",
+) -> Table:
+    """`streams` counts the signals from 0, and their times are in that `unit`."""
+
+    def read(_: Sequence[int]) -> Iterator[Sequence[Array]]:
+        raise LoopmarkError(f"{source} has a clock for each signal, so no column can be mapped as the time.")
+
+    def shifted(wanted: Sequence[int]) -> Iterator[Sequence[Stream]]:
+        if 0 in wanted:
+            raise LoopmarkError(
+                f"Column 1 of {source} is the time, not a signal. `loopmark inspect` lists them."
+            )
+        return streams([j - 1 for j in wanted])
+
+    check_width(source, len(columns))
+    return Table(source, [Column("time", NUMBER, unit), *columns], read, True, details, streams=shifted)
+
+
+def listed(names: Sequence[str], most: int = 6) -> str:
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
 
 
 def check_width(source: str, count: int) -> None:

@@ -12,8 +12,10 @@ import numpy as np
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.logs import cells
+from loopmark.logs.exports.scope import scope_layout
 from loopmark.logs.layout import COMMENT, Layout, Row, count_values, find_layout
 from loopmark.logs.lines import Lines
+from loopmark.logs.regular import parse_regular
 from loopmark.logs.rows import RowParser
 from loopmark.logs.table import MAX_COLUMNS, Reading, Table, check_width
 
@@ -52,6 +54,11 @@ def find_separator(source: str, lines: Sequence[str]) -> str:
     return max(_SEPARATORS, key=merit)  # a tie goes to the earlier
 
 
+def layout_of(source: str, head: Sequence[str], separator: str, reading: Reading) -> Layout:
+    rows = [split(line, separator) for line in head]
+    return scope_layout(source, rows, reading, separator != WHITESPACE) or find_layout(source, rows, reading)
+
+
 def open_text(source: str, opener: Callable[[], AbstractContextManager[Any]], reading: Reading) -> Table:
     with opener() as file:
         lines = Lines(source, file)
@@ -60,7 +67,7 @@ def open_text(source: str, opener: Callable[[], AbstractContextManager[Any]], re
         raise LoopmarkError(f"{source} is empty. Give a log with one row a sample.")
     separator = find_separator(source, head)
     try:
-        layout = find_layout(source, [split(line, separator) for line in head], reading)
+        layout = layout_of(source, head, separator, reading)
     except LoopmarkError as error:
         raise LoopmarkError(str(error) if source in str(error) else f"{source}: {error}") from None
 
@@ -75,7 +82,7 @@ def open_text(source: str, opener: Callable[[], AbstractContextManager[Any]], re
         "decimal": layout.decimal,
         "first data line": str(layout.first_data + 1),
     }
-    table = Table(source, list(layout.columns), read, layout.header is not None, details)
+    table = Table(source, list(layout.columns), read, layout.header is not None, details, list(layout.notes))
     return table
 
 
@@ -118,58 +125,24 @@ class _Pieces:
                 *skipped, text = text.split("\n", skip)
                 skip, self._line = skip - len(skipped), self._line + len(skipped)
             if text.endswith("\n"):
-                yield self._quickly(text) or self._carefully(text)
+                yield parse_regular(self._parser, text, self._separator, self._line) or self._carefully(text)
                 self._line, self._recent = self._line + text.count("\n"), text[-(2**16) :]
             elif text.strip() and not self._cut_short(text):
                 yield self._carefully(text)
+        if pieces.joiner.joined:
+            self._parser.table.note(f"Rows with a line break in a quoted cell: {pieces.joiner.joined:,}.")
 
     def _carefully(self, text: str) -> Sequence[Array]:
         rows = (split(line, self._separator) for line in text.split("\n"))
         return self._parser.parse(enumerate(rows, start=self._line))
 
-    def _quickly(self, text: str) -> Sequence[Array] | None:
-        if len(text) < 2**20:  # not worth importing Polars for
-            return None
-        import polars as pl
-
-        parser, separator = self._parser, self._separator
-        if any(mark in text for mark in '"#%') or "//" in text:
-            return None
-        if separator == WHITESPACE:
-            separator, text = "\t", "\n".join("\t".join(line.split()) for line in text.split("\n"))
-        elif " " in text:
-            text = text.replace(f"{separator} ", separator)
-        if parser.layout.decimal == ",":
-            if "." in text and not parser.dates:
-                return None
-            text = text.replace(",", ".") if separator != "," else text
-        count, lines = text.count(separator, 0, text.index("\n")) + 1, text.count("\n")
-        if count != len(parser.layout.columns) or text.count(separator) != lines * (count - 1):
-            return None
-        schema = {
-            str(j): pl.Float64 if j in parser.wanted and j not in parser.dates else pl.String
-            for j in range(count)
-        }
-        try:
-            frame = pl.read_csv(
-                text.encode(), has_header=False, separator=separator, schema=schema, quote_char=None
-            )
-        except pl.exceptions.PolarsError:
-            return None
-        if all(frame.null_count().row(0)):
-            frame = frame.filter(~pl.all_horizontal(pl.all().is_null()))
-        return [
-            parser.dates[j].seconds(frame[:, j]) if j in parser.dates else frame[:, j].to_numpy()
-            for j in parser.wanted
-        ]
-
     def _cut_short(self, line: str) -> bool:
         """A last line without a line end is dropped if it looks unfinished, and is mentioned in any case."""
         layout, table = self._parser.layout, self._parser.table
         row = split(line, self._separator)
-        if COMMENT.match(line):
+        if COMMENT.match(line) or line.strip() == layout.last_word:
             return True
-        if len(row) < layout.least_cells or _stunted(
+        if len(row) < (layout.least_cells or len(layout.columns)) or _stunted(
             row, [split(x, self._separator) for x in self._recent.split("\n")[1:][-200:]], layout
         ):
             table.note(f"The last line ({self._line}) is cut short and was left out.")

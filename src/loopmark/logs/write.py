@@ -3,7 +3,8 @@
 import csv
 import gzip
 import io
-from collections.abc import Iterable, Mapping
+import shutil
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -13,6 +14,7 @@ import numpy as np
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike, whole_file
+from loopmark.logs.forked import with_polars
 from loopmark.model.model import Plant
 
 _VERSION = {"loopmark_log": "1"}
@@ -34,13 +36,14 @@ def as_text(name: str) -> str:
     return "'" + name if name.lstrip().startswith(_FORMULA_STARTS) else name
 
 
-def write_log(path: PathLike, parts: Iterable[Mapping[str, Array]]) -> None:
-    """Write parts one after another, so that a long log never has to fit in memory."""
+def write_log(path: PathLike, parts: Iterable[Mapping[str, Array]], rows: int = 0) -> None:
+    """Write parts one after another, so that a long log never has to fit in memory. `rows` are expected."""
     name = Path(path).name.lower()
     suffix = Path(name.removesuffix(".gz")).suffix
     if suffix in (".xlsx", ".xls", ".mat", ".npz", ".lvm") or name.endswith(".parquet.gz"):
         raise LoopmarkError(f"Cannot write {path}: logs are written as .csv, .tsv, .csv.gz or .parquet.")
     with whole_file(path) as file, ExitStack() as stack:
+        parts = _while_there_is_room(path, file, parts, rows)
         if suffix == ".parquet":
             _write_parquet(file, parts, stack)
         else:
@@ -48,9 +51,24 @@ def write_log(path: PathLike, parts: Iterable[Mapping[str, Array]]) -> None:
             write_table(target, parts, "\t" if suffix == ".tsv" else ",")
 
 
-def write_table(file: Any, parts: Iterable[Mapping[str, Array]], separator: str = ",") -> None:
-    import polars as pl
+def _while_there_is_room(
+    path: PathLike, file: BinaryIO, parts: Iterable[Mapping[str, Array]], rows: int
+) -> Iterator[Mapping[str, Array]]:
+    """Stop as soon as it is clear that the log would fill the disk."""
+    written, folder = 0, Path(path).resolve().parent
+    for part in parts:
+        if written:
+            needed, free = file.tell() / written * (rows - written), shutil.disk_usage(folder).free
+            if needed > free:
+                raise LoopmarkError(
+                    f"{rows:,} samples would take about {needed / 1e9:,.1f} GB, and the disk of {path} has "
+                    f"{free / 1e9:,.1f} GB free. Ask for fewer, or use `loopmark evaluate`, which keeps none."
+                )
+        yield part
+        written += len(next(iter(part.values())))
 
+
+def write_table(file: Any, parts: Iterable[Mapping[str, Array]], separator: str = ",") -> None:
     for number, part in enumerate(parts):
         if number == 0:
             header = io.StringIO()
@@ -60,7 +78,13 @@ def write_table(file: Any, parts: Iterable[Mapping[str, Array]], separator: str 
                 map(as_text, part)
             )
             file.write(header.getvalue().encode())
-        file.write(pl.DataFrame(dict(part)).write_csv(include_header=False, separator=separator).encode())
+        file.write(with_polars(_as_csv, dict(part), separator))
+
+
+def _as_csv(part: dict[str, Array], separator: str) -> bytes:
+    import polars as pl
+
+    return pl.DataFrame(part).write_csv(include_header=False, separator=separator).encode()
 
 
 def _write_parquet(file: BinaryIO, parts: Iterable[Mapping[str, Array]], stack: ExitStack) -> None:
@@ -71,6 +95,8 @@ def _write_parquet(file: BinaryIO, parts: Iterable[Mapping[str, Array]], stack: 
     for part in parts:
         table = pa.table({name: np.ascontiguousarray(values) for name, values in part.items()})
         writer = writer or stack.enter_context(
-            pq.ParquetWriter(file, table.schema.with_metadata(_VERSION), use_dictionary=False)
+            pq.ParquetWriter(
+                file, table.schema.with_metadata(_VERSION), use_dictionary=False, write_page_checksum=True
+            )
         )
         writer.write_table(table)

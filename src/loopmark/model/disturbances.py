@@ -53,7 +53,7 @@ def append(plant: Plant, key: str, table: DisturbanceTable) -> Plant:
     A = block_diag(plant.A, F)
     C = np.hstack([plant.C, np.zeros((outputs, extra))])
     if table.enters is not None:
-        own = plant.physical_states
+        own = plant.given_states
         A[:own, states:] = (
             matrices.matrix(f"{key}.enters", table.enters, own, len(H), "a row for each state") @ H
         )

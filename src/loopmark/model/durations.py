@@ -27,8 +27,7 @@ def unit_seconds(unit: str) -> float | None:
     return _SECONDS.get(unit) or (_SECONDS.get(unit.removesuffix("s")) if len(unit) > 2 else None)
 
 
-def interval_samples(key: str, value: object, dt: float) -> float:
-    """A length of time in samples."""
+def in_samples(key: str, value: object, dt: float, example: str) -> float:
     samples = math.nan
     if isinstance(value, Real) and not isinstance(value, bool):
         samples = float(value)
@@ -38,7 +37,15 @@ def interval_samples(key: str, value: object, dt: float) -> float:
         count, unit = float(match[1].replace("_", "")), match[2]
         samples = count if unit in ("", "samples") else count * (unit_seconds(unit) or math.nan) / dt
     if math.isnan(samples):
-        raise LoopmarkError(f'{key} = {value!r} is not a number of samples or a duration such as "30 days".')
+        raise LoopmarkError(
+            f'{key} = {value!r} is not a number of samples or a duration such as "{example}".'
+        )
+    return samples
+
+
+def interval_samples(key: str, value: object, dt: float) -> float:
+    """A long time in samples."""
+    samples = in_samples(key, value, dt, "30 days")
     if not 10 <= samples <= 1e15:
         raise LoopmarkError(
             f"{key} = {value!r} is {samples:.3g} samples. It must be from 10 to 1e15 samples."

@@ -1,5 +1,6 @@
 """Reading a model from TOML or from Python tables."""
 
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,14 +18,28 @@ from loopmark.model.model import Model, Plant
 from loopmark.model.plant import build_plant
 
 _MAX_BYTES = 32 * 2**20
+# tomllib needs memory for the square of a key's depth. A key begins a line, a heading or an inline entry.
+_DEEP_KEY = re.compile(
+    r"""(?:^|[\[{,])(?:[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.){16}""", re.MULTILINE
+)
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    """Raises `ValueError` for text that is not TOML, or that nests deeper than any model does."""
+    if deep := _DEEP_KEY.search(text):
+        raise ValueError(f"the key in line {text.count(chr(10), 0, deep.end()) + 1} has too many dots")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ValueError("it is nested too deeply") from None
 
 
 def read_model(path: PathLike, changes: Mapping[str, Any] | None = None) -> Model:
     """Read a model file. `changes` holds tables whose keys replace the file's."""
     text = read_text(path, "model file", _MAX_BYTES)
     try:
-        document = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        document = parse_toml(text)
+    except ValueError as error:
         raise LoopmarkError(
             f"{path} is not valid TOML: {error}. `loopmark example` shows a model file."
         ) from None
@@ -47,9 +62,11 @@ def build_model(document: Mapping[str, Any], folder: Path = Path()) -> Model:
         raise LoopmarkError("controller.K and controller.external = true exclude each other. Remove one.")
     if (watermark.covariance is None) == (watermark.cost_increase is None):
         raise LoopmarkError("[watermark] needs exactly one of covariance and cost_increase.")
-    states, own = len(plant.A), plant.physical_states
+    states, own = len(plant.A), plant.given_states
     Q = matrices.numbers("controller.Q", controller.Q)
     Q = matrices.covariance("controller.Q", Q, own if Q.ndim and len(Q) == own else states, "state")
+    if not np.ndim(controller.Q) and plant.delay_states:  # R already prices the commands that they hold
+        Q[own : plant.physical_states] = 0.0
     R = _on_actuators("controller.R", controller.R, plant)
     if (np.diag(R)[plant.actuators] <= 0).any() and controller.K is None:
         raise LoopmarkError("controller.R must be positive definite: give every input some cost.")
@@ -106,8 +123,8 @@ def _limit(value: Any, dt: float) -> int | Literal["auto"] | None:
 
 
 def _states_why(plant: Plant) -> str:
-    extra = len(plant.A) - plant.physical_states
-    return "states × outputs" + (f", counting {extra} of disturbances" if extra else "")
+    extra = len(plant.A) - plant.given_states
+    return "states × outputs" + (f", counting {extra} of delays and disturbances" if extra else "")
 
 
 def _on_actuators(key: str, value: Any, plant: Plant) -> Array:
@@ -129,7 +146,9 @@ def _feedback(value: Any, plant: Plant) -> Array:
     """K over all inputs and states; rows of measured inputs and columns of disturbances may be left out."""
     given, chosen = np.atleast_2d(matrices.numbers("controller.K", value)), plant.actuators
     rows = len(chosen) if len(given) == len(chosen) else len(plant.inputs)
-    columns = plant.physical_states if given.shape[-1] == plant.physical_states else len(plant.A)
+    columns = (
+        given.shape[-1] if given.shape[-1] in (plant.given_states, plant.physical_states) else len(plant.A)
+    )
     given = matrices.matrix("controller.K", value, rows, columns, "inputs × states")
     K = np.zeros(plant.B.T.shape)
     K[chosen, :columns] = given if rows == len(chosen) else given[chosen]

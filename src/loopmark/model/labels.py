@@ -15,9 +15,8 @@ def unmasked(values: Any) -> Any:
     if not np.ma.isMaskedArray(values):
         return np.asarray(values)
     mask, kind = np.ma.getmaskarray(values), values.dtype.kind
-    return np.where(
-        mask, np.nan if kind in "biuf" else values.dtype.type("NaT") if kind in "mM" else None, values.data
-    )
+    nothing: Any = np.nan if kind in "biuf" else values.dtype.type("NaT") if kind in "mM" else None
+    return np.where(mask, nothing, values.data)
 
 
 def labels_of(given: Any) -> list[Any] | None:
@@ -50,8 +49,8 @@ def by_name(what: str, given: Any, names: Sequence[str]) -> Any:
             raise LoopmarkError(_unknown(what, strangers[0], names))
         if len(names) > 1:
             warnings.warn(
-                f"The labels of {what} are not the model's, so it was read by position, as {', '.join(names)}. "
-                "Rename them, or give a plain array.",
+                f"The labels of {what} are not the model's, so it was read by position, as "
+                f"{', '.join(names)}. Rename them, or give a plain array.",
                 stacklevel=5,
             )
         return given.tolist() if getattr(getattr(given, "dtype", None), "names", None) else given
@@ -64,7 +63,7 @@ def by_name(what: str, given: Any, names: Sequence[str]) -> Any:
 
 
 def _unknown(what: str, label: Any, names: Sequence[str]) -> str:
-    return f"{what} has a value for {label!r}, but must have {len(names)} values of the model's. {suggest(str(label), names)}"
+    return f"{what} has a value for {label!r}, which the model lacks. {suggest(str(label), names)}"
 
 
 def sample_values(what: str, given: Any, names: Sequence[str]) -> Array:

@@ -15,8 +15,8 @@ MAX_SIGNALS = 64  # inputs, and outputs: a set of sensors is one 64-bit mask
 class Plant:
     """x⁺ = A x + B u + w, y = C x + D u + z, about an operating point.
 
-    The first `physical_states` states are the user's; the rest belong to disturbances, and
-    `persistent` marks those that never die away.
+    The first `physical_states` states are the user's, and then `delay_states` that hand late inputs along.
+    The rest belong to disturbances, and `persistent` marks those that never die away.
     """
 
     dt: float
@@ -37,6 +37,12 @@ class Plant:
     physical_states: int
     persistent: tuple[int, ...]
     initial_spread: Array
+    delay_states: int = 0
+
+    @property
+    def given_states(self) -> int:
+        """Those of the user's own matrices."""
+        return self.physical_states - self.delay_states
 
     @property
     def actuators(self) -> list[int]:

@@ -1,25 +1,23 @@
 """From the [plant], [noise] and [[disturbance]] tables to a discrete-time `Plant`."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.linalg import expm, matrix_balance
 
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError, suggest
 from loopmark.model import disturbances, matrices
-from loopmark.model.archives import read_archive
 from loopmark.model.model import MAX_SIGNALS, MAX_STATES, Plant
+from loopmark.model.plant_file import with_file
+from loopmark.model.sampling import System, input_delays, sampled
 from loopmark.model.schema import ModelFile, PlantTable
-
-# Generalised plants (COMPleib, H∞ toolboxes) keep the control channel in B2, C2 and D22.
-_VARIABLES = {"A": ("A", "a"), "B": ("B", "b", "B2"), "C": ("C", "c", "C2"), "D": ("D", "d", "D22")}
 
 
 def build_plant(file: ModelFile, folder: Path) -> Plant:
-    table = file.plant
-    A, B, C, D = _system(table, folder)
+    table = file.plant if file.plant.file is None else with_file(file.plant, folder)
+    A, B, C, D = _system(table)
     states, (m, q) = len(A), D.shape
     inputs, outputs = _names("inputs", table.inputs, "u", q), _names("outputs", table.outputs, "y", m)
     _check_names(inputs, outputs, table.measured_inputs)
@@ -33,20 +31,24 @@ def build_plant(file: ModelFile, folder: Path) -> Plant:
     cross: Array = np.zeros((states, m))
     if file.noise.cross is not None and np.any(matrices.numbers("noise.cross", file.noise.cross)):
         cross = matrices.matrix("noise.cross", file.noise.cross, states, m, "states × outputs")
+    delays = input_delays(table.input_delay, inputs, table.dt, table.continuous)
+    _check_size("states with its delays", states + sum(map(math.ceil, delays)), MAX_STATES)
+    A, B, C, D = sampled((A, B, C, D), table.dt, table.continuous, delays)
+    late = len(A) - states
     plant = Plant(
         dt=table.dt,
         A=A,
         B=B,
         C=C,
         D=D,
-        process=matrices.covariance("noise.process", file.noise.process, states, "state"),
+        process=np.pad(matrices.covariance("noise.process", file.noise.process, states, "state"), (0, late)),
         measurement=matrices.covariance(
             "noise.measurement",
             matrices.ordered("noise.measurement", file.noise.measurement, outputs),
             m,
             "output",
         ),
-        cross=cross,
+        cross=np.pad(cross, ((0, late), (0, 0))),
         inputs=inputs,
         outputs=outputs,
         measured_inputs=tuple(name for name in inputs if name in table.measured_inputs),
@@ -54,9 +56,10 @@ def build_plant(file: ModelFile, folder: Path) -> Plant:
         output_offset=matrices.for_signals("plant.output_offset", table.output_offset, outputs, "output"),
         input_min=np.where(measured, -np.inf, low),
         input_max=np.where(measured, np.inf, high),
-        physical_states=states,
+        physical_states=len(A),
         persistent=(),
-        initial_spread=np.zeros(states),
+        initial_spread=np.zeros(len(A)),
+        delay_states=late,
     )
     if cross.any():
         matrices.semidefinite("noise.cross, together with noise.process and noise.measurement,", plant.noise)
@@ -71,10 +74,8 @@ def _check_size(what: str, count: int, limit: int) -> None:
         raise LoopmarkError(f"The plant has {count} {what}; the limit is {limit}. Reduce or split the model.")
 
 
-def _system(table: PlantTable, folder: Path) -> tuple[Array, Array, Array, Array]:
+def _system(table: PlantTable) -> System:
     given: dict[str, Any] = {letter: getattr(table, letter) for letter in "ABCD"}
-    if table.file is not None:
-        given = _from_file(folder / str(table.file).replace("\\", "/"), given)
     for letter in "ABC":
         if given[letter] is None:
             raise LoopmarkError(f"plant.{letter} is missing. Give the matrix, or a plant.file that holds it.")
@@ -87,44 +88,7 @@ def _system(table: PlantTable, folder: Path) -> tuple[Array, Array, Array, Array
     D: Array = np.zeros((len(C), B.shape[1]))
     if given["D"] is not None and (np.ndim(raw := matrices.numbers("plant.D", given["D"])) or raw != 0):
         D = matrices.matrix("plant.D", raw, len(C), B.shape[1], "outputs × inputs")
-    return (*(_hold(A, B, table.dt) if table.continuous else (A, B)), C, D)
-
-
-def _from_file(path: Path, given: dict[str, Any]) -> dict[str, Any]:
-    """Fill in matrices from a file. A string in the model names the variable to take."""
-    arrays = read_archive(path, "plant file")
-    arrays = {name.split(".")[-1]: value for name, value in arrays.items()} | arrays
-    found = dict(given)
-    for letter, value in given.items():
-        if isinstance(value, str):
-            if value not in arrays:
-                raise LoopmarkError(
-                    f"plant.{letter}: {path} has no variable {value!r}. {suggest(value, arrays)}"
-                )
-            found[letter] = arrays[value]
-        elif value is None:
-            found[letter] = next((arrays[name] for name in _VARIABLES[letter] if name in arrays), None)
-            if found[letter] is None and letter != "D":
-                raise LoopmarkError(
-                    f"{path} has no matrix {letter}; it holds {', '.join(arrays) or 'nothing'}. "
-                    f'Name the right one in [plant]: {letter} = "NAME".'
-                )
-    return found
-
-
-def _hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
-    """Zero-order-hold discretisation, on a balanced matrix so that units cost no accuracy."""
-    states = len(A)
-    joint = np.pad(np.hstack([A, B]), ((0, B.shape[1]), (0, 0))) * dt
-    balanced, (scale, _) = matrix_balance(joint, permute=False, separate=True)
-    with np.errstate(all="ignore"):
-        held = expm(balanced) * scale[:, None] / scale
-    if not np.isfinite(held).all():
-        raise LoopmarkError(f"plant.A overflows when discretised at dt = {dt:g}. Use a shorter plant.dt.")
-    # Where no chain of couplings exists the exact answer is 0, and round-off would look like a path.
-    reach = np.linalg.matrix_power((joint != 0) | np.eye(len(joint), dtype=bool), len(joint))
-    held = np.where(reach, held, 0.0)
-    return held[:states, :states], held[:states, states:]
+    return A, B, C, D
 
 
 def _names(key: str, given: list[str] | None, letter: str, count: int) -> tuple[str, ...]:

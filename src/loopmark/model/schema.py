@@ -26,6 +26,7 @@ class PlantTable(_Table):
     D: Any = None
     file: Path | None = None
     continuous: StrictBool = False
+    input_delay: Any = None
     inputs: list[str] | None = None
     outputs: list[str] | None = None
     measured_inputs: list[str] = []

@@ -7,11 +7,16 @@ import numpy as np
 
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
+from loopmark.logs.clocks.arrange import clocks_of
+from loopmark.logs.clocks.own_clocks import with_own_clocks
+from loopmark.logs.clocks.timing import falls, usual_step
+from loopmark.logs.exports.long_table import long_layout
 from loopmark.logs.formats import renamed
-from loopmark.logs.layout import COMMENT, count_values, find_layout
+from loopmark.logs.layout import COMMENT, count_values
+from loopmark.logs.lines import CellJoiner
 from loopmark.logs.rows import RowParser
 from loopmark.logs.table import Table
-from loopmark.logs.text import find_separator, split
+from loopmark.logs.text import find_separator, layout_of, split
 from loopmark.monitoring.watched import Watched
 from loopmark.runtime.source import LogOptions, Samples, Source
 
@@ -20,16 +25,26 @@ _ENOUGH_ROWS, _LONGEST_HEAD = 8, 1000  # to tell the layout from; and to find th
 _AUDITED = 1024
 
 
+def _needs_a_file(fault: str) -> LoopmarkError:
+    return LoopmarkError(
+        f"The log on {_SOURCE} {fault}, so it cannot be checked as it arrives. Save it, and use "
+        "`loopmark detect`."
+    )
+
+
 class TableFeed:
     def __init__(self, watched: Watched, options: LogOptions) -> None:
         self._watched, self._options = watched, options
         self._head: list[str] = []
         self._source: Source | None = None
         self._line = 1
+        self._joiner, self._newest_first, self._compressed = CellJoiner(), False, False
         self._recent: list[Samples] = []
         self._noted: set[str] = set()
 
     def receive(self, lines: Sequence[str], final: bool = False) -> None:
+        text = self._joiner.feed("".join(f"{line}\n" for line in lines), final)
+        lines = text.split("\n")[:-1]
         if self._source is None:
             self._head += lines
             separator = find_separator(_SOURCE, self._head[:_LONGEST_HEAD])
@@ -48,6 +63,11 @@ class TableFeed:
         self._line += len(lines)
         timeline = self._source.timeline
         for chunk in self._parse(numbered):
+            chunk, clocks = chunk[: len(timeline.wanted)], chunk[len(timeline.wanted) :]
+            if clocks and timeline.clock and len(chunk[-1]):
+                step = timeline.clock.step or usual_step(chunk[-1])[0]
+                if any((np.abs(own - chunk[-1]) > step / 2).any() for own in clocks):
+                    raise _needs_a_file("has a clock for each signal, and they differ")
             before = timeline.next_sample + len(chunk[0])
             for stretch in timeline.place(chunk):
                 self._recent.append(self._source.samples(stretch))
@@ -64,7 +84,7 @@ class TableFeed:
     def _start(self, separator: str) -> list[str]:
         design, options, head = self._watched.design, self._options, self._head[:_LONGEST_HEAD]
         reading = options.reading(design.outputs + design.inputs)
-        layout = find_layout(_SOURCE, [split(line, separator) for line in head], reading)
+        layout = layout_of(_SOURCE, head, separator, reading)
 
         def read_head(wanted: Sequence[int]) -> Iterator[Sequence[Array]]:
             rows = enumerate(
@@ -73,6 +93,9 @@ class TableFeed:
             yield RowParser(table, layout, wanted, reading).parse(rows)
 
         table = renamed(Table(_SOURCE, list(layout.columns), read_head, layout.header is not None), reading)
+        if long_layout(table, reading):
+            raise _needs_a_file("is a long table, with a row for each value")
+        with_own_clocks(table)
         self._source, self._separator, self._line = (
             Source(design, table, options),
             separator,
@@ -80,7 +103,15 @@ class TableFeed:
         )
         if clock := self._source.timeline.clock:
             clock.strict = False  # a live monitor does not stop because a clock was set back
-        self._parser = RowParser(table, layout, self._source.timeline.wanted, reading)
+        selection, wanted = self._source.timeline.selection, self._source.timeline.wanted
+        if selection.time is not None:
+            with contextlib.suppress(LoopmarkError):  # a bad line is counted when its turn comes
+                self._newest_first = falls(next(table.read([selection.time]))[0])
+            if self._newest_first:
+                raise _needs_a_file("has its newest row first")
+            own = clocks_of(table, selection.signals, selection.time)
+            wanted = wanted + sorted(set(own) - {selection.time})
+        self._parser = RowParser(table, layout, wanted, reading)
         lines, self._head = self._head[layout.first_data :], []
         return lines
 
@@ -104,6 +135,9 @@ class TableFeed:
         if self._recent and (final or sum(len(part.e) for part in self._recent) >= _AUDITED):
             source.doubt(*(np.concatenate([getattr(part, name) for part in self._recent]) for name in "ue"))
             self._recent, self._watched.provable = [], not source.predictable
+        if not self._compressed and (found := source.timeline.restorer.notes()):
+            self._compressed = True
+            self._watched.emit("note", message=found[0])
         for note in source.notes() if final else [*source.timeline.table.notes, *source.doubts.values()]:
             if note not in self._noted:
                 self._noted.add(note)

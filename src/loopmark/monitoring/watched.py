@@ -83,6 +83,7 @@ class Watched:
             self.silent = False
             self.emit("resumed", sample=samples.first)
         monitor.skip_to(samples.first)
+        monitor.excuse(samples.excused)
         missing_before = int(monitor.integrity.missing.sum())
         ended = monitor.feed(samples.y, samples.u, samples.e, manual=samples.manual)
         self._follow_mode(samples)

@@ -156,6 +156,10 @@ class Monitor:
 
         return rewind
 
+    def excuse(self, sensors: int) -> None:
+        """From now on, silence is no anomaly in that mask of sensors."""
+        self.integrity.excused = sensors - (sensors >> 63 << 64)
+
     def skip_to(self, sample: int) -> None:
         """Pass over the part of a long gap that is not worth feeding in as missing samples."""
         gap = sample - self.sample
@@ -178,7 +182,7 @@ class Monitor:
         for first in range(0, len(y), CAPACITY):
             part, count = slice(first, first + CAPACITY), min(CAPACITY, len(y) - first)
             for target, source in ((block.y, y), (block.u, u), (block.e, e)):
-                _copy_rows(target[:count], source[part])
+                target[:count] = source[part]
             block.manuals = manual is not None and bool(manual[part].any())
             if manual is not None and block.manuals:
                 block.manual[:count] = manual[part]
@@ -227,15 +231,6 @@ class Monitor:
         return replace(
             alarm, cause=describe_cause(self.life, self.life.onsets - later, alarm.sensors, self.outputs)
         )
-
-
-def _copy_rows(target: Array, source: Array) -> None:
-    """NumPy is slow to copy many short rows that are stored by columns, as a log's are."""
-    if source.flags.c_contiguous or len(source) < 64:
-        target[...] = source
-    else:
-        for j in range(source.shape[1]):
-            target[:, j] = source[:, j]
 
 
 def in_order(alarms: list[Alarm]) -> tuple[Alarm, ...]:

@@ -1,6 +1,7 @@
 """Checking a whole log."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -16,6 +17,8 @@ from loopmark.runtime.coverage import Coverage, Span
 from loopmark.runtime.monitor import Monitor, in_order
 from loopmark.runtime.source import LogOptions, Source
 from loopmark.runtime.trace import Trace
+from loopmark.watermark.repeats import Sketch, find_repeats
+from loopmark.workers import ahead
 
 _IDLE = "The watermark is zero for long stretches. Sensors cannot be checked against it there."
 
@@ -45,6 +48,8 @@ class Detection:
     _trace: Trace | None = field(default=None, repr=False, compare=False)
     verified: dict[str, int | None] = field(default_factory=dict)
     unproved: tuple[Span, ...] = ()
+    _first: int = field(default=0, repr=False, compare=False)
+    _sketch: Sketch = field(default_factory=Sketch, repr=False, compare=False)
 
     @property
     def verdict(self) -> Literal["alarm", "verified", "inconclusive"]:
@@ -52,7 +57,7 @@ class Detection:
         return "alarm" if self.alarms else "verified" if proved else "inconclusive"
 
     def as_dict(self) -> dict[str, Any]:
-        fields = {name: value for name, value in vars(self).items() if value is not None and name != "_trace"}
+        fields = {name: value for name, value in vars(self).items() if value is not None and name[0] != "_"}
         lists = {name: [each.as_dict() for each in fields[name]] for name in ("alarms", "unproved")}
         return {"verdict": self.verdict} | fields | lists | {"notes": list(self.notes)}
 
@@ -63,6 +68,29 @@ def open_and_scan(
     """The result, and the name of the log."""
     source = Source.open(design, log, options, detector.bank.rank > 0)
     return scan(design, detector, source, traced), source.timeline.table.source
+
+
+def with_repeats(names: Sequence[str], results: Sequence[Detection]) -> list[Detection]:
+    """A log proves nothing if another has its watermark: either could be a replay of the other."""
+    notes: dict[int, list[str]] = {}
+    for pair, starts in find_repeats([result._sketch for result in results]).items() if results else ():
+        for own, other in ((0, 1), (1, 0)):
+            notes.setdefault(pair[own], []).append(
+                f"The watermark repeats: from sample {starts[own]:,} it is that of {names[pair[other]]} from "
+                f"sample {starts[other]:,}. A replay of one run would pass in the other, so no sensor "
+                "counts as proved live. Start every run with a fresh nonce."
+            )
+    return [_unproved(result, notes[i][:3]) if i in notes else result for i, result in enumerate(results)]
+
+
+def _unproved(result: Detection, notes: Sequence[str]) -> Detection:
+    first, last = result._first, result._first + result.samples - 1
+    return replace(
+        result,
+        notes=(*result.notes, *notes),
+        verified=dict.fromkeys(result.verified),
+        unproved=tuple(Span(name, first, last, "predictable watermark") for name in result.verified),
+    )
 
 
 def calibrated(design: CompiledDesign, detector: Detector, healthy: Any, options: LogOptions) -> Detector:
@@ -90,13 +118,16 @@ def scan(design: CompiledDesign, detector: Detector, source: Source, traced: boo
         if trace:
             _record(monitor, trace, count)
 
-    for samples in source:
+    for samples in ahead(iter(source)):
+        monitor.excuse(samples.excused)
         coverage.skip_to(samples.first)
         monitor.skip_to(samples.first)
         alarms += monitor.feed(samples.y, samples.u, samples.e, after_block, samples.manual)
     count, name = monitor.sample - first, source.timeline.table.source
     missing = dict(zip(design.outputs, (monitor.integrity.missing + monitor.skipped).tolist(), strict=True))
     tally = monitor.tally
+    if min(missing.values()) > 0.98 * count:
+        source.refuse_if_compressed()
     refuse_unchecked(name, count, missing, detector, tally.windows if tally else None)
     unproved = coverage.spans(source.predictable)
     idle = any(span.reason == "watermark off" for span in unproved)
@@ -113,6 +144,8 @@ def scan(design: CompiledDesign, detector: Detector, source: Source, traced: boo
         _trace=trace,
         verified=dict.fromkeys(design.outputs) if source.predictable else monitor.verified,
         unproved=unproved,
+        _first=first,
+        _sketch=source.sketch,
     )
 
 

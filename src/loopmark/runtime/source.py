@@ -15,6 +15,7 @@ from loopmark.logs.signals import Stretch, Timeline, select
 from loopmark.logs.table import Reading, Table
 from loopmark.watermark import audit
 from loopmark.watermark.keys import KeyLike
+from loopmark.watermark.repeats import Sketch
 
 _AUDIT_EVERY, _AUDIT_ROWS = 2**18, 2**13  # long logs are audited in spot checks
 
@@ -33,9 +34,16 @@ class LogOptions:
     decimal: str | None = None
     date_format: str | None = None
     sheet: str | None = None
+    missing: Sequence[str | float] | str | float = ()
+    good: Sequence[str | int] | str | int = ()
 
     def reading(self, expected: Sequence[str]) -> Reading:
-        return Reading(self.columns, self.decimal, self.date_format, self.sheet, tuple(expected))
+        missing, good = (
+            [str(each) for each in np.ravel(np.array(given, object))] for given in (self.missing, self.good)
+        )
+        mapped = [str((self.mapping or {}).get(name, name)) for name in expected]
+        sought = (*expected, *(name for name in mapped if name not in expected))
+        return Reading(self.columns, self.decimal, self.date_format, self.sheet, sought, missing, good)
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,7 @@ class Samples:
     u: Array
     e: Array
     manual: NDArray[np.bool_] | None = None
+    excused: int = 0  # see `Stretch`
 
 
 class Source:
@@ -72,7 +81,9 @@ class Source:
             table.note("The log has no e_ columns, so its inputs were taken as the watermark.")
         if options.first_sample < 0:
             raise LoopmarkError("The first sample's index cannot be negative.")
-        self.timeline = Timeline(table, selection, design.dt, options.first_sample)
+        measured = [j for j in range(len(design.inputs)) if j not in design.plant.actuators]
+        self.timeline = Timeline(table, selection, design.dt, options.first_sample, measured)
+        self.sketch = Sketch()
         self.doubts: dict[str, str] = {}
         self._unaudited = _AUDIT_EVERY
         self._rows, self._ever_marked = 0, False
@@ -90,28 +101,42 @@ class Source:
             samples = self.samples(stretch)
             if self._needs_watermark:
                 self._spot_check(samples)
+                self.sketch.add(samples.first, samples.e[:, self._marked[0]])
             yield samples
+        if repeat := self.sketch.own_repeat():
+            self.doubts["repeat"] = (
+                f"The watermark repeats itself: from sample {repeat[1]:,} it is the one from sample "
+                f"{repeat[0]:,}. A recording would pass there, so no sensor can be proved live. Use a fresh "
+                "random value in every sample."
+            )
         if self._rows > 1 and not self._ever_marked:
+            self.refuse_if_compressed()
             raise LoopmarkError(
                 f"The watermark in {self.timeline.table.source} is zero or missing, so nothing was "
                 "checked. Look at its e_ columns with `loopmark inspect`."
             )
 
+    def refuse_if_compressed(self) -> None:
+        if notes := self.timeline.restorer.notes(unusable=True):
+            raise LoopmarkError(
+                f"{self.timeline.table.source} cannot be judged, so nothing was checked. {notes[0]}"
+            )
+
     def samples(self, stretch: Stretch) -> Samples:
         m, q = self._design.plant.D.shape
-        y, u = np.array(stretch.values[:m]).T, np.array(stretch.values[m : m + q]).T
+        y, u = np.stack(stretch.values[:m], axis=1), np.stack(stretch.values[m : m + q], axis=1)
         selection, manual = self.timeline.selection, None
         if self._stream:
             e = self._stream.samples(stretch.first, len(y))
         else:
-            e = np.zeros((q, len(y))).T
+            e = np.zeros((len(y), q))
             for k, j in enumerate(self._marked if self._needs_watermark else ()):
                 offset = self._design.plant.input_offset[j]
                 e[:, j] = stretch.values[m + q + k] if selection.watermark else u[:, j] - offset
         if selection.manual is not None:
             manual = np.abs(stretch.values[-1]) > 0
             e[manual] = 0.0
-        return Samples(stretch.first, y, u, e, manual)
+        return Samples(stretch.first, y, u, e, manual, stretch.excused)
 
     def _spot_check(self, samples: Samples) -> None:
         u, e = samples.u, samples.e

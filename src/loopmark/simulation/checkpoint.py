@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import warnings
 from collections.abc import Iterator
 from dataclasses import fields, is_dataclass
 from pathlib import Path
@@ -14,11 +15,12 @@ from loopmark import __version__
 from loopmark.detection.baselines.thresholds.windows import Windowed
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike, open_input, write_text
+from loopmark.simulation.code_digest import code_digest
 from loopmark.simulation.trials import COLUMNS, SPOOFED_DELAY, Outcomes, Trials
 
 _FORMAT = 2
 # Keys that a model of version 1 lacked. At their defaults they stay out of the fingerprint.
-_LATER_KEYS = ("forgery_risk", "max_unverified", "own_controller")
+_LATER_KEYS = ("forgery_risk", "max_unverified", "own_controller", "delay_states")
 
 
 def _words(value: Any) -> Iterator[str]:
@@ -53,6 +55,9 @@ class Checkpoint:
     def __init__(self, path: PathLike, plan: Trials) -> None:
         self._path = Path(path)
         self._header = {"loopmark_checkpoint": _FORMAT, "campaign": fingerprint(plan), "version": __version__}
+        attack = plan.scenario.attack
+        if attack and callable(attack.kind):
+            self._header["attack"] = code_digest(attack.kind)
         if not self._path.exists() or (self._path.is_file() and not self._path.stat().st_size):
             write_text(path, json.dumps(self._header))
 
@@ -69,8 +74,19 @@ class Checkpoint:
                     f"{self._path} belongs to a campaign with other settings. Restore those, or name "
                     f"another file."
                 )
+            if header.get("attack", self._header.get("attack")) != self._header.get("attack"):
+                raise LoopmarkError(
+                    f"The attack's function, or a value that it uses, has changed since {self._path} was "
+                    "begun, so its runs are stale. Restore the function, or name another file."
+                )
             batches = [batch for batch in map(_parse, file) if "outcomes" in batch]
         if header["loopmark_checkpoint"] == 1:  # its runs had no `unverified` or `changed` alarms
+            if "attack" in self._header:
+                warnings.warn(
+                    f"{self._path} does not record the code of its attack. If that has been edited, its runs "
+                    "are stale: name another file.",
+                    stacklevel=2,
+                )
             for row in (row for batch in batches for row in batch["outcomes"]):
                 row += [0, 0, row[SPOOFED_DELAY]]
             write_text(self._path, "\n".join(map(json.dumps, [self._header, *batches])))

@@ -124,7 +124,7 @@ def make_scenario(
                 f"The attack starts at sample {attack.start}, but a run has only {samples} samples."
             )
     if initial_state is not None:
-        given = matrices.vector("initial_state", initial_state, true.physical_states, "state")
+        given = matrices.vector("initial_state", initial_state, true.given_states, "state")
         initial_state = np.pad(given, (0, len(true.A) - len(given)))
     if setpoint is not None and (controller or design.K is None):
         raise LoopmarkError("A set-point is for the built-in controller. Give yours to your own controller.")

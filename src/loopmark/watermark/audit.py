@@ -12,7 +12,7 @@ _LAGS = 10
 _SIGNIFICANT = 5.0  # standard errors: a sound watermark is doubted about once in 100,000 logs
 _ENOUGH = 30
 _LOST = "The bound on false `spoofed` alarms no longer holds"
-PREDICTABLE = ("colour", "mean")  # the doubts under which no sensor can be proved live
+PREDICTABLE = ("colour", "mean", "repeat")  # the doubts under which no sensor can be proved live
 
 
 def is_on(e: Array) -> NDArray[np.bool_]:

@@ -14,9 +14,8 @@ class Integrity(Struct):
     relief: int  # what one real sample takes off: a sensor cannot hide behind a rare sign of life
     silence: Ints
     owing: int = 0  # some silence is not yet worked off
-    missing: (
-        Ints  # totals, for each sensor; a measurement without its input or watermark is as good as missing
-    )
+    excused: int = 0  # a mask of the sensors whose values a historian lost, and not the loop
+    missing: Ints  # totals, for each sensor. A measurement without its input or watermark counts too
     absurd: Ints
 
 
@@ -43,7 +42,7 @@ def check_integrity(state: Integrity, block: Block, verdicts: Verdicts, count: i
             state.absurd[i] += block.absurd[t] >> i & 1
             silence = (
                 min(state.silence[i] + 1, 2 * state.limit)
-                if absent
+                if absent and not state.excused >> i & 1
                 else max(state.silence[i] - state.relief, 0)
             )
             state.silence[i] = silence

@@ -13,9 +13,17 @@ _GUESSED_UNITS = {
     "ms": 1e-3,
     "µs": 1e-6,
     "ns": 1e-9,
+    "ticks of 100 ns": 1e-7,
     "minutes": 60.0,
     "hours": 3600.0,
     "days": 86400.0,
+}
+# A date in this century as a count of units: since 1970, and in Windows' and .NET's ticks since 1601 and 1.
+_EPOCHS = {
+    "ms": [(9e11, 42e11)],
+    "µs": [(9e14, 42e14)],
+    "ns": [(9e17, 42e17)],
+    "ticks of 100 ns": [(1.25e17, 1.58e17), (6.3e17, 6.63e17)],
 }
 _RATE_TOLERANCE = 0.03
 
@@ -35,6 +43,16 @@ def usual_step(times: Array) -> tuple[float, bool]:
     if (np.abs(positive / middle - 1) < 0.02).mean() > 0.35:  # a steady clock, perhaps with many gaps
         return float(positive[np.abs(positive / middle - 1) < 0.45].mean()), False
     return float(steps[(steps >= 0) & (steps < 2 * np.median(positive))].mean()), False
+
+
+def fits(step: float, unit: float | None, dt: float, slack: float = 0.1) -> bool:
+    """Whether a step is dt: in that unit, or without one, in any that is usual."""
+    return any(abs(step * each / dt - 1) < slack for each in ([unit] if unit else _GUESSED_UNITS.values()))
+
+
+def falls(times: Array) -> bool:
+    steps = np.diff(times[np.isfinite(times)])
+    return bool((steps < 0).sum() > 9 * (steps > 0).sum())
 
 
 @dataclass
@@ -80,18 +98,18 @@ class Clock:
             self._remarks.append(
                 "The time column is too coarse to show lost or repeated rows, so none were looked for."
             )
+        if self.unit is None and self.dt is None and self.step:
+            self._guess_epoch(float(np.nanmin(times)))
         if not self.step or self.dt is None:
             return
         slack = 0.1 if self.coarse else _RATE_TOLERANCE + 0.5 / len(times)
         if self.unit is None:
-            fits = [
-                name for name, unit in _GUESSED_UNITS.items() if abs(self.step * unit / self.dt - 1) < slack
-            ]
-            if fits:
-                self.unit = _GUESSED_UNITS[fits[0]]
-                if fits[0] != "s":
+            fitting = [name for name, unit in _GUESSED_UNITS.items() if fits(self.step, unit, self.dt, slack)]
+            if fitting:
+                self.unit = _GUESSED_UNITS[fitting[0]]
+                if fitting[0] != "s":
                     self._remarks.append(
-                        f"The time column states no unit. It fits dt as {fits[0]}, and was read so."
+                        f"The time column states no unit. It fits dt as {fitting[0]}, and was read so."
                     )
             elif self.step == 1 and times[0] in (0, 1):
                 self.unit = self.dt
@@ -108,6 +126,14 @@ class Clock:
             )
         if len(times) < 100:  # too few rows to know the rate better than the model does
             self.step = self.dt / (self.unit or 1.0)
+
+    def _guess_epoch(self, first: float) -> None:
+        for name, spans in _EPOCHS.items():
+            if any(low < first < high for low, high in spans):
+                self.unit = _GUESSED_UNITS[name]
+                self._remarks.append(
+                    f"The time column states no unit. As {name} it is a date, and was read so."
+                )
 
     def steps(self, times: Array, same: NDArray[np.bool_]) -> Steps:
         """1 for a row that follows on, 0 for a repeat, more after a gap. `same` marks copied rows."""
