@@ -15,7 +15,7 @@ from loopmark.cli import console, options
 from loopmark.errors import LoopmarkError
 
 if TYPE_CHECKING:
-    from loopmark.monitoring.watcher import Route
+    from loopmark.monitoring.watcher import Route, Watcher
 
 
 def watch(
@@ -61,6 +61,9 @@ def watch(
     certificate: Annotated[
         Path | None, Option(help="A PEM file with the monitor's own certificate and private key.")
     ] = None,
+    protocol: Annotated[
+        str, Option(help="The MQTT version: 5, 3.1.1, or auto for the newest that the broker speaks.")
+    ] = "auto",
     metrics_port: Annotated[
         int | None, Option(min=0, max=65535, help="Serve Prometheus metrics on this port.")
     ] = None,
@@ -87,9 +90,9 @@ def watch(
     accepting = list(accept or ())
     if hasattr(signal, "SIGUSR1"):
         signal.signal(signal.SIGUSR1, lambda *_: accepting.append("#"))
-    from loopmark.detection.test import KINDS
     from loopmark.monitoring import from_mqtt, from_stdin, metrics
     from loopmark.monitoring.broker import Broker, check_topic
+    from loopmark.monitoring.connection import Dialer
     from loopmark.monitoring.store import Store
     from loopmark.monitoring.watcher import Watcher
     from loopmark.runtime.source import LogOptions
@@ -112,7 +115,9 @@ def watch(
         store = Store(state or (_default_state(source) if broker else None))
         stack.callback(store.close)
         subscription = broker and from_mqtt.Subscription(
-            broker, store.name, check_topic(event_topic, wildcards=False), ca_file, certificate
+            Dialer(broker, store.name, ca_file, certificate, protocol, lasting=True),
+            check_topic(event_topic, wildcards=False),
+            console.emit,
         )
 
         def emit(event: dict[str, Any]) -> None:
@@ -141,14 +146,32 @@ def watch(
                 missing=missing or (),
             )
             from_stdin.watch_stdin(watcher, reading, stop)
-        totals = watcher.finish()
-    alarms = sum(totals[kind] for kind in KINDS)
-    if totals["unchecked"] and not alarms:
+        totals = watcher.finish(**({"unpublished": subscription.unpublished} if subscription else {}))
+    return _status(watcher, totals)
+
+
+def _status(watcher: "Watcher", totals: dict[str, int]) -> int:
+    """An alarm comes first. Without one, 0 must mean that something was checked and saved."""
+    from loopmark.detection.test import KINDS
+
+    if any(totals[kind] for kind in KINDS):
+        return console.ALARM
+    if totals["unchecked"]:
         raise LoopmarkError(
             "The commands did not carry the watermark, so the sensors were not checked. Check the key and "
             "the model."
         )
-    return console.ALARM * bool(alarms)
+    if not any(watched.checked > 0 for watched in watcher.watched.values()):
+        sources = ", ".join(route.pattern for route in watcher.routes)
+        cure = (
+            f"{totals['malformed']:,} messages were malformed: check the model's signals."
+            if totals["malformed"]
+            else "Check that the loop sends there, and that a broker's access rules allow both ends."
+        )
+        raise LoopmarkError(f"Nothing was checked: no usable sample came on {sources}. {cure}")
+    if watcher.store.fault:
+        raise LoopmarkError(watcher.unsaved())
+    return 0
 
 
 def _routes(

@@ -1,4 +1,4 @@
-"""Connecting to an MQTT broker."""
+"""An MQTT broker's address, credentials and topics."""
 
 import ipaddress
 import os
@@ -54,18 +54,23 @@ class Broker:
         except ValueError:
             return not self.encrypted and self.host != "localhost"
 
-    def client(self, client_id: str, ca_file: PathLike | None, certificate: PathLike | None) -> Any:
+    def client(
+        self,
+        client_id: str,
+        ca_file: PathLike | None,
+        certificate: PathLike | None,
+        quiet: bool = False,
+        **settings: Any,
+    ) -> Any:
         """A paho client, set up but not yet connected. `certificate` is a PEM file with its private key."""
         mqtt = import_extra("paho.mqtt.client", "mqtt")
-        if self.exposed:
+        if self.exposed and not quiet:
             warnings.warn(
                 f"The broker {self.host} is unencrypted and not on loopback. Whoever can read this "
-                f"telemetry can forge "
-                "sensors without being caught. Use mqtts://.",
-                stacklevel=3,
+                "telemetry can forge sensors without being caught. Use mqtts://.",
+                stacklevel=4,
             )
-        client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, client_id, protocol=mqtt.MQTTv5)
-        client.reconnect_delay_set(1, 4)
+        client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, client_id, **settings)
         if self.encrypted:
             client.tls_set_context(_tls(ca_file, certificate))
         elif ca_file or certificate:
@@ -102,4 +107,21 @@ def check_topic(topic: str, *, wildcards: bool) -> str:
         raise LoopmarkError(
             f"{topic!r} is not a topic that can be used here. Give one such as mqtt://HOST/{example}."
         )
+    if levels[0] in ("$share", "$queue"):
+        raise LoopmarkError(
+            f"{topic!r} is a shared subscription, which deals a loop's samples out to several monitors, "
+            "so that none could check it. Give each monitor whole topics."
+        )
     return topic
+
+
+def covers(pattern: str, other: str) -> bool:
+    """Whether every topic that matches `other` matches `pattern`."""
+    levels, others = pattern.split("/"), other.split("/")
+    if levels[0] in ("+", "#") and other.startswith("$"):
+        return False
+    if levels[-1] == "#":
+        levels, others = levels[:-1], others[: len(levels) - 1]
+    return len(levels) == len(others) and all(
+        own == theirs or (own == "+" and theirs != "#") for own, theirs in zip(levels, others, strict=True)
+    )

@@ -96,9 +96,7 @@ def _resumed(watcher: Watcher, watched: Watched, first_sample: int) -> Monitor:
 def _refuse_unchecked(watcher: Watcher) -> None:
     watched, design = watcher.watched.get(NAME), watcher.routes[0].design
     counts = watched.counts if watched else {}
-    checked = (
-        counts.get("samples", 0) - counts.get("missing", 0) // len(design.outputs) - counts.get("manual", 0)
-    )
+    checked = watched.checked if watched else 0
     if checked < design.detector().tests[0].least_samples and not counts.get("spoofed"):
         hint = " With a log, --key also needs --nonce." * bool(counts.get("malformed"))
         raise LoopmarkError(

@@ -50,6 +50,9 @@ class _Collector:
                 age.add_metric([name, sensor], math.inf if sample is None else newest - sample)
         yield from (*counters.values(), alarms, active, silent, unchecked, manual, age)
         yield CounterMetricFamily("loopmark_dropped", "Messages that no loop got", value=watcher.dropped)
+        yield GaugeMetricFamily(
+            "loopmark_unsaved", "1 while the state cannot be saved", bool(watcher.store.fault)
+        )
 
 
 def serve_metrics(watcher: Watcher, host: str, port: int) -> None:

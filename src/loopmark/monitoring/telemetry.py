@@ -17,6 +17,7 @@ from loopmark.watermark.stream import MAX_INDEX
 VERSION = 1
 MAX_BYTES = 2**16
 MAX_ROWS = 50
+IN_FLIGHT = 8  # a sender's messages that may be unconfirmed, and so may come again marked as `resent`
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,7 @@ class Message:
     y: Array
     u: Array
     manual: NDArray[np.bool_]
+    resent: bool = False
 
 
 def encode(
@@ -36,6 +38,7 @@ def encode(
     y: Sequence[Sequence[float]],
     u: Sequence[Sequence[float]],
     manual: Sequence[bool] = (),
+    resent: bool = False,
 ) -> bytes:
     def plain(rows: Sequence[Sequence[float]]) -> Any:
         clean = [
@@ -46,6 +49,8 @@ def encode(
     document = {"version": VERSION, "nonce": nonce.hex(), "sample": sample, "y": plain(y), "u": plain(u)}
     if any(manual):
         document["manual"] = all(manual) or list(manual)
+    if resent:
+        document["resent"] = True
     return json.dumps(document, separators=(",", ":")).encode()
 
 
@@ -73,7 +78,7 @@ def decode(payload: bytes | str, outputs: int, inputs: int) -> Message:
     flags = manual if isinstance(manual, list) else [manual] * len(y)
     if len(flags) != len(y) or not all(type(flag) is bool for flag in flags):
         raise LoopmarkError("manual is not true, false, or a list of those for each sample")
-    return Message(run, sample, y, u, np.array(flags))
+    return Message(run, sample, y, u, np.array(flags), document.get("resent") is True)
 
 
 def _whole(value: Any) -> int | None:

@@ -46,6 +46,8 @@ class Watched:
         self.manual = False
         self.provable = True  # the watermark is not known to be predictable
         self._reported = self.heard
+        self.cause: Callable[[], str | None] = lambda: None  # of samples that are lost now
+        self._told: str | None = None
 
     def emit(self, event: str, **fields: Any) -> None:
         self._emit({"event": event, **fields, "loop": self.name})
@@ -56,6 +58,22 @@ class Watched:
         self.counts[what] += amount
         if self.counts[what].bit_length() > before.bit_length():
             self.emit(what, total=self.counts[what], **fields)
+
+    def lose(self, sample: int, count: int) -> None:
+        """A loss with a new cause is always an event."""
+        cause, before = self.cause(), self.counts["lost"]
+        self.counts["lost"] += count
+        if cause != self._told or self.counts["lost"].bit_length() > before.bit_length():
+            self.emit("lost", total=self.counts["lost"], sample=sample, **({"cause": cause} if cause else {}))
+        self._told = cause
+
+    @property
+    def checked(self) -> int:
+        return (
+            self.counts["samples"]
+            - self.counts["missing"] // len(self.design.outputs)
+            - self.counts["manual"]
+        )
 
     def begin(self, monitor: Monitor) -> None:
         """Go on with a new detector, or with a restored one whose alarms are already known."""

@@ -7,9 +7,9 @@ from functools import cached_property
 
 from loopmark.design.compiled import CompiledDesign
 from loopmark.errors import LoopmarkError
-from loopmark.monitoring.runs import TelemetryLoop
 from loopmark.monitoring.snapshot import Snapshots
 from loopmark.monitoring.store import Store
+from loopmark.monitoring.telemetry_loop import TelemetryLoop
 from loopmark.monitoring.watched import COUNTS, Emit, Watched
 from loopmark.runtime.monitor import Monitor
 from loopmark.watermark.keys import Key
@@ -17,6 +17,7 @@ from loopmark.watermark.keys import Key
 MAX_LOOPS = 1000
 EVERY_LOOP = "#"
 _TICK, _SAVE_EVERY = 0.05, 2.0  # seconds
+_BLAMED = 60.0  # seconds after a reconnection in which a gap is put down to it
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,9 @@ class Watcher:
         self.accepting: list[str] = []  # patterns of the loops whose changes the next tick accepts
         self.tables: list[Callable[[], None]] = []  # each saves a log that is being watched
         self._ticked = self._saved = time.monotonic()
+        self.usual_cause: str | None = None  # of lost samples
+        self._cause: tuple[str | None, float] = None, 0.0
+        self._unsaved = False
         for route in routes:
             Monitor(route.design.detector()).check(0)  # compile now, not while messages wait
         # Until its first message a pattern stands in for its loops, so that total silence is noticed.
@@ -73,7 +77,14 @@ class Watcher:
             if stand_in and stand_in.name == name
             else Watched(name, route.design, self.emit, self._silence)
         )
+        self.watched[name].cause = self._cause_now
         return self.watched[name]
+
+    def blame(self, cause: str) -> None:
+        self._cause = cause, time.monotonic() + _BLAMED
+
+    def _cause_now(self) -> str | None:
+        return self._cause[0] if time.monotonic() < self._cause[1] else self.usual_cause
 
     def _loop(self, name: str) -> TelemetryLoop | None:
         if name not in self.loops and len(self.loops) < MAX_LOOPS:
@@ -88,9 +99,9 @@ class Watcher:
                 )
         return self.loops.get(name)
 
-    def receive(self, name: str, payload: bytes | str) -> None:
+    def receive(self, name: str, payload: bytes | str, redelivered: bool = False) -> None:
         if loop := self._loop(name):
-            loop.receive(payload)
+            loop.receive(payload, redelivered)
         else:
             self.dropped += 1
 
@@ -101,8 +112,7 @@ class Watcher:
             return
         self._ticked = now
         for loop in self.loops.values():
-            if loop.run:
-                loop.run.tick(now)
+            loop.tick(now)
         for watched in self.everything():
             watched.listen(now)
         if self.dropped > 2 * self._reported_dropped:
@@ -128,20 +138,35 @@ class Watcher:
             loop.save(always)
         for save in self.tables:
             save()
-        self.store.commit()
+        self.commit(retry=True)
 
-    def finish(self) -> dict[str, int]:
-        """Check what waits, save, and sum up."""
+    def commit(self, retry: bool = False) -> None:
+        """Checking matters more than saving, so a disk that fails is an event, and is tried later."""
+        if retry or not self.store.fault:
+            self.store.commit()
+        if bool(self.store.fault) != self._unsaved:
+            self._unsaved = not self._unsaved
+            self.emit(
+                {"event": "unsaved", "message": self.unsaved()} if self._unsaved else {"event": "saved"}
+            )
+
+    def unsaved(self) -> str:
+        return (
+            f"Cannot write the state file {self.store.path}: {self.store.fault}. Samples are still "
+            "checked, but a restart would forget them and their runs. Make room on its disk."
+        )
+
+    def finish(self, **more: int) -> dict[str, int]:
+        """Check what waits, save, and sum up, with `more` totals."""
         for loop in self.loops.values():
-            if loop.run:
-                loop.run.flush()
+            loop.finish()
         self._save()
         for watched in self.watched.values():
             watched.audit()
             watched.report()
             watched.end()
         totals = {name: sum(watched.counts[name] for watched in self.watched.values()) for name in COUNTS}
-        totals |= {"dropped": self.dropped, "loops": len(self.watched)}
+        totals |= {"dropped": self.dropped, "loops": len(self.watched), **more}
         totals["unchecked"] = sum(watched.ever_unmarked for watched in self.watched.values())
         self.emit({"event": "summary", **totals})
         return totals

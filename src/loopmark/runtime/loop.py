@@ -210,6 +210,8 @@ class LiveLoop:
         generate(words, skip, 1)
 
     def _listen(self, listener: Listener | None) -> None:
+        if self._state.chores == UNSENT:
+            self._attend(UNSENT)
         self._state.listened = UNSENT if listener else 0
         self._listener = listener
 
