@@ -7,6 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import polars as pl
 from harness import duration, table
 
 from loopmark.examples import VEHICLE
@@ -25,6 +26,16 @@ def measure(*arguments: object) -> tuple[float, float]:
     status, peak = map(int, subprocess.check_output(command).split())
     assert status in (0, 1), f"failed: {arguments}"
     return time.perf_counter() - start, peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def write_long_table(log: Path, target: Path) -> None:
+    """As a historian exports it: dates and qualities, and all of one tag before the next."""
+    wide = pl.read_parquet(log, n_rows=10**7 // 7 + 1)
+    stamps = pl.datetime(2026, 3, 4) + pl.duration(
+        milliseconds=(pl.col("time") * 1000).round().cast(pl.Int64)
+    )
+    long = wide.with_columns(time=stamps).unpivot(index="time", variable_name="tag")
+    long.with_columns(quality=pl.lit("Good")).write_csv(target)
 
 
 def main() -> bool:
@@ -65,6 +76,18 @@ def main() -> bool:
                 f"page under 5 MB: {size:.2f} MB",
             ]
         )
+        long = Path(folder, "long.csv")
+        write_long_table(log, long)
+        seconds, peak = measure("detect", VEHICLE, long)
+        rows.append(
+            [
+                "`detect`, a long table of 10,000,000 rows, tag by tag",
+                duration(seconds),
+                f"{peak:.0f} MB",
+                "under 500 MB",
+            ]
+        )
+        met &= peak < 500
         campaigns = [
             measure("evaluate", VEHICLE, "--runs", 32, "--samples", count) for count in (10**5, 10**7)
         ]

@@ -14,18 +14,20 @@ from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike, write_text
 from loopmark.identification.controller import controller_tables
 from loopmark.identification.drift import drift_table
+from loopmark.identification.excitation import EXPERIMENT
 from loopmark.identification.fit import MOST_STATES, best_fit, refit
 from loopmark.identification.record import Record, read_record
-from loopmark.identification.structure import EXPERIMENT, Structure, find_structure
+from loopmark.identification.structure import Structure, find_structure
 from loopmark.identification.validation import Quality, judge
 from loopmark.identification.writing import plant_and_noise, to_toml
 from loopmark.model import matrices
+from loopmark.model.schema import MOST_TOLERANCE
 from loopmark.runtime.source import LogOptions
 from loopmark.threads import one_thread
 from loopmark.watermark import audit
 
 _HELD_OUT = 0.25
-_TOLERANCES = 0.1, 0.5  # the least and the most that a model file is given
+_LEAST_TOLERANCE, _WIDE_TOLERANCE = 0.1, 0.5
 _WANTED_DELAY = 300
 
 
@@ -119,16 +121,23 @@ def identify(
             "identify needs the watermark as e_ columns: a key regenerates it only for a known model."
         )
     inputs, outputs = ([names] if isinstance(names, str | int) else names for names in (inputs, outputs))
-    record = read_record(log, inputs, outputs, dt, options)
+    record = read_record(log, inputs, outputs, dt, options, measured_inputs)
     split = round(len(record.y) * (1 - _HELD_OUT))
     with one_thread():
         structure = find_structure(record)
         if min(record.valid[split:].sum(), record.valid[:split].sum() / 3) < 12:
             raise LoopmarkError(
-                f"{record.source} has too few usable samples at its start or its end. Cut the holes off it."
+                f"{record.source} has too few usable samples at its start or its end. Cut the holes off it. "
+                + " ".join(note for note in record.notes if "left out" in note or "cannot be judged" in note)
             )
         trained = best_fit(record.head(split), structure, order)
         quality, final = judge(trained, record, split), refit(record, trained)
+    if not quality.gain_tolerance <= MOST_TOLERANCE:
+        raise LoopmarkError(
+            f"{record.source} gives the plant's gain only to ±{quality.gain_tolerance:.0%}, and a model can "
+            f"bear ±{MOST_TOLERANCE:.0%} at most, so none was made. Either the plant changed in the last "
+            f"quarter, which is held out, or the excitation is too small or too short. {EXPERIMENT}"
+        )
     plant, noise = plant_and_noise(final, record)
     for key, given, seen in (
         ("input_min", input_min, record.input_min),
@@ -142,7 +151,7 @@ def identify(
             )
     if measured_inputs:
         plant["measured_inputs"] = list(measured_inputs)
-    tolerance = float(np.clip(math.ceil(100 * min(quality.gain_tolerance, 1.0)) / 100, *_TOLERANCES))
+    tolerance = max(math.ceil(100 * quality.gain_tolerance) / 100, _LEAST_TOLERANCE)
     tables: dict[str, Any] = {
         "plant": plant,
         "noise": noise,
@@ -158,7 +167,7 @@ def identify(
         tables["disturbance"] = [drift_table(plant, noise)]
     notes = [*record.notes, *_cautions(record, structure, quality), *_choose_watermark(record, tables)]
     design = build(**tables)
-    if structure.feedback:
+    if structure.feedback and record.seen is None:
         own = controller_tables(record, unwrap(design).plant.actuators, bool(structure.direct))
         known = tables | {"controller": tables["controller"] | own}
         if own and (better := build(**known)).notes == design.notes:  # or else it fails to stabilise the fit
@@ -190,8 +199,15 @@ def _cautions(record: Record, structure: Structure, quality: Quality) -> list[st
             "The log has feedback and no e_ columns, so feedthrough cannot be told from the controller. "
             "It was taken as 0."
         )
-    if quality.gain_tolerance > _TOLERANCES[1]:
-        notes.append(f"The plant's gain is too uncertain for `spoofed` alarms to be trusted. {EXPERIMENT}")
+    if record.seen is not None and (
+        structure.feedback or (record.e is not None and np.std(record.u - record.e) > 1e-6)
+    ):
+        notes.append(
+            "Many measurements are missing. If the controller acted on values that the log lacks, the fit is "
+            "biased: log every one that it sees."
+        )
+    if quality.gain_tolerance > _WIDE_TOLERANCE:
+        notes.append(f"The plant's gain is so uncertain that forgeries will be caught slowly. {EXPERIMENT}")
     return notes
 
 

@@ -9,10 +9,12 @@ from loopmark.arrays import Array, spectral_radius
 from loopmark.identification.predictor import Predictor, refine, slowest_pole, stack_signals
 from loopmark.identification.record import Record
 from loopmark.identification.regression import lagged, regress
+from loopmark.identification.sparse import refine_sparse
 from loopmark.identification.structure import Structure, delayed_inputs
 
 MOST_STATES = 30
 _ORDERS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 18, 24)
+_MOST_SPARSE = 8  # states that are tried where an output is mostly missing, which is far more work
 _PATIENCE = 3  # orders tried past the best one
 _SEARCH_VALUES = 30_000  # output values that are enough to choose an order by
 
@@ -80,7 +82,11 @@ class _Subspace:
 def _scored(record: Record, model: Predictor, dead_time: tuple[int, ...], skip: int, iterations: int) -> Fit:
     """Refined, and scored by the Bayesian information criterion."""
     valid = record.valid & (np.arange(len(record.y)) >= skip)
-    model, loss = refine(model, Fit(model, dead_time, 0.0).signals(record), valid, iterations)
+    signals = Fit(model, dead_time, 0.0).signals(record)
+    if record.seen is None:
+        model, loss = refine(model, signals, valid, iterations)
+    else:
+        model, loss = refine_sparse(model, signals, valid, record.seen, iterations)
     count = int(valid.sum())
     return Fit(model, dead_time, count * loss + math.log(count) * model.parameters)
 
@@ -90,9 +96,10 @@ def best_fit(whole: Record, structure: Structure, order: int | None) -> Fit:
         int(np.searchsorted(np.cumsum(whole.valid), max(_SEARCH_VALUES // len(whole.outputs), 5000)))
     )
     dead_time, skip = structure.dead_time, max(structure.dead_time)
-    subspace = _Subspace(record, structure, dead_time)
+    subspace = _Subspace(record.bridged(), structure, dead_time)
+    largest = subspace.largest if record.seen is None or order else min(subspace.largest, _MOST_SPARSE)
     best, misses = None, 0
-    for n in sorted({min(n, subspace.largest) for n in (_ORDERS if order is None else [order])}):
+    for n in sorted({min(n, largest) for n in (_ORDERS if order is None else [order])}):
         fit = _scored(record, subspace.estimate(n), dead_time, skip, 15)
         if best is None or fit.score < best.score:
             best, misses = fit, 0

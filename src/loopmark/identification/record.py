@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
+from loopmark.identification.gaps import long_gaps
+from loopmark.identification.repair import repaired
 from loopmark.logs.formats import open_log
 from loopmark.logs.names import find
 from loopmark.logs.signals import Timeline, select
@@ -18,12 +20,11 @@ from loopmark.runtime.source import LogOptions
 from loopmark.watermark.audit import pinned
 
 _MOST_SAMPLES = 50_000
-_RECOVERY = 50  # samples after a hole in the data whose prediction is not to be trusted
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """`u`, `y` and `e` are in units of their scale, with holes bridged. `valid` marks the rows to fit."""
+    """`u`, `y` and `e` are in units of their scale, with holes filled. `valid` marks the rows to fit."""
 
     source: str
     inputs: tuple[str, ...]
@@ -40,14 +41,40 @@ class Record:
     output_mean: Array
     output_scale: Array
     notes: tuple[str, ...]
+    seen: NDArray[np.bool_] | None = None  # of the outputs, if too few to fill. `y` then holds its last value
+
+    def bridged(self) -> "Record":
+        """With straight lines between the outputs that were seen: biased, but something to start from."""
+        if self.seen is None:
+            return self
+        rows = np.arange(len(self.y))
+        y = np.column_stack(
+            [np.interp(rows, rows[own], each[own]) for each, own in zip(self.y.T, self.seen.T, strict=True)]
+        )
+        return replace(self, y=y, valid=~long_gaps(~self.valid[:, None]), seen=None)
+
+    def shortage(self, count: int) -> str:
+        """Why a record has only so many usable samples."""
+        faults = [
+            note for note in self.notes if "left out" in note or "cannot be judged" in note or "Gaps" in note
+        ]
+        if faults and count < len(self.y) / 2:
+            return f"only {count:,} of its {len(self.y):,} samples can be used. {' '.join(faults[:2])}"
+        return ""
 
     def head(self, count: int) -> "Record":
         e = None if self.e is None else self.e[:count]
-        return replace(self, u=self.u[:count], y=self.y[:count], e=e, valid=self.valid[:count])
+        seen = None if self.seen is None else self.seen[:count]
+        return replace(self, u=self.u[:count], y=self.y[:count], e=e, valid=self.valid[:count], seen=seen)
 
 
 def read_record(
-    log: Any, inputs: Sequence[str | int], outputs: Sequence[str | int], dt: float | None, options: LogOptions
+    log: Any,
+    inputs: Sequence[str | int],
+    outputs: Sequence[str | int],
+    dt: float | None,
+    options: LogOptions,
+    measured: Sequence[str] = (),
 ) -> Record:
     if not 0 < len(inputs) <= MAX_SIGNALS or not 0 < len(outputs) <= MAX_SIGNALS:
         raise LoopmarkError(
@@ -61,7 +88,13 @@ def read_record(
     if len({*u_names, *y_names}) < len(u_names) + len(y_names):
         raise LoopmarkError("A column is named twice among the inputs and outputs. Name each once.")
     selection = select(table, u_names, y_names, u_names, mapping, options.ignore_time, some_marked=True)
-    timeline = Timeline(table, selection, dt, staircase=True)
+    timeline = Timeline(
+        table,
+        selection,
+        dt,
+        measured=[j for j, name in enumerate(u_names) if name in measured],
+        staircase=True,
+    )
     data, notes = _gather(timeline)
     if dt is None:
         period = timeline.clock.period if timeline.clock else None
@@ -73,11 +106,12 @@ def read_record(
                 f"The time column states no unit. It was read as seconds, so dt is {dt:g}; --dt changes that."
             )
     m, q = len(y_names), len(u_names)
-    data, valid = _bridge(data, [table.columns[j].title for j in selection.signals], table.source, notes)
+    marked = [u_names.index(name) for name in selection.marked]
+    data, valid, seen = repaired(data, timeline, marked, notes)
     y, u = data[:, :m], data[:, m : m + q]
     u_scale, y_scale = (np.where(np.ptp(part, axis=0) > 0, part.std(axis=0), 1.0) for part in (u, y))
     e = np.zeros_like(u)
-    e[:, [u_names.index(name) for name in selection.marked]] = data[:, m + q :]
+    e[:, marked] = data[:, m + q :]
     stuck = np.where(np.column_stack([pinned(*pair) for pair in zip(u.T, e.T, strict=True)]), u, np.nan)
     low, high = u.min(axis=0), u.max(axis=0)
     return Record(
@@ -96,6 +130,7 @@ def read_record(
         output_mean=y.mean(axis=0),
         output_scale=y_scale,
         notes=(*timeline.notes(), *notes),
+        seen=seen,
     )
 
 
@@ -121,25 +156,3 @@ def _gather(timeline: Timeline) -> tuple[Array, list[str]]:
         if count > _MOST_SAMPLES:
             return np.vstack(parts)[:_MOST_SAMPLES], [f"Only the first {_MOST_SAMPLES:,} samples were used."]
     return np.vstack(parts), []
-
-
-def _bridge(
-    data: Array, titles: Sequence[str], source: str, notes: list[str]
-) -> tuple[Array, NDArray[np.bool_]]:
-    """Interpolate over missing and absurd values, which then serve only to carry the prediction on."""
-    rows, bad = np.arange(len(data)), np.zeros(len(data), dtype=bool)
-    for column, title in zip(data.T, titles, strict=True):
-        good = np.isfinite(column)
-        if good.sum() < 10:
-            raise LoopmarkError(
-                f"{source} has {good.sum()} values of {title}, far too few to fit. Log some hundreds of "
-                f"samples at least."
-            )
-        low, high = np.percentile(column[good], (0.5, 99.5))
-        good &= (np.abs(column - (low + high) / 2) < 1e3 * (high - low)) | (low == high)
-        column[~good] = np.interp(rows[~good], rows[good], column[good])
-        bad |= ~good
-    if bad.any():
-        notes.append(f"Samples with missing or absurd values, left out of the fit: {bad.sum():,}.")
-    hole = np.convolve(bad, np.ones(4))[: len(bad)] >= 4
-    return data, ~bad & (np.convolve(hole, np.ones(_RECOVERY))[: len(bad)] == 0)

@@ -6,6 +6,8 @@ import numpy as np
 
 from loopmark.arrays import Array
 
+LONGEST_DEAD_TIME = 200  # samples
+
 
 def shifted(signal: Array, lag: int) -> Array:
     """The signal `lag` samples ago; its first value stands for the time before."""

@@ -1,4 +1,4 @@
-"""What long regressions tell before any model is fitted: excitation, feedback, feedthrough and dead time."""
+"""What long regressions tell before any model is fitted: feedback, feedthrough and dead time."""
 
 from dataclasses import dataclass
 
@@ -7,18 +7,19 @@ from scipy.special import chdtri
 
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
+from loopmark.identification.excitation import EXPERIMENT, check_excitation
+from loopmark.identification.glitches import spread
 from loopmark.identification.record import Record
-from loopmark.identification.regression import lagged, matters, shifted, unexplained
+from loopmark.identification.regression import (
+    LONGEST_DEAD_TIME,
+    lagged,
+    matters,
+    regress,
+    shifted,
+    unexplained,
+)
 
 _LEVEL = 1e-4
-_LONGEST_DEAD_TIME = 200
-EXPERIMENT = (
-    "Run this experiment: with the controller on, add independent white noise (or a random binary signal) "
-    "to each "
-    "input, large enough to show in the outputs, for at least 1,000 samples and ten settling times. Log "
-    "that noise "
-    "as e_<input>."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,25 +36,32 @@ def find_structure(record: Record) -> Structure:
     signals = u.shape[1] + y.shape[1]
     memory = min(int(record.valid.sum()) // (12 * signals), 40, max(400 // signals, 5))
     if memory < 3:
+        if shortage := record.shortage(int(record.valid.sum())):
+            raise LoopmarkError(
+                f"{record.source} has too many holes to fit a model: {shortage} Log it again."
+            )
         raise LoopmarkError(
             f"{record.source} has too few usable samples ({record.valid.sum()}) to fit a model. {EXPERIMENT}"
         )
     rows = record.valid & (np.arange(len(y)) >= memory)
     past_u, past_y = (lagged(signal, range(1, min(memory, 15) + 1))[rows] for signal in (u, y))
     past = np.hstack([past_u, past_y])
-    unforeseen = unexplained(past_u, u[rows])
-    _check_excitation(record, unexplained(np.hstack([past, y[rows]]), u[rows]), unforeseen)
     surprise_u, surprise_y = unexplained(past, u[rows]), unexplained(past, y[rows])
-    feedback = matters(unforeseen, surprise_u, past_y.shape[1], past_u.shape[1], _LEVEL)
-    if record.e is not None and np.std(unexplained(record.e[rows], u[rows])) < 1e-6:
-        feedback = False
+    check_excitation(record, rows, unexplained(past_u, u[rows]), surprise_u, surprise_y)
+    alone = record.e is not None and np.std(unexplained(record.e[rows], u[rows])) < 1e-6
+    feedback = not alone and _has_feedback(past_u, past_y, u[rows])
     known: Array | None = None
     direct: tuple[int, ...] = ()
-    if not feedback:
-        direct = _feedthrough(surprise_u, surprise_u, surprise_y)[1]
-    elif record.e is not None:
+    if record.e is not None and not alone and (feedback or record.e.any(axis=0).all()):
         known, direct = _feedthrough(record.e[rows], surprise_u, surprise_y)
+    elif not feedback:
+        direct = _feedthrough(surprise_u, surprise_u, surprise_y)[1]
     dead_time, felt = zip(*(_dead_time(record, j, memory, direct) for j in range(u.shape[1])), strict=True)
+    if not any(felt) and feedback and record.e is None:
+        raise LoopmarkError(
+            f"In {record.source} the inputs follow the outputs, but no output shows any effect of them. "
+            f"Are the two swapped? If not, there is too little excitation. {EXPERIMENT}"
+        )
     if not any(felt):
         raise LoopmarkError(
             f"{record.source} has too little excitation: no output shows any effect of the inputs. "
@@ -62,32 +70,22 @@ def find_structure(record: Record) -> Structure:
     return Structure(memory, feedback, direct, known, dead_time)
 
 
-def _check_excitation(record: Record, free: Array, unforeseen: Array) -> None:
-    """`free` is what neither the past nor the present outputs explain of the inputs."""
-    for name, column in zip(record.outputs, record.y.T, strict=True):
-        if not np.ptp(column):
-            raise LoopmarkError(
-                f"The output {name} never changes in {record.source}: too little excitation, or a dead "
-                f"sensor. Leave it out. Or: {EXPERIMENT}"
-            )
-    for j, name in enumerate(record.inputs):
-        own = unexplained(np.delete(free, j, axis=1), free[:, [j]])
-        moves = np.sum(unforeseen[:, j] ** 2) ** 2 / (np.sum(unforeseen[:, j] ** 4) + 1e-300)
-        faults = (
-            (not np.ptp(record.u[:, j]), "never changes"),
-            (np.std(unforeseen[:, j]) < 1e-4, "is too regular, like a ramp or a few sinusoids"),
-            (moves < 2.5, "moves only once or twice"),
-            (
-                np.std(free[:, j]) < 1e-3 * np.std(unforeseen[:, j]),
-                "is set by feedback alone, so a fit would find the controller and not the plant",
-            ),
-            (np.std(own) < 1e-2 * np.std(free[:, j]), "moves only together with other inputs"),
-        )
-        for fault, words in faults:
-            if fault:
-                raise LoopmarkError(
-                    f"{record.source} has too little excitation: the input {name} {words}. {EXPERIMENT}"
-                )
+def _has_feedback(past_u: Array, past_y: Array, u: Array) -> bool:
+    """Whether the outputs' past helps to predict the inputs. Steps of the set-point can drown that, so
+    the rows that no regression explains are then set aside."""
+    past, kept = np.column_stack([past_u, past_y, np.ones(len(u))]), np.ones(len(u), dtype=bool)
+    for _ in range(4):
+        with_outputs = unexplained(past[kept, :-1], u[kept])
+        if matters(
+            unexplained(past_u[kept], u[kept]), with_outputs, past_y.shape[1], past_u.shape[1], _LEVEL
+        ):
+            return True
+        errors = np.abs(u - past @ regress(past[kept], u[kept]))
+        usual = (errors <= 6 * np.array([spread(column) for column in errors.T]) + 1e-6).all(axis=1)
+        if (usual == kept).all():
+            break
+        kept = usual
+    return False
 
 
 def _feedthrough(instruments: Array, u: Array, y: Array) -> tuple[Array, tuple[int, ...]]:
@@ -110,7 +108,7 @@ def _dead_time(record: Record, j: int, memory: int, direct: tuple[int, ...]) -> 
     if j in direct:
         return 0, True
     u, y = record.u, record.y
-    longest = min(_LONGEST_DEAD_TIME, int(record.valid.sum()) // 10) + 5
+    longest = min(LONGEST_DEAD_TIME, int(record.valid.sum()) // 10) + 5
     rows = record.valid & (np.arange(len(y)) >= longest)
     others = np.hstack(
         [lagged(np.column_stack([y, np.delete(u, j, axis=1)]), range(1, memory + 1)), u[:, direct]]

@@ -10,6 +10,7 @@ from loopmark.identification.fit import Fit
 from loopmark.identification.predictor import Predictor, tamed
 from loopmark.identification.record import Record
 from loopmark.identification.regression import lagged, regress
+from loopmark.identification.sparse import SparsePredictor
 from loopmark.identification.structure import delayed_inputs
 
 _LAGS = 20
@@ -25,18 +26,21 @@ class Quality:
 
 def judge(fit: Fit, record: Record, first: int) -> Quality:
     """On the samples from `first` on."""
+    if isinstance(fit.model, SparsePredictor) and record.seen is not None:
+        fit = replace(fit, model=replace(fit.model, seen=record.seen))
     signals, rows = fit.signals(record), record.valid & (np.arange(len(record.y)) >= first)
     residuals = fit.model.residuals(signals)[rows]
     spread = np.maximum(np.std(record.y[rows], axis=0), 1e-12)
+    seen = np.ones(residuals.shape, dtype=bool) if record.seen is None else record.seen[rows]
     simulated = _without_feedback(fit.model, record.u.shape[1])
     return Quality(
-        prediction_fit=1 - np.sqrt(np.mean(residuals**2, axis=0)) / spread,
+        prediction_fit=1 - np.sqrt(np.mean(residuals**2, axis=0, where=seen)) / spread,
         simulation_fit=(
-            1 - np.std(simulated.residuals(signals)[rows], axis=0) / spread
+            1 - np.std(simulated.residuals(signals)[rows], axis=0, where=seen) / spread
             if spectral_radius(simulated.F) < 0.999
             else None
         ),
-        whiteness=np.array([ljung_box(column) for column in residuals.T]),
+        whiteness=np.array([ljung_box(column[own]) for column, own in zip(residuals.T, seen.T, strict=True)]),
         gain_tolerance=_gain_tolerance(fit, record, rows, residuals),
     )
 

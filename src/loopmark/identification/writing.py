@@ -8,6 +8,7 @@ import numpy as np
 
 from loopmark.identification.fit import Fit
 from loopmark.identification.record import Record
+from loopmark.identification.sparse import SparsePredictor
 from loopmark.model.schema import FORMAT
 
 _COMMENTS = {
@@ -49,7 +50,10 @@ def plant_and_noise(fit: Fit, record: Record) -> tuple[dict[str, Any], dict[str,
             wide_A[range(last + 1, last + lateness), range(last, last + lateness - 1)] = 1.0
             last += lateness
     residuals = model.residuals(fit.signals(record))[fit.settled(record)] * record.output_scale
-    S = residuals.T @ residuals / len(residuals) + 1e-14 * np.diag(record.output_scale**2)
+    S = residuals.T @ residuals / len(residuals)
+    if isinstance(model, SparsePredictor):  # its residuals look further ahead than one sample
+        S = model.root @ model.root.T * np.outer(record.output_scale, record.output_scale)
+    S = S + 1e-14 * np.diag(record.output_scale**2)
     gain = np.pad(L, ((0, size - n), (0, 0))) / record.output_scale
     plant = {
         "dt": record.dt,

@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, StrictBool, ValidationError
 from loopmark.errors import LoopmarkError, suggest
 
 FORMAT = 1
+MOST_TOLERANCE = 0.8
 
 Number = Annotated[float, Field(allow_inf_nan=False, strict=True)]
 Positive = Annotated[Number, Field(gt=0)]
@@ -76,7 +77,7 @@ class WatermarkTable(_Table):
 
 class DetectorTable(_Table):
     false_alarm_interval: Any = 1_000_000
-    gain_tolerance: Annotated[Number, Field(ge=0, le=0.8)] = 0.1
+    gain_tolerance: Annotated[Number, Field(ge=0, le=MOST_TOLERANCE)] = 0.1
     max_silence: Annotated[int, Field(ge=1, le=10**9)] = 100
     inputs_are_watermark: StrictBool = False
     forgery_risk: Annotated[Number, Field(ge=1e-15, le=0.5)] = 1e-6

@@ -82,6 +82,7 @@ class LiveLoop:
         self._needs_arguments = design.K is None or bool(plant.measured_inputs)
         self._advance, self._address = entry_point(kernel.take_step, self._state, 0), self._state.address
         entry_point(kernel.next_command, self._state, 0)
+        self.accept()  # there is nothing to accept yet, but a later call must not wait for the compiler
         _running.add(self)
 
     def step(

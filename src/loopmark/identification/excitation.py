@@ -1,0 +1,94 @@
+"""Whether a log's inputs move in enough ways to tell the plant from them, and if not, why."""
+
+import math
+
+import numpy as np
+
+from loopmark.arrays import Array
+from loopmark.errors import LoopmarkError
+from loopmark.identification.glitches import Mask, resolution
+from loopmark.identification.record import Record
+from loopmark.identification.regression import LONGEST_DEAD_TIME, unexplained
+
+EXPERIMENT = (
+    "Run this experiment: with the controller on, add independent white noise (or a random binary signal) to "
+    "each input, large enough to show in the outputs, for at least 1,000 samples and ten settling times. Log "
+    "that noise as e_<input>."
+)
+_WHITE = 0.93  # the share of a white signal that a long regression leaves, at least
+_LINES, _WIDTH = 7, 4  # sinusoids that count as a few; and the bins to each side that one takes
+
+
+def check_excitation(
+    record: Record, rows: Mask, unforeseen: Array, surprise_u: Array, surprise_y: Array
+) -> None:
+    """`unforeseen` is what the inputs' own past leaves of them. A surprise is what all the past leaves."""
+    for name, column in zip(record.outputs, record.y.T, strict=True):
+        if not np.ptp(column):
+            raise LoopmarkError(
+                f"The output {name} never changes in {record.source}: too little excitation, or a dead "
+                f"sensor. Leave it out. Or: {EXPERIMENT}"
+            )
+    free = unexplained(surprise_y, surprise_u)
+    for j, name in enumerate(record.inputs):
+        u = record.u[:, j]
+        moves = np.sum(unforeseen[:, j] ** 2) ** 2 / (np.sum(unforeseen[:, j] ** 4) + 1e-300)
+        if _is_experiment(record, j, rows, surprise_u, surprise_y):
+            free[:, j] = surprise_u[:, j]
+        own = unexplained(np.delete(free, j, axis=1), free[:, [j]])
+        faults = (
+            (not np.ptp(u), "never changes"),
+            (
+                np.std(unforeseen[:, j]) < 1e-4 or _is_tonal(u, record.y),
+                "is too regular, like a ramp or a few sinusoids",
+            ),
+            (moves < 2.5 and not (record.e is not None and record.e[:, j].any()), "moves only once or twice"),
+            (
+                np.std(free[:, j]) < 1e-3 * np.std(unforeseen[:, j]),
+                "is set by feedback alone, so a fit would find the controller and not the plant (a "
+                "simulation with feedthrough and no noise looks the same: give it some)",
+            ),
+            (np.std(own) < 1e-2 * np.std(free[:, j]), "moves only together with other inputs"),
+        )
+        for fault, words in faults:
+            if fault:
+                raise LoopmarkError(
+                    f"{record.source} has too little excitation: the input {name} {words}. {EXPERIMENT}"
+                )
+
+
+def _is_experiment(record: Record, j: int, rows: Mask, surprise_u: Array, surprise_y: Array) -> bool:
+    """Outputs without noise give the input away through feedthrough, as they do under feedback alone. But no
+    controller turns outputs that have a memory into an input that is white, binary or the watermark."""
+    u = record.u[rows, j]
+    if (
+        record.e is not None
+        and abs(record.e[rows, j] @ surprise_u[:, j]) > 0.5 * surprise_u[:, j] @ surprise_u[:, j]
+    ):
+        return True
+    white = np.var(surprise_u[:, j]) > _WHITE * np.var(u)
+    remembered = (np.var(surprise_y, axis=0) < _WHITE**2 * np.var(record.y[rows], axis=0)).any()
+    return bool(remembered and (white or 10 * len(np.unique(u)) < len(np.unique(record.y[rows]))))
+
+
+def _is_tonal(u: Array, y: Array) -> bool:
+    """Whether it is a few sinusoids or a ramp, and otherwise only rounding or noise that moves no output."""
+    if not np.ptp(u):
+        return False
+    count = len(u)
+    window = np.blackman(count)
+    spectra = np.fft.rfft(np.column_stack([u, y]) * window[:, None], axis=0)
+    power, between = np.abs(spectra[:, 0]) ** 2, np.ones(len(spectra), dtype=bool)
+    for _ in range(_LINES):
+        peak = int((power * between).argmax())
+        between[max(peak - _WIDTH, 0) : peak + _WIDTH + 1] = False
+    if between.mean() < 0.6 or power[between].sum() > 0.05 * power.sum():
+        return False
+    rest = 2 * power[between].sum() / (count * window @ window)
+    if len(np.unique(u)) > 4 and rest < 1.5 * resolution(u) ** 2 / 12 and np.mean(np.diff(u) != 0) > 0.02:
+        return True
+    # Between the lines, phases that agree with some delay show an effect, however faint.
+    together = spectra[:, 1:] * spectra[:, [0]].conj()
+    together *= between[:, None] / np.maximum(np.abs(together), 1e-300)
+    agreement = np.abs(np.fft.ifft(together, 2 * count, axis=0)[: 2 * LONGEST_DEAD_TIME]) * 2 * count
+    return bool(agreement.max() < 4 * math.sqrt(2.35 * between.sum()))  # the window ties 2.35 bins together
