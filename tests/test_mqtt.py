@@ -124,7 +124,8 @@ def test_the_step_goes_on_with_no_broker_and_the_queue_is_bounded():
     for _ in range(1000):
         loop.step([0.0])
     assert publisher.dropped == 900 and not publisher.connected
-    publisher.close(timeout=0)
+    with pytest.warns(UserWarning, match="100 samples"):
+        publisher.close(timeout=0)
     assert publisher.dropped == 1000
 
 

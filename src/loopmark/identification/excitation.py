@@ -29,20 +29,19 @@ def check_excitation(
                 f"The output {name} never changes in {record.source}: too little excitation, or a dead "
                 f"sensor. Leave it out. Or: {EXPERIMENT}"
             )
-    free = unexplained(surprise_y, surprise_u)
+    free, regular = unexplained(surprise_y, surprise_u), "is too regular, like a ramp or a few sinusoids"
     for j, name in enumerate(record.inputs):
         u = record.u[:, j]
-        moves = np.sum(unforeseen[:, j] ** 2) ** 2 / (np.sum(unforeseen[:, j] ** 4) + 1e-300)
+        # Steps of the set-point can dwarf the watermark's many moves.
+        moves = max(_moves(unforeseen[:, j]), 0.0 if record.e is None else _moves(np.diff(record.e[:, j])))
         if _is_experiment(record, j, rows, surprise_u, surprise_y):
             free[:, j] = surprise_u[:, j]
         own = unexplained(np.delete(free, j, axis=1), free[:, [j]])
         faults = (
             (not np.ptp(u), "never changes"),
-            (
-                np.std(unforeseen[:, j]) < 1e-4 or _is_tonal(u, record.y),
-                "is too regular, like a ramp or a few sinusoids",
-            ),
-            (moves < 2.5 and not (record.e is not None and record.e[:, j].any()), "moves only once or twice"),
+            (np.std(unforeseen[:, j]) < 1e-4, regular),
+            (moves < 2.5, "moves only once or twice"),
+            (_is_tonal(u, record.y), regular),
             (
                 np.std(free[:, j]) < 1e-3 * np.std(unforeseen[:, j]),
                 "is set by feedback alone, so a fit would find the controller and not the plant (a "
@@ -55,6 +54,10 @@ def check_excitation(
                 raise LoopmarkError(
                     f"{record.source} has too little excitation: the input {name} {words}. {EXPERIMENT}"
                 )
+
+
+def _moves(changes: Array) -> float:
+    return float(np.sum(changes**2) ** 2 / (np.sum(changes**4) + 1e-300))
 
 
 def _is_experiment(record: Record, j: int, rows: Mask, surprise_u: Array, surprise_y: Array) -> bool:

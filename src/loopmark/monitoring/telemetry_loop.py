@@ -66,8 +66,8 @@ class TelemetryLoop:
             with contextlib.suppress(LoopmarkError):  # the model has other signals now
                 self.run.accept(telemetry.decode(payload, len(design.outputs), len(design.inputs)))
 
-    def receive(self, payload: bytes | str, redelivered: bool) -> None:
-        """`redelivered` is the broker's own word that it has sent this message before."""
+    def receive(self, payload: bytes | str, redelivered: bool | None) -> None:
+        """`redelivered` is the broker's own word on whether it has sent this before, if there is a broker."""
         design, run = self.watched.design, self.run
         try:
             message = telemetry.decode(payload, len(design.outputs), len(design.inputs))
@@ -111,7 +111,7 @@ class TelemetryLoop:
         if not self._store.fault:
             self._store.commit()
 
-    def _old(self, run: Run, message: Message, redelivered: bool) -> None:
+    def _old(self, run: Run, message: Message, redelivered: bool | None) -> None:
         recent = run.next - message.sample <= telemetry.IN_FLIGHT * telemetry.MAX_ROWS
         if not redelivered and not (message.resent and recent):
             at_start = message.sample <= run.first
@@ -120,6 +120,10 @@ class TelemetryLoop:
             rewound = self._from_start and self._stale >= _REWOUND and run.next - run.first > _YOUNG
             if self._suspects or rewound or self._stale >= _STALLED or (run.restored and at_start):
                 self._suspect(message)
+                if (
+                    run.restored and at_start and redelivered is None
+                ):  # a pipe does not resend after a restart
+                    self._convict()
                 return
         self.watched.count("late" if run.was_given_up(message.sample) else "duplicate", len(message.y))
 

@@ -99,7 +99,7 @@ class Watcher:
                 )
         return self.loops.get(name)
 
-    def receive(self, name: str, payload: bytes | str, redelivered: bool = False) -> None:
+    def receive(self, name: str, payload: bytes | str, redelivered: bool | None = None) -> None:
         if loop := self._loop(name):
             loop.receive(payload, redelivered)
         else:

@@ -1,5 +1,8 @@
 """ASAM MDF files, through asammdf."""
 
+import gc
+import sys
+import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,7 +26,18 @@ def _opened(path: Path) -> Iterator[Any]:
     except LoopmarkError:
         raise
     except Exception as error:  # the reader has many exceptions for a damaged file
-        raise LoopmarkError(f"{path} is not a readable MDF file ({error}). Save it again.") from error
+        _discard(error)
+        raise LoopmarkError(f"{path} is not a readable MDF file ({error}). Save it again.") from None
+
+
+def _discard(error: Exception) -> None:
+    """A reader that failed to open also fails to close, and Python would print that with a traceback."""
+    hook, sys.unraisablehook = sys.unraisablehook, lambda _: None
+    try:
+        traceback.clear_frames(error.__traceback__)
+        gc.collect()
+    finally:
+        sys.unraisablehook = hook
 
 
 def open_mdf(path: Path) -> Table:
