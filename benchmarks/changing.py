@@ -96,7 +96,7 @@ def forgeries() -> None:
 def proofs() -> None:
     rows = []
     for size in (0.5, 0.005, 0.0001):
-        design = vehicle(watermark={"covariance": size})
+        design = vehicle(watermark={"covariance": size, "shape": "white"})
         log = loopmark.simulate(design, 2_000_000, key=bytes(32), nonce=bytes(12))
         loop, ages = design.start(bytes(32), bytes(12)), []
         for t, y in enumerate(log.y):

@@ -11,6 +11,7 @@ import numpy as np
 from changing import changes, forgeries, outside, proofs
 from harness import table, vehicle
 from scipy import signal
+from shaping import lags, prices, shaped
 
 import loopmark
 from loopmark import Attack
@@ -28,7 +29,7 @@ START, RUNS = 1000, 400
 
 
 def car(size: float, **tables: object) -> loopmark.Design:
-    return vehicle(watermark={"covariance": size}, detector=DETECTOR, **tables)
+    return vehicle(watermark={"covariance": size, "shape": "white"}, detector=DETECTOR, **tables)
 
 
 def mean(delay: loopmark.Estimate) -> str:
@@ -135,7 +136,7 @@ def naming() -> None:
 def optimised() -> None:
     def make(name: str, dt: float, watermark: dict[str, float]) -> loopmark.Design:
         if name == "vehicle":
-            return vehicle(watermark=watermark, detector=DETECTOR)
+            return vehicle(watermark=watermark | {"shape": "white"}, detector=DETECTOR)
         plant = {"file": str(DATA / "models" / f"{name}.mat"), "dt": dt, "continuous": True}
         return loopmark.build(
             plant, noise={"process": 1e-4, "measurement": 1e-3}, watermark=watermark, detector=DETECTOR
@@ -264,6 +265,9 @@ if __name__ == "__main__":
             changes,
             forgeries,
             outside,
+            shaped,
+            lags,
+            prices,
         )
     }
     for chosen in sys.argv[1:] or tables:

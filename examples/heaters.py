@@ -21,13 +21,14 @@ class Heaters:
 
     inputs, outputs, dt, limits = ("Q1", "Q2"), ("T1", "T2"), 5.0, (0.0, 100.0)
 
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int, steady: bool = False) -> None:
         random.seed(seed)  # tclab draws its sensor noise from this
         with contextlib.redirect_stdout(io.StringIO()):
             self.lab = tclab.TCLabModel(synced=False)
         self.lab.tlast = 0.0
         self.random, self.sample = np.random.default_rng([seed, 1]), 0
         self.setpoint, self.integral = np.array([45.0, 38.0]), np.zeros(2)
+        self.steady = steady
 
     def measure(self) -> np.ndarray:
         return np.array([self.lab.T1, self.lab.T2])
@@ -37,7 +38,7 @@ class Heaters:
         return self.setpoint - (self.lab._T1, self.lab._T2)
 
     def control(self, y: np.ndarray) -> np.ndarray:
-        if self.sample % 300 == 299:
+        if self.sample % 300 == 299 and not self.steady:
             self.setpoint = self.random.uniform((38, 34), (58, 46))
         error = self.setpoint - y
         self.integral = np.clip(self.integral + 6.0 / 150 * self.dt * error, *self.limits)

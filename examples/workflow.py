@@ -72,8 +72,13 @@ class Outcome:
         )
 
 
-def protect_then_attack(design: loopmark.Design, rig: Any, healthy: int, attacked: int, seed: int) -> Outcome:
-    """Run protected, and then feed the controller a recording of the run's own second quarter onwards."""
+def protect_then_attack(
+    design: loopmark.Design, rig: Any, healthy: int, attacked: int, seed: int, sensor: int | None = None
+) -> Outcome:
+    """Run protected, and then feed the controller a recording of the run's own second quarter onwards.
+
+    The recording stands in for one `sensor`, or for all.
+    """
     # A fixed key makes the example repeatable. In a real loop, leave the key and the nonce out.
     loop = design.start(key=bytes(32), nonce=seed.to_bytes(12, "little"))
     tape, errors = [], []
@@ -85,6 +90,8 @@ def protect_then_attack(design: loopmark.Design, rig: Any, healthy: int, attacke
     try:
         for count in range(attacked):
             y = tape[(count + healthy // 4) % healthy]
+            if sensor is not None:
+                y = np.where(np.arange(len(y)) == sensor, y, rig.measure())
             u = loop.step(y, command=rig.control(y))
             if loop.alarm and loop.alarm.kind in FORGED:
                 delay = count + 1

@@ -16,9 +16,10 @@ def _own_folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def model(tmp_path):
-    """The vehicle's model file, with a watermark that makes attacks show within tens of samples."""
+    """The vehicle's model file, with a white watermark that makes attacks show within tens of samples."""
     path = tmp_path / "vehicle.toml"
-    path.write_text(VEHICLE.read_text().replace("covariance = 1e-4", "covariance = 0.005"))
+    text = VEHICLE.read_text().replace("covariance = 1e-4", "covariance = 0.005")
+    path.write_text(text.replace('shape = "auto"', ""))
     return path
 
 

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 from typer.testing import CliRunner
 
 import loopmark
@@ -38,10 +38,10 @@ def need(tool, path=None):
 
 
 @cache
-def vehicle(covariance, interval=1e4, wind=True, sensor_noise=1e-5):
+def vehicle(covariance, interval=1e4, wind=True, sensor_noise=1e-5, shape="white"):
     return loopmark.load(
         VEHICLE,
-        watermark={"covariance": covariance},
+        watermark={"covariance": covariance, "shape": shape},
         detector={"false_alarm_interval": interval},
         noise={"measurement": sensor_noise},
         **({} if wind else {"disturbance": []}),
@@ -78,6 +78,15 @@ def as_log(design, y, u, e):
     return dict(zip(names, np.hstack([y, u, e]).T, strict=True))
 
 
+def coloured(random, design, samples):
+    """A watermark with the design's filter and covariance."""
+    denominators = [np.append(1, -row) for row in design.watermark_filter]
+    pulses = np.array([signal.lfilter([1], each, np.eye(1, 20_000)[0]) for each in denominators])
+    drive = design.watermark_covariance / (pulses @ pulses.T)
+    white = random.multivariate_normal(np.zeros(len(drive)), drive, samples)
+    return np.column_stack([signal.lfilter([1], *pair) for pair in zip(denominators, white.T, strict=True)])
+
+
 def reference_run(design, samples, seed, *, truth=None, gain=1.0, forge=None, x=None, noise="normal"):
     """The loop in plain NumPy. `forge` is (start, (y, twin's y) -> y)."""
     model, plant, K, L = design._compiled.plant, (truth or design)._compiled.plant, design.K, design.L
@@ -86,7 +95,7 @@ def reference_run(design, samples, seed, *, truth=None, gain=1.0, forge=None, x=
     shape = (samples, len(values))
     draws = random.standard_normal(shape) if noise == "normal" else random.standard_t(3, shape) / np.sqrt(3)
     noises = draws @ (vectors * np.sqrt(values.clip(0))).T
-    e = random.multivariate_normal(np.zeros(len(K)), design.watermark_covariance, samples)
+    e = coloured(random, design, samples)
     x, estimate = np.zeros(n) if x is None else np.array(x, dtype=float), np.zeros(len(L))
     ys, us = np.zeros((samples, len(plant.C))), np.zeros_like(e)
     twin = None

@@ -200,7 +200,7 @@ def test_identify_finds_the_controller_through_set_point_steps():
 def test_a_controller_that_is_incomplete_or_of_the_wrong_sign_is_named():
     plant, gain = {"dt": 1, "A": [[0.9]], "B": [[1]], "C": [[1]]}, {"A": [[0]], "B": [[0]], "C": [[0]]}
     assert not small(plant, controller={"external": True, **gain, "D": [[-0.5]]}).notes
-    assert "do not stabilise" in small(plant, controller={"external": True, **gain, "D": [[0.5]]}).notes[0]
+    assert "does not stabilise" in small(plant, controller={"external": True, **gain, "D": [[0.5]]}).notes[0]
     with pytest.raises(LoopmarkError, match="Give all four"):
         small(plant, controller={"external": True, **gain})
 

@@ -142,18 +142,12 @@ def test_records_with_coloured_inputs_give_usable_models(name, inputs, outputs):
         "m.toml",
         "--json",
     )
-    assert min(found.json["simulation_fit"].values()) > 0.85 and "unfit to be a watermark" in found.err
+    assert min(found.json["simulation_fit"].values()) > 0.85
+    assert ("coloured but random" if name == "dryer.dat" else "unfit to be a watermark") in found.err
     result = loopmark.evaluate(
         loopmark.load("m.toml"), 10, 5000, attack=loopmark.Attack("replay", start=2500)
     )
     assert result.spoofed_probability.value == 1 and result.false_alarms == 0
-
-
-def test_the_cd_players_inputs_are_named_as_unfit():
-    log = shared("records/CD_player_arm.dat")
-    found = cli("identify", log, "--inputs", "1,2", "--outputs", "3,4", "--order", 6, "-o", "m.toml")
-    assert found.status == 0 and "unfit to be a watermark" in found.err and "0.99" in found.err
-    assert "not white" in cli("detect", "m.toml", log).err
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,7 @@ def test_a_healthy_vehicle_is_rejected_at_the_promised_rate(observer):
         L = signal.place_poles(
             design._compiled.plant.A.T, design._compiled.plant.C.T, np.linspace(0.88, 0.95, 6)
         ).gain_matrix.T
-        design = loopmark.load(VEHICLE, watermark={"covariance": 0.5}, observer={"L": L})
+        design = loopmark.load(VEHICLE, watermark={"covariance": 0.5, "shape": "white"}, observer={"L": L})
     result = loopmark.detect(design, as_log(design, *reference_run(design, 100_010, 0)), **WISHART)
     assert result.windows == 1000
     assert_binomial(result.rejected, result.windows, 0.05)

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from support import KEY, NONCE, ROOT, small
+from support import KEY, NONCE, ROOT, small, vehicle
 from test_loop import tank
 
 import loopmark
@@ -202,7 +202,9 @@ def in_a_fork(work):
     return pickle.loads(Path("result").read_bytes())
 
 
-def test_a_forked_loop_has_a_watermark_of_its_own(design):
+@pytest.mark.parametrize("shape", ["white", "auto"])
+def test_a_forked_loop_has_a_watermark_of_its_own(shape):
+    design = vehicle(0.005, interval=1e6, shape=shape)
     loop = design.start(KEY, NONCE)
 
     def go_on():
@@ -214,8 +216,8 @@ def test_a_forked_loop_has_a_watermark_of_its_own(design):
     go_on()
     (nonce, theirs, said), (_, ours, silence) = in_a_fork(go_on), go_on()
     assert nonce != NONCE and len(said) == 1 and nonce.hex() in said[0] and not silence
-    np.testing.assert_array_equal(theirs, design.watermark(KEY, nonce, 600, 600))
-    np.testing.assert_array_equal(ours, design.watermark(KEY, NONCE, 600, 600))
+    np.testing.assert_allclose(theirs, design.watermark(KEY, nonce, 600, 600), rtol=0, atol=1e-14)
+    np.testing.assert_allclose(ours, design.watermark(KEY, NONCE, 600, 600), rtol=0, atol=1e-14)
     with pytest.raises(LoopmarkError, match="repeat its watermark"):
         copy.copy(loop)
 

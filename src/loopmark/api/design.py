@@ -23,8 +23,9 @@ class Design:
 
     With p states (disturbances last), q inputs and m outputs: `K` is q×p, or `None` for an external
     controller; `L` is p×m; `error_covariance` (Σ_Δ) is p×p; `residual_covariance` is m×m;
-    `watermark_covariance` is q×q. `delay` is the paper's k′, and the watermark first shows in a
-    sensor after `lag` samples. `notes` are things that a user should know about this design.
+    `watermark_covariance` is q×q; `watermark_filter` has a row [a₁, a₂, …] for each input, in
+    e(n) = a₁ e(n-1) + a₂ e(n-2) + … + white noise. `delay` is the paper's k′, and the watermark first
+    shows in a sensor after `lag` samples. `notes` are things that a user should know about this design.
     """
 
     K: Array | None
@@ -55,6 +56,10 @@ class Design:
         return self._compiled.false_alarm_interval
 
     @property
+    def watermark_filter(self) -> Array:
+        return self._compiled.watermark_filter
+
+    @property
     def state_covariance(self) -> Array:
         """The paper's Σ_X: the stationary covariance of [x; x̂ - x]."""
         return self._compiled.state_covariance
@@ -73,6 +78,11 @@ class Design:
     def expected_delay(self) -> dict[str, float]:
         """For each sensor, the mean samples until a twin attack on it alone is called `spoofed`."""
         return self._compiled.expected_delay
+
+    @property
+    def replay_delay(self) -> dict[str, float]:
+        """The same until a replay of it alone is called `spoofed` or `unverified`."""
+        return self._compiled.replay_delay
 
     @property
     def max_unverified(self) -> dict[str, float]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from loopmark.api.design import Design, build, unwrap
+from loopmark.api.proposal import propose, proposed_tables, table_of
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike, write_text
@@ -16,19 +17,19 @@ from loopmark.identification.controller import controller_tables
 from loopmark.identification.drift import drift_table
 from loopmark.identification.excitation import EXPERIMENT
 from loopmark.identification.fit import MOST_STATES, best_fit, refit
+from loopmark.identification.logged import logged_watermark
 from loopmark.identification.record import Record, read_record
 from loopmark.identification.structure import Structure, find_structure
 from loopmark.identification.validation import Quality, judge
 from loopmark.identification.writing import plant_and_noise, to_toml
 from loopmark.model import matrices
 from loopmark.model.schema import MOST_TOLERANCE
+from loopmark.report.price import in_brief, price
 from loopmark.runtime.source import LogOptions
 from loopmark.threads import one_thread
-from loopmark.watermark import audit
 
 _HELD_OUT = 0.25
 _LEAST_TOLERANCE, _WIDE_TOLERANCE = 0.1, 0.5
-_WANTED_DELAY = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,9 @@ class Identification:
     the model is then refined on the whole. A fit is 1 - RMS error / standard deviation, one step
     ahead (`fit`) or from the inputs alone (`simulation_fit`; `None` unless the plant is clearly
     stable). `whiteness` is Ljung and Box's p-value. `gain_tolerance` is what the fit supports.
+
+    `design` has the log's own watermark, if that is fit to be one. `proposal` is the same design with a
+    shaped watermark, the smallest that is no slower.
     """
 
     design: Design
@@ -51,11 +55,13 @@ class Identification:
     whiteness: dict[str, float]
     gain_tolerance: float
     notes: tuple[str, ...]
+    proposal: Design
     _source: str = field(repr=False)
     _tables: dict[str, Any] = field(repr=False)
 
     def as_dict(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "design" and name[0] != "_"}
+        shown = {name: value for name, value in vars(self).items() if name != "design" and name[0] != "_"}
+        return shown | {"proposal": price(unwrap(self.proposal))}
 
     def summary(self) -> list[str]:
         lateness = ", ".join(f"{name} {samples}" for name, samples in self.dead_time.items() if samples)
@@ -78,15 +84,22 @@ class Identification:
         return [
             *lines,
             f"The fit supports a gain tolerance of ±{self.gain_tolerance:.0%}; the model has ±{written:.0%}.",
+            *(["The log's watermark:", *in_brief(unwrap(self.design))] * (self.design is not self.proposal)),
+            "The proposed watermark:",
+            *in_brief(unwrap(self.proposal)),
         ]
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, *, proposed: bool = False) -> None:
+        """Write the model file of `design`, or of `proposal`."""
+        tables = proposed_tables(self._tables, self.proposal) if proposed else self._tables
+        which = "the proposed" if proposed or self.design is self.proposal else "the log's"
         heading = [
             f"Fitted by `loopmark identify` to {Path(self._source).name}.",
             *self.summary(),
+            f"This model has {which} watermark.",
             *self.notes,
         ]
-        write_text(path, to_toml(self._tables, heading))
+        write_text(path, to_toml(tables, heading))
 
 
 def identify(
@@ -152,11 +165,12 @@ def identify(
     if measured_inputs:
         plant["measured_inputs"] = list(measured_inputs)
     tolerance = max(math.ceil(100 * quality.gain_tolerance) / 100, _LEAST_TOLERANCE)
+    logged = logged_watermark(record, ~np.isin(record.inputs, measured_inputs))
     tables: dict[str, Any] = {
         "plant": plant,
         "noise": noise,
         "controller": {"external": True},
-        "watermark": {},
+        "watermark": table_of(logged.watermark),
     }
     tables["detector"] = {
         "false_alarm_interval": 1_000_000,
@@ -165,13 +179,18 @@ def identify(
     }
     if drift:
         tables["disturbance"] = [drift_table(plant, noise)]
-    notes = [*record.notes, *_cautions(record, structure, quality), *_choose_watermark(record, tables)]
+    if logged.fit and record.e is None:
+        tables["detector"]["inputs_are_watermark"] = True
+    notes = [*record.notes, *_cautions(record, structure, quality), *logged.notes]
     design = build(**tables)
     if structure.feedback and record.seen is None:
         own = controller_tables(record, unwrap(design).plant.actuators, bool(structure.direct))
         known = tables | {"controller": tables["controller"] | own}
         if own and (better := build(**known)).notes == design.notes:  # or else it fails to stabilise the fit
             tables, design = known, better
+    proposal = propose(tables, design, logged.fit)
+    if not logged.fit and record.e is None:
+        tables, design = proposed_tables(tables, proposal), proposal
     return Identification(
         design=design,
         order=len(final.model.F),
@@ -183,6 +202,7 @@ def identify(
         whiteness=_named(record, quality.whiteness),
         gain_tolerance=quality.gain_tolerance,
         notes=(*notes, *design.notes),
+        proposal=proposal,
         _source=record.source,
         _tables=tables,
     )
@@ -209,38 +229,3 @@ def _cautions(record: Record, structure: Structure, quality: Quality) -> list[st
     if quality.gain_tolerance > _WIDE_TOLERANCE:
         notes.append(f"The plant's gain is so uncertain that forgeries will be caught slowly. {EXPERIMENT}")
     return notes
-
-
-def _choose_watermark(record: Record, tables: dict[str, Any]) -> list[str]:
-    """Fill in [watermark]: the logged one, or the inputs if they are white, or else a suggestion."""
-    commanded = ~np.isin(record.inputs, tables["plant"].get("measured_inputs", []))
-    signal = (record.u if record.e is None else record.e)[record.valid] * record.input_scale * commanded
-    covariance = _covariance(signal)
-    tables["watermark"]["covariance"] = covariance
-    if record.e is not None:
-        return list(audit.doubts(signal, covariance, record.inputs).values())
-    correlation, lag, j = audit.colour(signal)
-    if abs(correlation) < 0.1:
-        tables["detector"]["inputs_are_watermark"] = True
-        return ["The inputs are white, so in logs without e_ columns this model takes them as the watermark."]
-    for share in (0.05, 0.1, 0.2, 0.4, 0.8):
-        tables["watermark"]["covariance"] = share**2 * np.diag(covariance)
-        if (
-            max(delay for delay in (0, *build(**tables).expected_delay.values()) if delay < np.inf)
-            < _WANTED_DELAY
-        ):
-            break
-    return [
-        f"The inputs are unfit to be a watermark: they are not white ({record.inputs[j]} has autocorrelation "
-        f"{correlation:.2f} at lag {lag}), so this log cannot itself be checked for forgery. The model "
-        f"suggests a white "
-        f"watermark with {share:.0%} of their standard deviation."
-    ]
-
-
-def _covariance(signal: Array) -> Array:
-    """Without the correlations that could be chance."""
-    moments = signal.T @ signal / len(signal)
-    spread = np.sqrt(np.diag(moments))
-    chance = np.abs(moments - np.diag(spread**2)) <= 4 * np.outer(spread, spread) / math.sqrt(len(signal))
-    return np.diag(spread**2) if chance.all() else moments

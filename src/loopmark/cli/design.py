@@ -29,23 +29,17 @@ def design(
 
 
 def _describe(compiled: "CompiledDesign") -> dict[str, Any]:
-    def rms(scale: float) -> dict[str, float]:
-        inputs, outputs = compiled.closed_loop.rms(scale * compiled.watermark_covariance)
-        return dict(zip(compiled.inputs + compiled.outputs, [*inputs, *outputs], strict=True))
+    from loopmark.report.price import UNKNOWN_CONTROLLER, price
 
     notes = list(compiled.notes)
-    if compiled.K is None:
-        notes.append(
-            "The controller is external, so costs and RMS values are those of an LQR stand-in for it."
-        )
+    if not compiled.effect:
+        notes.append(f"{UNKNOWN_CONTROLLER} Until then, --json has the figures of an LQR stand-in.")
     fields = (
         "inputs outputs dt K L residual_covariance error_covariance state_covariance delay lag "
-        "watermark_covariance "
-        "cost cost_increase false_alarm_interval expected_delay max_unverified"
+        "cost cost_increase false_alarm_interval max_unverified"
     )
     return {name: getattr(compiled, name) for name in fields.split()} | {
-        "rms": rms(1),
-        "rms_without_watermark": rms(0),
+        **price(compiled),
         "forgery_risk": compiled.model.forgery_risk,
         "proof_age": {name: compiled.life.usual_age(i) for i, name in enumerate(compiled.outputs)},
         "notes": notes + _limit_notes(compiled),
@@ -93,6 +87,44 @@ def _summarise_proofs(compiled: "CompiledDesign", document: dict[str, Any]) -> N
         console.say('No time limit is set on a forgery. Add max_unverified = "auto" to [detector] for one.')
 
 
+def _summarise_price(compiled: "CompiledDesign", document: dict[str, Any]) -> None:
+    from loopmark.design.spectrum import band_edges
+    from loopmark.report.wording import samples_and_time
+
+    def loop(*cells: str | float) -> tuple[str, ...]:
+        """The cells that need the controller."""
+        return tuple(each if isinstance(each, str) else f"{each:.3g}" for each in cells if compiled.effect)
+
+    watermark, dt = compiled.watermark, compiled.dt
+    inputs = [
+        (
+            "input",
+            "watermark: RMS",
+            "mostly below",
+            "travel a sample",
+            *loop("command's travel without", "with"),
+        )
+    ]
+    for j, (name, edge) in enumerate(zip(compiled.inputs, band_edges(watermark.filter, dt), strict=True)):
+        travel, band = document["travel"][name], f"{edge:.3g} Hz" if watermark.filter[j].any() else "white"
+        own = f"{watermark.spread[j]:.3g}", band * bool(watermark.spread[j]), f"{travel['watermark']:.3g}"
+        inputs.append((name, *own, *loop(travel["without"], travel["with"])))
+    sensors = [("sensor", *loop("RMS without", "with", "added"), "alone, a twin is caught in", "a replay in")]
+    for name in compiled.outputs:
+        sizes = (document[key][name] for key in ("rms_without_watermark", "rms", "rms_added"))
+        delays = (samples_and_time(document[key][name], dt) for key in ("expected_delay", "replay_delay"))
+        sensors.append((name, *loop(*sizes), *delays))
+    for rows in (inputs, sensors):
+        console.say("")
+        console.table(rows)
+    if any(abs(limit) < float("inf") for limit in (*compiled.plant.input_min, *compiled.plant.input_max)):
+        slower = (
+            f"{name} {samples_and_time(each, dt)}"
+            for name, each in document["saturated_replay_delay"].items()
+        )
+        console.say(f"A replay that winds the controller up to a limit takes longer: {', '.join(slower)}.")
+
+
 def _summarise(compiled: "CompiledDesign", document: dict[str, Any]) -> None:
     from loopmark.report.wording import cost, plural, samples_and_time
 
@@ -108,22 +140,10 @@ def _summarise(compiled: "CompiledDesign", document: dict[str, Any]) -> None:
     console.say(
         f"False alarms: at most one in {samples_and_time(compiled.false_alarm_interval, compiled.dt)}."
     )
-    console.say(
-        f"LQG cost: {compiled.cost:.3g} without the watermark, {cost(compiled.cost_increase)} with it.\n"
-    )
-    before, after = document["rms_without_watermark"], document["rms"]
-    spread = dict(zip(compiled.inputs, compiled.watermark_covariance.diagonal() ** 0.5, strict=True))
-    console.table(
-        [("input", "RMS without", "RMS with", "RMS of the watermark")]
-        + [
-            (name, f"{before[name]:.3g}", f"{after[name]:.3g}", f"{spread[name]:.3g}")
-            for name in compiled.inputs
-        ]
-        + [("", "", "", ""), ("sensor", "", "", "a twin attack on it alone is caught in about")]
-        + [
-            (name, f"{before[name]:.3g}", f"{after[name]:.3g}", samples_and_time(delay, compiled.dt))
-            for name, delay in document["expected_delay"].items()
-        ]
-    )
+    if compiled.K is not None:
+        console.say(
+            f"LQG cost: {compiled.cost:.3g} without the watermark, {cost(compiled.cost_increase)} with it."
+        )
+    _summarise_price(compiled, document)
     _summarise_proofs(compiled, document)
     console.say("\n--json adds the gains and the covariances.")

@@ -49,7 +49,7 @@ def detect(
     from loopmark.api.detect import detect as check
 
     console.check_output(report, model, calibrate, key, *logs)
-    design = options.load_public_design(model, interval)
+    design = options.load_running_design(model, interval)
     settings: dict[str, Any] = {"test": test, "window": window, "alpha": alpha, "calibrate": calibrate}
     settings |= {
         "key": key,

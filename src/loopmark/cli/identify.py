@@ -29,6 +29,10 @@ def identify(
     drift: Annotated[
         bool, Option(help="Let loads and the operating point move without a lasting anomaly.")
     ] = True,
+    proposed: Annotated[
+        bool,
+        Option("--proposed", help="Write the model with the proposed, shaped watermark, and not the log's."),
+    ] = False,
     columns: options.Columns = None,
     mapping: options.Map = None,
     ignore_time: options.IgnoreTime = False,
@@ -63,10 +67,17 @@ def identify(
         missing=missing or (),
         good=good or (),
     )
-    result.save(output)
+    result.save(output, proposed=proposed)
     if as_json:
         console.emit({"model": str(output), **result.as_dict()})
     else:
-        console.say("\n".join(result.summary()) + f"\nWrote {output}. Next: loopmark design {output}")
+        which = (
+            "the proposed watermark"
+            if proposed or result.design is result.proposal
+            else "the log's watermark; --proposed writes the other"
+        )
+        console.say(
+            "\n".join(result.summary()) + f"\nWrote {output}, with {which}. Next: loopmark design {output}"
+        )
     for note in result.notes:
         console.warn(note)

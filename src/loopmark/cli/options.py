@@ -26,7 +26,7 @@ Interval = Annotated[
 ]
 Covariance = Annotated[
     float | None,
-    Option("--watermark", help="A watermark of this variance on every input, instead of the model's."),
+    Option("--watermark", help="A watermark of this variance on every input, instead of the model's size."),
 ]
 CostIncrease = Annotated[
     float | None, Option(help="The best watermark for this share of extra LQG cost, instead of the model's.")
@@ -124,6 +124,19 @@ def load_design(model: Path, *settings: Any) -> "CompiledDesign":
     from loopmark.api.design import unwrap
 
     return unwrap(load_public_design(model, *settings))
+
+
+def load_running_design(model: Path, interval: str | None) -> "Design":
+    """For a loop that has its watermark already. Under `delay`, another interval would call for another."""
+    from loopmark.api.design import load, unwrap
+    from loopmark.api.proposal import table_of
+
+    design = load_public_design(model, interval)
+    if interval is None or unwrap(design).model.shaping.delay is None:
+        return design
+    given = unwrap(load(model)).watermark
+    watermark = table_of(given) | ({} if given.order else {"shape": "white"})
+    return load(model, watermark=watermark, detector={"false_alarm_interval": interval})
 
 
 def names(text: str | None) -> list[str] | None:

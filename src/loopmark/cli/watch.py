@@ -178,6 +178,7 @@ def _routes(
     topic: str, model: Path, key: Path | None, loops: list[str] | None, interval: str | None
 ) -> list["Route"]:
     """The --loop topics come first, so that they can be exceptions to a wildcard in the address."""
+    from loopmark.api.design import unwrap
     from loopmark.monitoring.broker import check_topic
     from loopmark.monitoring.watcher import Route
     from loopmark.watermark.keys import Key
@@ -185,7 +186,7 @@ def _routes(
     wanted = {pattern: files.partition(",")[::2] for pattern, files in options.pairs("--loop", loops).items()}
     wanted.setdefault(topic, (str(model), ""))
     paths = dict.fromkeys(path for path, _ in wanted.values())
-    designs = {path: options.load_design(Path(path), interval) for path in paths}
+    designs = {path: unwrap(options.load_running_design(Path(path), interval)) for path in paths}
     for note in (note for design in designs.values() for note in design.notes):
         console.warn(note)
     return [

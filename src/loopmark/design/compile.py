@@ -1,21 +1,29 @@
 """Compiling a model into a design."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
 from loopmark.arrays import Array, factor
 from loopmark.design import gains
+from loopmark.design.actuators import actuator_notes
+from loopmark.design.choice import Chooser
 from loopmark.design.compiled import CompiledDesign
-from loopmark.design.cost import ClosedLoop, closed_loop
-from loopmark.design.optimise import best_covariance
+from loopmark.design.cost import closed_loop
 from loopmark.detection.life.response import under_own_controller
-from loopmark.detection.residuals.channel import joint_channel, sensor_channel
+from loopmark.detection.residuals.channel import Channel, joint_channel, sensor_channel
 from loopmark.detection.spoofed.echo import direct_echo, is_endless, loop_echo
 from loopmark.errors import LoopmarkError
 from loopmark.model.model import Model, Plant
 from loopmark.model.modes import first_lags
 from loopmark.threads import one_thread
+from loopmark.watermark.shape import Watermark
+
+_IDLE_PROTECT = (
+    "watermark.protect does nothing here, since the covariance and the shape leave no choice. Write "
+    'shape = "auto", or give cost_increase or delay.'
+)
 
 
 def compile_design(model: Model) -> CompiledDesign:
@@ -41,8 +49,9 @@ def _compile(model: Model) -> CompiledDesign:
         plant, model.own_controller, plant.B, plant.D
     ):
         notes.append(
-            "controller.A, B, C and D do not stabilise this plant, and are ignored. They give the command "
-            "itself, so a proportional gain k is D = -k."
+            "The controller that the model describes does not stabilise this plant, and is ignored. Check "
+            "its signs: a PID acts on set-point - y, but A, B, C and D act on y, so a proportional gain kp "
+            "is D = -kp."
         )
     channels = [joint_channel(plant, optimal)]
     for i, name in enumerate(plant.outputs if len(plant.outputs) > 1 else ()):
@@ -59,35 +68,49 @@ def _compile(model: Model) -> CompiledDesign:
         echo * bool(set(channel.sensors) & set(reached))
         for echo, channel in zip(echoes, channels, strict=True)
     ]
-    if covariance is None:
+    delay = min((lag for lag in lags if lag is not None), default=0)
+
+    def design_for(watermark: Watermark) -> CompiledDesign:
+        return CompiledDesign(
+            K=None if model.external else K,
+            L=observer.L,
+            error_covariance=observer.error_covariance,
+            residual_covariance=observer.residual_covariance,
+            watermark=watermark,
+            delay=delay,
+            lag=0 if direct.any() else delay + 1,
+            notes=(*notes, *actuator_notes(model, watermark)),
+            model=model,
+            feedback=K,
+            closed_loop=loop,
+            kalman=optimal,
+            channels=tuple(channels),
+            echoes=tuple(echoes),
+        )
+
+    designs, shaping = cache(design_for), model.shaping
+    if covariance is not None and not shaping.automatic:
+        notes += [_IDLE_PROTECT] * bool(shaping.protect)
+        chooser = Chooser(loop, {})
+    else:
         ending = [
             loop_echo(plant, K, observer.L, channel, reacting=False)
             if is_endless(echo) and not model.external
             else echo
             for echo, channel in zip(echoes, channels, strict=True)
         ]
-        covariance = _optimised(
-            loop, [echo[:, 0] for echo in ending if echo.shape[1] == 1 and echo.any()], ending[0]
-        )
-    delay = min((lag for lag in lags if lag is not None), default=0)
-    for array in (K, observer.L, observer.error_covariance, observer.residual_covariance, covariance):
+        chooser = Chooser(loop, _sensor_echoes(model, reached, channels, ending))
+    if covariance is not None:
+        watermark = chooser.of_covariance(covariance)
+    elif model.cost_increase is not None:
+        watermark = chooser.of_cost(model.cost_increase)
+    else:
+        assert shaping.delay is not None
+        watermark = chooser.of_delay(shaping.delay, lambda each: designs(each).slowest(chooser.protected))
+    shown = K, observer.L, observer.error_covariance, observer.residual_covariance
+    for array in (*shown, watermark.covariance, watermark.filter):
         array.flags.writeable = False
-    return CompiledDesign(
-        K=None if model.external else K,
-        L=observer.L,
-        error_covariance=observer.error_covariance,
-        residual_covariance=observer.residual_covariance,
-        watermark_covariance=covariance,
-        delay=delay,
-        lag=0 if direct.any() else delay + 1,
-        notes=tuple(notes),
-        model=model,
-        feedback=K,
-        closed_loop=loop,
-        kalman=optimal,
-        channels=tuple(channels),
-        echoes=tuple(echoes),
-    )
+    return designs(watermark)
 
 
 def _reach_notes(plant: Plant, reached: Sequence[int], any_watermark: bool) -> list[str]:
@@ -108,17 +131,24 @@ def _reach_notes(plant: Plant, reached: Sequence[int], any_watermark: bool) -> l
     ]
 
 
-def _optimised(loop: ClosedLoop, echoes: Sequence[Array], joint: Array) -> Array:
-    model, chosen = loop.model, loop.model.plant.actuators
-    assert model.cost_increase is not None
-    among, base = np.ix_(chosen, chosen), loop.base_cost()
-    price = loop.price()[among]
-    if not base > 0 or np.linalg.eigvalsh(price)[0] <= 0:
+def _sensor_echoes(
+    model: Model, reached: Sequence[int], channels: Sequence[Channel], echoes: Sequence[Array]
+) -> dict[int, Array]:
+    """Each sensor's own. One without a channel counts only by name, or if none has one."""
+    plant, protect = model.plant, model.shaping.protect
+    if lost := [plant.outputs[i] for i in protect if i not in reached]:
         raise LoopmarkError(
-            "watermark.cost_increase needs a loop with some cost: noise that the controller feels, and a "
-            "positive controller.R. Give watermark.covariance instead."
+            f"watermark.protect names {', '.join(lost)}, which the watermark cannot reach. Leave that out, "
+            "or put the watermark on an input that it responds to."
         )
-    heard = [echo[:, chosen] for echo in echoes or joint.transpose(1, 0, 2) if echo.any()]
-    covariance = np.zeros((len(model.plant.inputs),) * 2)
-    covariance[among] = best_covariance(heard, price, model.cost_increase * base)
-    return covariance
+    own = {
+        channel.sensors[0]: echo[:, 0]
+        for channel, echo in zip(channels, echoes, strict=True)
+        if len(channel.sensors) == 1 and echo.any()
+    }
+    shared = {
+        i: echo
+        for i, echo in enumerate(echoes[0].transpose(1, 0, 2))
+        if echo.any() and (i in protect or not own)
+    }
+    return {i: echo[:, plant.actuators] for i, echo in sorted((shared | own).items())}

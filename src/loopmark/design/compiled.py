@@ -1,23 +1,25 @@
 """The compiled design: every coefficient that the step, the scan, the simulator and the C export run."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from loopmark.arrays import Array, factor
+from loopmark.arrays import Array
 from loopmark.design.cost import ClosedLoop
+from loopmark.design.delays import replay_delays, twin_delays
+from loopmark.design.effect import Effect, loop_effect, own_effect
 from loopmark.detection.detector import DEFAULT, Detector, baseline_detector, default_detector
-from loopmark.detection.life.bets import time_to_lose
 from loopmark.detection.life.test import LifeTest
 from loopmark.detection.residuals.channel import Channel
-from loopmark.detection.spoofed.test import SpoofedTest
 from loopmark.detection.test import Options
 from loopmark.errors import LoopmarkError
 from loopmark.model.model import Model, Plant
 from loopmark.model.riccati import Predictor
 from loopmark.threads import one_thread
 from loopmark.watermark.keys import KeyLike, as_key, as_nonce
+from loopmark.watermark.shape import Watermark
 from loopmark.watermark.stream import Stream
 
 
@@ -29,7 +31,7 @@ class CompiledDesign:
     L: Array
     error_covariance: Array
     residual_covariance: Array
-    watermark_covariance: Array
+    watermark: Watermark
     delay: int
     lag: int
     notes: tuple[str, ...]
@@ -61,13 +63,24 @@ class CompiledDesign:
     def false_alarm_interval(self) -> float:
         return self.model.false_alarm_interval
 
+    @property
+    def watermark_covariance(self) -> Array:
+        return self.watermark.covariance
+
+    @property
+    def watermark_filter(self) -> Array:
+        return self.watermark.filter
+
     @cached_property
-    def watermark_root(self) -> Array:
-        return factor(self.watermark_covariance)
+    def effect(self) -> Effect | None:
+        """`None` under an external controller that the model does not describe."""
+        if self.K is None:
+            return own_effect(self.model, self.watermark)
+        return loop_effect(self.closed_loop, self.watermark)
 
     @cached_property
     def state_covariance(self) -> Array:
-        return self.closed_loop.covariance(self.watermark_covariance)
+        return self.closed_loop.covariance(self.watermark)
 
     @cached_property
     def cost(self) -> float:
@@ -75,21 +88,48 @@ class CompiledDesign:
 
     @cached_property
     def cost_increase(self) -> float:
-        added = float(np.sum(self.closed_loop.price() * self.watermark_covariance))
+        added = float(np.sum(self.closed_loop.price(self.watermark) * self.watermark.drive))
         return added / self.cost if self.cost > 0 else float("inf")
 
     @property
     def expected_delay(self) -> dict[str, float]:
-        test = self.detector().tests[0]
-        assert isinstance(test, SpoofedTest)
-        delays = dict.fromkeys(self.outputs, float("inf"))
-        for hypothesis in test.hypotheses:
-            if len(sensors := self.channels[hypothesis.channel].sensors) == 1:
-                name = self.outputs[sensors[0]]
-                guess = self.life.guesses.get(sensors[0]) if hypothesis.fragile else None
-                confirmed = time_to_lose(guess, self.false_alarm_interval) if guess else 0.0
-                delays[name] = min(delays[name], max(hypothesis.delay, confirmed))
-        return delays
+        return dict(zip(self.outputs, twin_delays(self.detector()), strict=True))
+
+    @property
+    def replay_delay(self) -> dict[str, float]:
+        return dict(zip(self.outputs, self._replay_delays, strict=True))
+
+    @property
+    def saturated_replay_delay(self) -> dict[str, float]:
+        """The same once it has wound the controller up to a limit, where half the watermark passes."""
+        return dict(zip(self.outputs, self._replayed(0.5), strict=True))
+
+    @cached_property
+    def _replay_delays(self) -> list[float]:
+        return self._replayed(1.0)
+
+    def _replayed(self, passed: float) -> list[float]:
+        plant, K, L, ((m, q), own) = (
+            self.plant,
+            self.K,
+            self.L,
+            (self.plant.D.shape, self.model.own_controller),
+        )
+        if K is not None:
+            told = plant.B - L @ plant.D
+            controller = np.block([[plant.A - L @ plant.C - told @ K, L, told], [-K, np.zeros((q, m + q))]])
+        else:
+            controller = np.pad(
+                own if own is not None and self.effect else np.zeros((q, m)), ((0, 0), (0, q))
+            )
+        with one_thread():
+            return replay_delays(self.detector(), controller, self.kalman, passed)
+
+    def slowest(self, sensors: Sequence[int]) -> float:
+        """The longest predicted delay for those sensors, twin or replay."""
+        return max(
+            delays[self.outputs[i]] for delays in (self.expected_delay, self.replay_delay) for i in sensors
+        )
 
     @property
     def life(self) -> LifeTest:
@@ -106,7 +146,7 @@ class CompiledDesign:
             raise LoopmarkError(
                 "A key regenerates the watermark only together with the run's nonce. Give both."
             )
-        return Stream(as_key(key), as_nonce(nonce), self.watermark_root)
+        return Stream(as_key(key), as_nonce(nonce), self.watermark)
 
     def optional_stream(self, key: KeyLike | None, nonce: bytes | str | None) -> Stream | None:
         return None if key is None and nonce is None else self.stream(key, nonce)
@@ -114,7 +154,7 @@ class CompiledDesign:
     def detector(
         self, test: str = DEFAULT, window: int | None = None, alpha: float | None = None
     ) -> Detector:
-        options, covariance = Options(window, alpha), self.watermark_covariance
+        options = Options(window, alpha)
         if (test, options) not in self._detectors:
             if test == DEFAULT and options != Options():
                 raise LoopmarkError(
@@ -124,12 +164,14 @@ class CompiledDesign:
                 self._detectors[test, options] = (
                     default_detector(
                         self.model,
-                        covariance,
+                        self.watermark,
                         self.channels,
                         self.echoes,
                         (self.kalman, self.feedback, self.L),
                     )
                     if test == DEFAULT
-                    else baseline_detector(test, self.model, covariance, self.channels[0], self.lag, options)
+                    else baseline_detector(
+                        test, self.model, self.watermark, self.channels[0], self.lag, options
+                    )
                 )
         return self._detectors[test, options]

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from loopmark.arrays import Array, lyapunov
+from loopmark.arrays import Array, impulse_response, lyapunov
 from loopmark.model.model import Model
+from loopmark.watermark.shape import Watermark
 
 
 @dataclass(frozen=True, eq=False)
 class ClosedLoop:
-    """s⁺ = A s + B e + noise, for s = [x; δ] with δ = x̂ - x.
+    """s⁺ = A s + B e + from_noise [w; z], for s = [x; δ] with δ = x̂ - x.
 
     A disturbance that never dies away has no stationary variance. Its estimate is treated as part of
     the operating point, so only the error in that estimate counts.
@@ -20,12 +21,18 @@ class ClosedLoop:
     model: Model
     A: Array
     B: Array
-    noise: Array
+    from_noise: Array
     to_input: Array
 
-    def covariance(self, watermark: Array) -> Array:
+    @property
+    def noise(self) -> Array:
+        return self.from_noise @ self.model.plant.noise @ self.from_noise.T
+
+    def covariance(self, watermark: Watermark) -> Array:
         """The paper's Σ_X."""
-        return lyapunov(self.A, self.noise + self.B @ watermark @ self.B.T)
+        A, B, _ = behind_filter(self.A, self.B, watermark)
+        noise = np.pad(self.noise, (0, len(A) - len(self.A)))
+        return lyapunov(A, noise + B @ watermark.drive @ B.T)[: len(self.A), : len(self.A)]
 
     def _weight(self) -> Array:
         return (
@@ -37,17 +44,26 @@ class ClosedLoop:
         """E[xᵀ Q x + uᵀ R u] without a watermark."""
         return float(np.sum(self._weight() * lyapunov(self.A, self.noise)))
 
-    def price(self) -> Array:
-        """J such that a watermark of covariance Σ adds trace(J Σ) to the cost."""
-        return self.B.T @ lyapunov(self.A.T, self._weight()) @ self.B + self.model.R
+    def price(self, watermark: Watermark) -> Array:
+        """J such that a watermark with this one's filter adds trace(J drive) to the cost."""
+        A, B, foretold = behind_filter(self.A, self.B, watermark)
+        to_input = np.hstack([self.to_input, foretold])
+        weight = np.pad(self.model.Q, (0, len(A) - len(self.model.Q))) + to_input.T @ self.model.R @ to_input
+        return B.T @ lyapunov(A.T, weight) @ B + self.model.R
 
-    def rms(self, watermark: Array) -> tuple[Array, Array]:
-        """Of each input and each measured output, about the operating point."""
-        plant, covariance = self.model.plant, self.covariance(watermark)
-        to_output = np.hstack([plant.C, np.zeros_like(plant.C)]) + plant.D @ self.to_input
-        inputs = self.to_input @ covariance @ self.to_input.T + watermark
-        outputs = to_output @ covariance @ to_output.T + plant.D @ watermark @ plant.D.T + plant.measurement
-        return np.sqrt(np.abs(np.diag(inputs))), np.sqrt(np.abs(np.diag(outputs)))
+    def price_by_lag(self, length: int) -> Array:
+        """M such that any watermark adds the mean of e(n)ᵀ Σ_k M[k] e(n - k) to the cost."""
+        future, R = self.B.T @ lyapunov(self.A.T, self._weight()), self.model.R
+        return impulse_response(
+            self.A, self.B, 2 * (future @ self.A + R @ self.to_input), future @ self.B + R, length
+        )
+
+
+def behind_filter(A: Array, B: Array, watermark: Watermark) -> tuple[Array, Array, Array]:
+    """A and B from ν and not e, with the filter's states last; and what those foretell of e."""
+    shift, entry, foretold = watermark.system
+    wide = np.block([[A, B @ foretold], [np.zeros((len(shift), len(A))), shift]])
+    return wide, np.vstack([B, entry]), foretold
 
 
 def closed_loop(model: Model, K: Array, L: Array) -> ClosedLoop:
@@ -65,4 +81,4 @@ def closed_loop(model: Model, K: Array, L: Array) -> ClosedLoop:
         np.block([[identity, -identity], [zero, identity]]),
         np.block([[identity, identity], [zero, identity]]),
     )
-    return ClosedLoop(model, T @ A @ back, T @ B, T @ noise @ plant.noise @ noise.T @ T.T, -np.hstack([K, K]))
+    return ClosedLoop(model, T @ A @ back, T @ B, T @ noise, -np.hstack([K, K]))

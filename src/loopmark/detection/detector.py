@@ -8,19 +8,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loopmark.arrays import Array, factor
+from loopmark.arrays import Array
 from loopmark.detection import baselines
 from loopmark.detection.anomaly.test import AnomalyTest
 from loopmark.detection.baselines.thresholds.windows import Windowed
 from loopmark.detection.life.test import LifeTest, design_life
 from loopmark.detection.residuals.channel import Channel
 from loopmark.detection.residuals.filter_bank import FilterBank
+from loopmark.detection.spoofed.echo import shaped_echo
 from loopmark.detection.spoofed.hypotheses import ADRIFT, CLEAN, MESSY, best_hypothesis
 from loopmark.detection.spoofed.test import SpoofedTest, log_threshold
 from loopmark.detection.test import Baseline, Options, Test
 from loopmark.errors import LoopmarkError, suggest
 from loopmark.model.model import Model
 from loopmark.model.riccati import Predictor
+from loopmark.watermark.shape import Watermark
 
 DEFAULT = "default"
 SPOOFED_SHARE = 0.9  # of the false alarms; the watermark test gains the most from a low threshold
@@ -44,14 +46,14 @@ def available_tests() -> list[str]:
 
 def default_detector(
     model: Model,
-    covariance: Array,
+    watermark: Watermark,
     channels: Sequence[Channel],
     echoes: Sequence[Array],
     controller: tuple[Predictor, Array, Array],
 ) -> Detector:
     """`controller` is the Kalman predictor, and the K and L of the built-in controller or of a stand-in."""
-    root, interval = factor(covariance), model.false_alarm_interval
-    scaled = [echo @ root for echo in echoes]
+    root, interval = watermark.root, model.false_alarm_interval
+    scaled = [shaped_echo(echo, watermark) @ root for echo in echoes]
     energy = [float(np.sum(echo**2)) for echo in scaled]
     heard = [c for c in range(len(echoes)) if energy[c] > 1e-14]
     if 0 not in heard:
@@ -65,8 +67,9 @@ def default_detector(
     for c in heard:
         share = 0.3 / singles if c else 0.7 if singles else 1.0
         # A faint old watermark is hardly noise, so the clean hypothesis catches replays too. A loud
-        # one leaves them to the others, which are slower and have more use for the budget.
-        messy = 0.1 + 0.6 * min(energy[c] / 3, 1.0)
+        # one leaves them to the others, which are slower and have more use for the budget. What counts is
+        # how loud it is within its band.
+        messy = 0.1 + 0.6 * min(watermark.narrowness * energy[c] / 3, 1.0)
         kinds = ((MESSY, 0.8 * messy), (ADRIFT, 0.2 * messy)) if c == 0 else ((ADRIFT, messy),)
         for forgery, part in ((CLEAN, 1 - messy), *kinds):
             threshold = log_threshold(interval / (SPOOFED_SHARE * share * part))
@@ -80,7 +83,7 @@ def default_detector(
         tuple(j for j in model.plant.actuators if c in heard and _reaches(channels, c, j))
         for c in range(len(channels))
     )
-    bank = FilterBank(model.plant, covariance, tuple(channels), tracked, root.shape[1])
+    bank = FilterBank(model.plant, watermark, tuple(channels), tracked, root.shape[1])
     life = design_life(model, bank, echoes, *controller)
     lags = [life.usual_lag(i) for i in range(len(model.plant.C))]
     tests = (
@@ -95,7 +98,7 @@ def _reaches(channels: Sequence[Channel], channel: int, actuator: int) -> bool:
 
 
 def baseline_detector(
-    name: str, model: Model, covariance: Array, joint: Channel, lag: int, options: Options
+    name: str, model: Model, watermark: Watermark, joint: Channel, lag: int, options: Options
 ) -> Detector:
     if name not in available_tests():
         raise LoopmarkError(f"There is no test {name!r}. {suggest(name, available_tests())}")
@@ -106,7 +109,7 @@ def baseline_detector(
     kind = next(kind for kind in own if issubclass(kind, Baseline))
     if options != Options() and not issubclass(kind, Windowed):
         raise LoopmarkError(f"The {name} test takes no window or alpha. Set false_alarm_interval instead.")
-    rank = factor(covariance).shape[1] if kind.needs_watermark else 0
-    bank = FilterBank(model.plant, covariance, (joint,), ((),), rank)
+    rank = watermark.rank if kind.needs_watermark else 0
+    bank = FilterBank(model.plant, watermark, (joint,), ((),), rank)
     test = kind(bank, lag, model.false_alarm_interval, options)
     return Detector(name, bank, (test,), model.max_silence)

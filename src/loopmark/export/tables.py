@@ -39,7 +39,7 @@ def collect(design: CompiledDesign) -> dict[str, Any]:
         "hold": test.hold,
         "feedback": design.feedback,
         "setpoint_gain": setpoint_gain(plant, design.feedback),
-        "watermark_root": design.watermark_root,
+        "watermark": design.watermark,
         "commanded": [int(j in plant.actuators) for j in range(len(plant.inputs))],
         "tangents": bets.tangents(),
         "spoofed": spoofed,
@@ -110,7 +110,17 @@ def _accounts(betting: Betting) -> dict[str, Any]:
         planes += account.gains + 1
         for bet in account.bets:
             wagers.append(
-                (bet.line, bet.lateness, energies, bet.sharpness, bet.calm, bet.level, bet.quiet, bet.penalty)
+                (
+                    bet.line,
+                    bet.lateness,
+                    energies,
+                    bet.sharpness,
+                    bet.calm,
+                    bet.level,
+                    bet.quiet,
+                    bet.pace,
+                    bet.penalty,
+                )
             )
             energies += bet.lateness + 1
     return {"accounts": accounts, "bets": wagers, "plane_count": planes, "energy_count": energies}

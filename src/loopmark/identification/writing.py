@@ -19,7 +19,7 @@ _COMMENTS = {
     "controller": "Your own controller stays in charge: u = loop.step(y, command=...). Any A, B, C and D are "
     "that controller as the log shows it. Delete them if you retune it.",
     "watermark": "A larger covariance catches attacks sooner and disturbs the loop more. `loopmark "
-    "design` shows the delay.",
+    'design` shows both. shape = "auto", in place of any filter, finds the best spectrum for it.',
     "detector": "gain_tolerance is the error in actuator gain that the false-alarm bound covers. "
     "`loopmark design` shows the limits.",
     "disturbance": "Drift: loads and the operating point may move. Without it, a lasting offset is a "

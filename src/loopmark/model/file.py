@@ -11,10 +11,11 @@ import numpy as np
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike, read_text
-from loopmark.model import matrices, schema
+from loopmark.model import matrices, schema, shaping
 from loopmark.model.durations import interval_samples
 from loopmark.model.labels import labels_of
 from loopmark.model.model import Model, Plant
+from loopmark.model.own_controller import own_controller
 from loopmark.model.plant import build_plant
 
 _MAX_BYTES = 32 * 2**20
@@ -44,9 +45,10 @@ def read_model(path: PathLike, changes: Mapping[str, Any] | None = None) -> Mode
             f"{path} is not valid TOML: {error}. `loopmark example` shows a model file."
         ) from None
     for name, table in (changes or {}).items():
-        # The two ways to give a watermark exclude each other, so that table is replaced whole.
-        merge = name != "watermark" and isinstance(table, Mapping) and isinstance(document.get(name), dict)
-        document[name] = {**document[name], **table} if merge else table
+        if isinstance(table, Mapping) and isinstance(given := document.get(name), dict):
+            document[name] = shaping.merged(given, table) if name == "watermark" else {**given, **table}
+        else:
+            document[name] = table
     try:
         return build_model(document, Path(path).parent)
     except LoopmarkError as error:
@@ -60,8 +62,6 @@ def build_model(document: Mapping[str, Any], folder: Path = Path()) -> Model:
     controller, watermark, detector = file.controller, file.watermark, file.detector
     if controller.external and controller.K is not None:
         raise LoopmarkError("controller.K and controller.external = true exclude each other. Remove one.")
-    if (watermark.covariance is None) == (watermark.cost_increase is None):
-        raise LoopmarkError("[watermark] needs exactly one of covariance and cost_increase.")
     states, own = len(plant.A), plant.given_states
     Q = matrices.numbers("controller.Q", controller.Q)
     Q = matrices.covariance("controller.Q", Q, own if Q.ndim and len(Q) == own else states, "state")
@@ -92,23 +92,9 @@ def build_model(document: Mapping[str, Any], folder: Path = Path()) -> Model:
         inputs_are_watermark=detector.inputs_are_watermark,
         forgery_risk=detector.forgery_risk,
         max_unverified=_limit(detector.max_unverified, plant.dt),
-        own_controller=_own_controller(controller, plant),
+        own_controller=own_controller(controller, plant),
+        shaping=shaping.read_shaping(watermark, plant),
     )
-
-
-def _own_controller(table: schema.ControllerTable, plant: Plant) -> Array | None:
-    given = [getattr(table, letter) is not None for letter in "ABCD"]
-    if not any(given):
-        return None
-    if not table.external or not all(given):
-        raise LoopmarkError(
-            "controller.A, B, C and D describe your own controller. Give all four, with external = true."
-        )
-    A, m, q = matrices.square("controller.A", table.A), len(plant.outputs), len(plant.actuators)
-    B = matrices.matrix("controller.B", table.B, len(A), m, "its states × outputs")
-    C = matrices.matrix("controller.C", table.C, q, len(A), "commanded inputs × its states")
-    D = matrices.matrix("controller.D", table.D, q, m, "commanded inputs × outputs")
-    return np.vstack([np.hstack([A, B]), np.eye(len(plant.inputs))[:, plant.actuators] @ np.hstack([C, D])])
 
 
 def _limit(value: Any, dt: float) -> int | Literal["auto"] | None:

@@ -38,6 +38,8 @@ class Plant:
     persistent: tuple[int, ...]
     initial_spread: Array
     delay_states: int = 0
+    rate_limit: Array | None = None  # of each input, a second
+    dead_band: Array | None = None  # or its resolution, if that is more
 
     @property
     def given_states(self) -> int:
@@ -53,6 +55,20 @@ class Plant:
     def noise(self) -> Array:
         """The joint covariance of w and z."""
         return np.block([[self.process, self.cross], [self.cross.T, self.measurement]])
+
+
+@dataclass(frozen=True, eq=False)
+class Shaping:
+    """What the model asks of the watermark, beside its covariance or its cost."""
+
+    automatic: bool = False
+    filter: Array | None = None  # [input, lag]
+    bandwidth: float | None = None  # Hz
+    protect: tuple[int, ...] = ()  # sensors; none means all
+    delay: float | None = None  # samples
+
+
+WHITE = Shaping()
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,3 +90,4 @@ class Model:
     forgery_risk: float = 1e-6
     max_unverified: int | Literal["auto"] | None = None
     own_controller: Array | None = None  # [A B; C D] of an external one, from the outputs to all inputs
+    shaping: Shaping = WHITE

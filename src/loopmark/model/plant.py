@@ -60,6 +60,8 @@ def build_plant(file: ModelFile, folder: Path) -> Plant:
         persistent=(),
         initial_spread=np.zeros(len(A)),
         delay_states=late,
+        rate_limit=_rate_limit(table, inputs),
+        dead_band=_dead_band(table, inputs),
     )
     if cross.any():
         matrices.semidefinite("noise.cross, together with noise.process and noise.measurement,", plant.noise)
@@ -67,6 +69,27 @@ def build_plant(file: ModelFile, folder: Path) -> Plant:
         plant = disturbances.append(plant, f"disturbance[{number}]", disturbance)
         _check_size("states with its disturbances", len(plant.A), MAX_STATES)
     return plant
+
+
+def _rate_limit(table: PlantTable, inputs: tuple[str, ...]) -> Array | None:
+    if table.input_rate_limit is None:
+        return None
+    rates = matrices.for_signals(
+        "plant.input_rate_limit", table.input_rate_limit, inputs, "input", infinite=True
+    )
+    if not (rates > 0).all():
+        raise LoopmarkError("plant.input_rate_limit must be positive, in units a second. Write inf for none.")
+    return rates
+
+
+def _dead_band(table: PlantTable, inputs: tuple[str, ...]) -> Array | None:
+    bands = []
+    for key in ("input_dead_band", "input_resolution"):
+        if (value := getattr(table, key)) is not None:
+            bands.append(matrices.for_signals(f"plant.{key}", value, inputs, "input"))
+            if (bands[-1] < 0).any():
+                raise LoopmarkError(f"plant.{key} cannot be negative. Write 0 for none.")
+    return np.max(bands, axis=0) if bands else None
 
 
 def _check_size(what: str, count: int, limit: int) -> None:

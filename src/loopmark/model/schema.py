@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, StrictBool, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, StrictBool, ValidationError, field_validator
 
 from loopmark.errors import LoopmarkError, suggest
 
@@ -35,6 +35,9 @@ class PlantTable(_Table):
     output_offset: Any = 0.0
     input_min: Any = -float("inf")
     input_max: Any = float("inf")
+    input_rate_limit: Any = None
+    input_dead_band: Any = None
+    input_resolution: Any = None
 
 
 class NoiseTable(_Table):
@@ -55,6 +58,17 @@ class DisturbanceTable(_Table):
     C: Any = None
 
 
+class PidTable(_Table):
+    input: str | None = None
+    output: str | None = None
+    kp: Number = 0.0
+    ki: Number | None = None
+    kd: Number | None = None
+    ti: Positive | None = None
+    td: Annotated[Number, Field(ge=0)] | None = None
+    tf: Annotated[Number, Field(ge=0)] = 0.0
+
+
 class ControllerTable(_Table):
     Q: Any = 1.0
     R: Any = 1.0
@@ -64,6 +78,12 @@ class ControllerTable(_Table):
     B: Any = None
     C: Any = None
     D: Any = None
+    pid: list[PidTable] = []
+
+    @field_validator("pid", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        return [value] if isinstance(value, Mapping) else value
 
 
 class ObserverTable(_Table):
@@ -73,6 +93,16 @@ class ObserverTable(_Table):
 class WatermarkTable(_Table):
     covariance: Any = None
     cost_increase: Positive | None = None
+    delay: Any = None
+    shape: Literal["white", "auto"] | None = None
+    bandwidth: Positive | None = None
+    protect: list[str] | None = None
+    filter: Any = None
+
+    @field_validator("protect", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str) else value
 
 
 class DetectorTable(_Table):
@@ -100,6 +130,7 @@ _TABLES: dict[str, type[_Table]] = {
     "noise": NoiseTable,
     "disturbance": DisturbanceTable,
     "controller": ControllerTable,
+    "controller.pid": PidTable,
     "observer": ObserverTable,
     "watermark": WatermarkTable,
     "detector": DetectorTable,
@@ -126,7 +157,7 @@ def _explain(fault: Any) -> str:
     path = fault["loc"]
     where = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in path)[1:]
     if fault["type"] == "extra_forbidden":
-        table = _TABLES[path[0]] if len(path) > 1 else ModelFile
+        table = _TABLES.get(".".join(part for part in path[:-1] if isinstance(part, str)), ModelFile)
         homes = [name for name, other in _TABLES.items() if path[-1] in other.model_fields]
         hint = f"It belongs in [{homes[0]}]." if homes else suggest(str(path[-1]), table.model_fields)
         return f"Unknown key {where}. {hint}"

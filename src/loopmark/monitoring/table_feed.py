@@ -19,6 +19,7 @@ from loopmark.logs.table import Table
 from loopmark.logs.text import find_separator, layout_of, split
 from loopmark.monitoring.watched import Watched
 from loopmark.runtime.source import LogOptions, Samples, Source
+from loopmark.watermark.audit import marked_rows
 
 _SOURCE = "standard input"
 _ENOUGH_ROWS, _LONGEST_HEAD = 8, 1000  # to tell the layout from; and to find them in
@@ -133,7 +134,8 @@ class TableFeed:
         source = self._source
         assert source is not None
         if self._recent and (final or sum(len(part.e) for part in self._recent) >= _AUDITED):
-            source.doubt(*(np.concatenate([getattr(part, name) for part in self._recent]) for name in "ue"))
+            u, e = (np.concatenate([getattr(part, name) for part in self._recent]) for name in "ue")
+            source.doubt(*marked_rows(u, e, self._watched.design.watermark))
             self._recent, self._watched.provable = [], not source.predictable
         if not self._compressed and (found := source.timeline.restorer.notes()):
             self._compressed = True

@@ -29,7 +29,8 @@ COUNTS = (
     "manual",
 )
 _REPORT_EVERY = 60.0  # seconds between `verified` events
-_AUDITED = 256  # samples in each look at whether the commands carry the watermark
+# Samples in each look at whether the commands carry the watermark. A smooth one has less to show in each.
+_AUDITED, _MOST_AUDITED = 256, 4096
 
 
 class Watched:
@@ -43,6 +44,7 @@ class Watched:
         self._announced: dict[str, Alarm] = {}
         self._unaudited: list[Samples] = []
         self._unaudited_count = 0
+        self._audited = min(_AUDITED / design.watermark.fresh.min(), _MOST_AUDITED)
         self.manual = False
         self.provable = True  # the watermark is not known to be predictable
         self._reported = self.heard
@@ -110,7 +112,7 @@ class Watched:
         self._pass_on(ended)
         self._unaudited.append(samples)
         self._unaudited_count += len(samples.y)
-        if self._unaudited_count >= _AUDITED:
+        if self._unaudited_count >= self._audited:
             self.audit()
 
     def _pass_on(self, ended: list[Alarm]) -> None:
@@ -157,7 +159,8 @@ class Watched:
         self._unaudited, self._unaudited_count = [], 0
         if not len(e):
             return
-        absent = audit.absent_from_commands(*audit.marked_rows(u, e), self.design.watermark_covariance)
+        watermark = self.design.watermark
+        absent = audit.absent_from_commands(*audit.marked_rows(u, e, watermark)[:2], watermark)
         unmarked = bool(absent) or (len(e) > 1 and not np.nan_to_num(e).any() and not np.isnan(e).all())
         if unmarked and not self.unmarked:
             self.emit(

@@ -57,7 +57,7 @@ class LiveLoop:
         self._monitor = Monitor(design.detector(test))
         self._finished: dict[tuple[str, int], Alarm] = {}
         self._listener: Listener | None = None
-        block, rank = self._monitor.block, design.watermark_root.shape[1]
+        block, rank = self._monitor.block, design.watermark.rank
         self._blocks = max(_REFILL // rank, 1) * rank  # a whole number of samples
         words = self._stream.words(0, self._blocks, 1)
         generate(words, 0, 1)
@@ -208,6 +208,7 @@ class LiveLoop:
         state.stretch, skip = divmod(self.sample * words.rank, state.length)
         self._stream.fill(self._keystream, state.stretch * self._blocks)
         state.filled, words.used = state.stretch, 0
+        words.shaper.past[...], self._monitor.block.shaper.known = self._stream.past(self.sample), 0
         generate(words, skip, 1)
 
     def _listen(self, listener: Listener | None) -> None:

@@ -165,6 +165,8 @@ class Monitor:
         gap = sample - self.sample
         if gap and self.life:
             self.life.clock += gap
+        if gap:
+            self.block.shaper.known = 0
         self.skipped += gap
         for episodes in self.episodes.values() if gap else ():
             episodes.sample = sample

@@ -70,6 +70,7 @@ class Source:
         selection = select(
             table, design.inputs, design.outputs, sought, options.mapping or {}, options.ignore_time
         )
+        self._guessed = False  # that the inputs are a shaped watermark
         if logged and not selection.watermark:
             if not design.model.inputs_are_watermark and (table.has_header or design.K is not None):
                 raise LoopmarkError(
@@ -78,6 +79,7 @@ class Source:
                     "or give --key and --nonce, or --inputs-are-watermark if the inputs were white noise "
                     "and nothing else."
                 )
+            self._guessed = not design.model.inputs_are_watermark and design.watermark.order > 0
             table.note("The log has no e_ columns, so its inputs were taken as the watermark.")
         if options.first_sample < 0:
             raise LoopmarkError("The first sample's index cannot be negative.")
@@ -101,7 +103,9 @@ class Source:
             samples = self.samples(stretch)
             if self._needs_watermark:
                 self._spot_check(samples)
-                self.sketch.add(samples.first, samples.e[:, self._marked[0]])
+                self.sketch.add(
+                    samples.first, self._design.watermark.innovations(samples.e)[:, self._marked[0]]
+                )
             yield samples
         if repeat := self.sketch.own_repeat():
             self.doubts["repeat"] = (
@@ -143,15 +147,16 @@ class Source:
         self._rows += len(e) - (0 if samples.manual is None else int(samples.manual.sum()))
         if self._unaudited >= _AUDIT_EVERY:
             count = _AUDIT_ROWS if audit.is_on(e[:_AUDIT_ROWS]).mean() > 0.5 else len(e)
-            u, marked = (part[:_AUDIT_ROWS] for part in audit.marked_rows(u[:count], e[:count]))
+            rows = audit.marked_rows(u[:count], e[:count], self._design.watermark)
+            u, marked, fresh = (part[:_AUDIT_ROWS] for part in rows)
             self._ever_marked |= len(marked) > 0
-            self._audit(u, marked)
+            self._audit(u, marked, fresh)
             self._unaudited = 0 if len(marked) > 100 else self._unaudited
         self._unaudited += len(e)
 
-    def _audit(self, u: Array, e: Array) -> None:
+    def _audit(self, u: Array, e: Array, fresh: Array) -> None:
         design, source = self._design, self.timeline.table.source
-        if absent := audit.absent_from_commands(u, e, design.watermark_covariance):
+        if absent := audit.absent_from_commands(u, e, design.watermark):
             cure = (
                 "Check the key, the nonce, --first-sample and the model's watermark."
                 if self._stream
@@ -165,11 +170,11 @@ class Source:
                 f"The commands {names} in {source} do not carry this watermark, so nothing was checked. "
                 f"{cure}"
             )
-        self.doubt(u, e)
+        self.doubt(u, e, fresh)
 
-    def doubt(self, u: Array, e: Array) -> None:
-        """Note what weakens the verdict without voiding it."""
-        design, (u, e) = self._design, audit.marked_rows(u, e)
+    def doubt(self, u: Array, e: Array, fresh: Array) -> None:
+        """Note what weakens the verdict without voiding it. It takes `audit.marked_rows`."""
+        design = self._design
         for j in self._marked if len(e) else ():
             if audit.pinned(u[:, j], e[:, j]).mean() > 0.6:
                 self.doubts["pinned"] = (
@@ -177,7 +182,13 @@ class Source:
                     f"the plant."
                 )
         if not self._stream:
-            self.doubts = audit.doubts(e, design.watermark_covariance, design.inputs) | self.doubts
+            self.doubts = audit.doubts(e, fresh, design.watermark, design.inputs) | self.doubts
+        if self._guessed and "colour" in self.doubts:
+            raise LoopmarkError(
+                f"{self.timeline.table.source} has no e_ columns, and its inputs are not this model's "
+                "watermark: they are not white, even after its filter. So nothing was checked. Log the "
+                "watermark, or give --key and --nonce."
+            )
 
     @property
     def predictable(self) -> bool:

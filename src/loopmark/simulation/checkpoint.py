@@ -20,7 +20,15 @@ from loopmark.simulation.trials import COLUMNS, SPOOFED_DELAY, Outcomes, Trials
 
 _FORMAT = 2
 # Keys that a model of version 1 lacked. At their defaults they stay out of the fingerprint.
-_LATER_KEYS = ("forgery_risk", "max_unverified", "own_controller", "delay_states")
+_LATER_KEYS = (
+    "forgery_risk",
+    "max_unverified",
+    "own_controller",
+    "delay_states",
+    "rate_limit",
+    "dead_band",
+    "shaping",
+)
 
 
 def _words(value: Any) -> Iterator[str]:

@@ -27,6 +27,7 @@ from loopmark.native.struct import Floats, Struct
 from loopmark.runtime.controller import Controller, apply, regulate, start_controller, update
 from loopmark.simulation.attacks import TWIN, Attack, Forger, forge, start_forger
 from loopmark.simulation.normals import Normals, refill, start_normals
+from loopmark.watermark.shape import Shaper, colour, start_shaper
 
 OVERFLOW = 1e100  # a run stops here, well before its numbers do
 
@@ -58,6 +59,7 @@ class SimulatedLoop(Struct):
     truth: Floats  # this block's true outputs
     watermark_root: Floats
     rank: int
+    shaper: Shaper
     noise: Normals  # this block's, one row a sample
     attack_noise: Normals
     watermark_noise: Normals
@@ -80,7 +82,7 @@ def start_simulated_loop(
     seeds: Sequence[np.random.SeedSequence],
 ) -> SimulatedLoop:
     (n, q), m = plant.B.shape, len(plant.C)
-    matrix, forger, root = dynamics(plant, gain), start_forger(attack, design), design.watermark_root
+    matrix, forger, root = dynamics(plant, gain), start_forger(attack, design), design.watermark.root
     bias = np.append(np.zeros(n), plant.output_offset) - matrix[:, n : n + q] @ plant.input_offset
     real, twin = (
         ControlledPlant(controller=start_controller(design), x=x, u=np.zeros(q), next=np.zeros(padded(n + m)))
@@ -101,6 +103,7 @@ def start_simulated_loop(
         truth=np.zeros((CAPACITY, m)),
         watermark_root=root,
         rank=root.shape[1],
+        shaper=start_shaper(design.watermark),
         noise=start_normals([seeds[0]], CAPACITY * (matrix.shape[1] - n - q)),
         attack_noise=start_normals([seeds[1]], CAPACITY * forger.draws),
         watermark_noise=start_normals([seeds[2]], CAPACITY * root.shape[1]),
@@ -153,6 +156,8 @@ def draw(loop: SimulatedLoop, block: Block, count: int) -> None:
     for j in range(q):
         for t in range(count):
             block.e[t * q + j] = dot(root + j * rank, normals + t * rank, rank)
+    for t in range(count if loop.shaper.order else 0):
+        colour(loop.shaper, block.e + t * q)
 
 
 @merged

@@ -76,7 +76,12 @@ def compare(
 ) -> Comparison:
     design, attack = scenario.design, scenario.attack
     assert attack is not None
-    model = replace(design.model, watermark_covariance=design.watermark_covariance, cost_increase=None)
+    model = replace(
+        design.model,
+        watermark_covariance=design.watermark_covariance,
+        cost_increase=None,
+        shaping=replace(design.model.shaping, delay=None),
+    )
     scaled = [
         compile_design(replace(model, watermark_covariance=scale * design.watermark_covariance))
         for scale in _SCALES

@@ -52,22 +52,24 @@ class _Lanes(Struct):
 
 @lru_cache(maxsize=2)
 def _matrix(scenario: Scenario) -> Array:
-    """Rows e, u, y, r, x⁺ and x̂⁺, each in terms of [x; x̂; noise; watermark normals; e; u; y; r]."""
+    """Rows e, u, y, r, x⁺, x̂⁺ and past⁺, in terms of [x; x̂; past e; noise; watermark normals; e; u; y; r]."""
     design, true, model = scenario.design, scenario.plant, scenario.design.plant
     (m, q), n, p = model.D.shape, len(true.A), len(model.A)
-    plant, root = dynamics(true, scenario.gain), design.watermark_root
-    sizes = [n, p, plant.shape[1] - n - q, root.shape[1], q, q, m, m]
-    x, estimate, noise, normals, e, u, y, r = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+    plant, root = dynamics(true, scenario.gain), design.watermark.root
+    shift, entry, foretold = design.watermark.system
+    sizes = [n, p, len(shift), plant.shape[1] - n - q, root.shape[1], q, q, m, m]
+    x, estimate, past, noise, normals, e, u, y, r = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
     response = plant @ np.vstack([x, u, noise])
     known = u - e if design.K is None else u
     return np.vstack(
         [
-            root @ normals,
+            foretold @ past + root @ normals,
             e - design.feedback @ estimate,
             response[n:],
             y - model.C @ estimate - model.D @ known,
             response[:n],
             model.A @ estimate + model.B @ known + design.L @ r,
+            shift @ past + entry @ root @ normals,
         ]
     )
 
@@ -75,8 +77,8 @@ def _matrix(scenario: Scenario) -> Array:
 class ParallelRuns:
     def __init__(self, scenario: Scenario, seed: int, indices: range, checkers: list[Checker]) -> None:
         model, matrix = scenario.design.plant, _matrix(scenario)
-        states, signals = len(scenario.plant.A) + len(model.A), 2 * sum(model.D.shape)
-        rank = scenario.design.watermark_root.shape[1]
+        watermark, signals = scenario.design.watermark, 2 * sum(model.D.shape)
+        states, rank = len(scenario.plant.A) + len(model.A) + watermark.filter.size, watermark.rank
         draws = matrix.shape[1] - states - signals - rank
         seeds = [run_seeds(seed, index) for index in indices]
         seeds += seeds[:1] * (LANES - len(seeds))  # spare lanes run, and are not looked at

@@ -9,6 +9,7 @@ import numpy as np
 
 from loopmark.arrays import Array, factor, spectral_radius
 from loopmark.design.compiled import CompiledDesign
+from loopmark.design.effect import loop_effect
 from loopmark.design.gains import setpoint_gain
 from loopmark.detection.residuals.block import Block
 from loopmark.errors import LoopmarkError
@@ -50,7 +51,7 @@ class Scenario:
         return _DIVERGED * self._usual_size()
 
     def _usual_size(self) -> Array:
-        _, outputs = self.design.closed_loop.rms(self.design.watermark_covariance)
+        outputs = loop_effect(self.design.closed_loop, self.design.watermark).rms[: len(self.plant.C)]
         return outputs + np.sqrt(np.diag(self.plant.measurement))
 
     @cached_property

@@ -28,9 +28,7 @@ def whole_run(run: Run) -> tuple[Array, Array, Array, Array]:
 def blocks(run: Run) -> Iterator[tuple[Array, Array, Array, Array]]:
     """The run's y, u, e and true outputs, a block at a time."""
     design = run.scenario.design
-    block = start_block(
-        FilterBank(design.plant, design.watermark_covariance, (design.channels[0],), ((),), 0), True
-    )
+    block = start_block(FilterBank(design.plant, design.watermark, (design.channels[0],), ((),), 0), True)
     while not run.finished:
         count = run.fill(block)
         yield (

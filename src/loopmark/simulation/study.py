@@ -19,6 +19,7 @@ from loopmark.simulation.scenario import Run, make_scenario
 from loopmark.simulation.simulate import whole_run
 
 WINDOW, ALPHA, SAMPLES = 100, 0.05, 5001
+_PAPERS = {"covariance": 0.5, "shape": "white"}
 ATTACK = Attack("paper", alpha=-0.6, process=1e-8, measurement=1e-8)
 
 
@@ -44,8 +45,8 @@ class StudyRun:
 
 
 def vehicle_study(seed: int) -> list[StudyRun]:
-    windy = compile_design(read_model(VEHICLE, {"watermark": {"covariance": 0.5}}))
-    calm = compile_design(read_model(VEHICLE, {"watermark": {"covariance": 0.5}, "disturbance": []}))
+    windy = compile_design(read_model(VEHICLE, {"watermark": _PAPERS}))
+    calm = compile_design(read_model(VEHICLE, {"watermark": _PAPERS, "disturbance": []}))
     return [_run(design, windy, attack, seed) for design in (calm, windy) for attack in (None, ATTACK)]
 
 

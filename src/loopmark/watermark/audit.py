@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopmark.arrays import Array
+from loopmark.watermark.shape import Watermark
 
 _LAGS = 10
 _SIGNIFICANT = 5.0  # standard errors: a sound watermark is doubted about once in 100,000 logs
@@ -20,9 +21,11 @@ def is_on(e: Array) -> NDArray[np.bool_]:
     return np.abs(e).sum(axis=1) > 0
 
 
-def marked_rows(u: Array, e: Array) -> tuple[Array, Array]:
-    rows = is_on(e)
-    return (u, e) if rows.all() else (u[rows], e[rows])
+def marked_rows(u: Array, e: Array, watermark: Watermark) -> tuple[Array, Array, Array]:
+    """Of consecutive samples, u, e and its innovation where that can be bet on."""
+    fresh = watermark.innovations(e)
+    rows = is_on(fresh)
+    return (u, e, fresh) if rows.all() else (u[rows], e[rows], fresh[rows])
 
 
 def colour(signals: Array) -> tuple[float, int, int]:
@@ -40,20 +43,42 @@ def colour(signals: Array) -> tuple[float, int, int]:
     )
 
 
-def doubts(e: Array, covariance: Array, names: Sequence[str]) -> dict[str, str]:
-    """What is wrong with a logged watermark, by kind of fault."""
+def lopsided(e: Array, fresh: Array) -> NDArray[np.bool_]:
+    """For each column, whether the sign of its innovation follows its past, as a binary signal's does."""
+    agreement = np.mean(np.sign(np.nan_to_num(fresh)) * np.sign(np.nan_to_num(e - fresh)), axis=0)
+    return np.abs(agreement) > max(_SIGNIFICANT / math.sqrt(len(e)), 0.05)
+
+
+def doubts(e: Array, fresh: Array, watermark: Watermark, names: Sequence[str]) -> dict[str, str]:
+    """What is wrong with a logged watermark, by kind of fault. `fresh` is its innovation."""
+    covariance = watermark.drive
     marked = np.flatnonzero(np.diag(covariance))
     spread = np.sqrt(np.diag(covariance))[marked]
-    z = _sane(e[:, marked] / spread)
+    z = _sane(fresh[:, marked] / spread)
     if len(z) < _ENOUGH:
         return {}
     found, error = {}, _SIGNIFICANT / math.sqrt(len(z))
     correlation, lag, j = colour(z)
     if correlation:
+        fault, cure = (
+            (
+                "does not follow the model's filter: what that leaves has an",
+                "Give the model that made it, and log it with more digits or give its key.",
+            )
+            if watermark.order
+            else (
+                "is not white: it has an",
+                "Use a fresh random value in every sample, or let `identify` find its filter.",
+            )
+        )
         found["colour"] = (
-            f"The watermark on {names[marked[j]]} is not white: its autocorrelation at lag {lag} is "
-            f"{correlation:.2f}. "
-            f"{_LOST}, and no sensor can be proved live. Use a fresh random value in every sample."
+            f"The watermark on {names[marked[j]]} {fault} autocorrelation of {correlation:.2f} at lag {lag}. "
+            f"{_LOST}, and no sensor can be proved live. {cure}"
+        )
+    elif watermark.order and (leaning := lopsided(e, fresh)).any():
+        found["sides"] = (
+            f"The watermark on {names[int(leaning.argmax())]} is coloured and not Gaussian, so its past "
+            "hints at its next move. The false-alarm bound and forgery_risk are then approximate."
         )
     leaning = z.mean(axis=0) / np.maximum(z.std(axis=0), 1e-150)
     if abs(leaning[j := int(np.abs(leaning).argmax())]) > max(error, 0.03):
@@ -104,23 +129,30 @@ def pinned(u: Array, e: Array) -> NDArray[np.bool_]:
     return found
 
 
-def absent_from_commands(u: Array, e: Array, covariance: Array) -> list[int]:
+def absent_from_commands(u: Array, e: Array, watermark: Watermark) -> list[int]:
     """The inputs whose commands surely lack the watermark.
 
     Under a wrong key or nonce the tests would bet on numbers that the plant never saw, and stay quiet
-    whatever the sensors did. So each command is regressed on its watermark and on its own last values.
+    whatever the sensors did. So each command is regressed on its watermark and on the last values of both.
     """
-    absent = []
-    for j in np.flatnonzero(np.diag(covariance)):
-        rows = np.array([e[2:, j], u[1:-1, j], u[:-2, j], u[2:, j]]).T
-        rows = _sane(rows, ~pinned(u[:, j], e[:, j])[2:])
+    absent, order = [], watermark.order
+    depth = order + 2
+    for j in np.flatnonzero(watermark.spread) if len(u) > depth else ():
+        past = [(e, lag) for lag in range(order + 1)] + [(u, lag) for lag in (*range(1, depth + 1), 0)]
+        rows = np.array([signal[depth - lag : len(u) - lag, j] for signal, lag in past]).T
+        rows = _sane(rows, ~pinned(u[:, j], e[:, j])[depth:])
         if len(rows) < _ENOUGH:
             continue
         rows = rows - rows.mean(axis=0)
-        gram, power = rows.T @ rows, rows[:, 0] @ rows[:, 0]
-        scale = np.sqrt(np.maximum(np.diag(gram)[:3], 1e-300))
-        weights = np.linalg.pinv(gram[:3, :3] / np.outer(scale, scale), 1e-12) @ (gram[:3, 3] / scale) / scale
-        variance = max(gram[3, 3] - weights @ gram[:3, 3], 0.0) / len(rows)
+        gram = rows.T @ rows
+        scale, fresh = (
+            np.sqrt(np.maximum(np.diag(gram)[:-1], 1e-300)),
+            rows[:, : order + 1] @ [1, *-watermark.filter[j]],
+        )
+        weights = (
+            np.linalg.pinv(gram[:-1, :-1] / np.outer(scale, scale), 1e-12) @ (gram[:-1, -1] / scale) / scale
+        )
+        variance, power = max(gram[-1, -1] - weights @ gram[:-1, -1], 0.0) / len(rows), fresh @ fresh
         if power > 0 and weights[0] < 0.25 and weights[0] + _SIGNIFICANT * math.sqrt(variance / power) < 0.5:
             absent.append(int(j))
     return absent

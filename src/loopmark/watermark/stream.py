@@ -12,6 +12,7 @@ from loopmark.native.jit import inline, kernel
 from loopmark.native.simd import dot
 from loopmark.native.struct import Floats, Ints, Struct
 from loopmark.watermark.keys import Key
+from loopmark.watermark.shape import Shaper, Watermark, colour, start_shaper
 
 MAX_INDEX = 2**53
 _WORDS = 8  # in a block; each makes one normal number
@@ -33,6 +34,7 @@ class Words(Struct):
     used: int = 0
     spare: float = 0.0  # the second number of a pair
     normals: Floats
+    shaper: Shaper
     out: Floats
 
 
@@ -59,6 +61,7 @@ def next_watermark(s: Words, e: Floats) -> None:
         s.normals[k] = _next_normal(s)
     for j in range(s.inputs):
         e[j] = dot(s.root + j * s.rank, s.normals, s.rank)
+    colour(s.shaper, e)
 
 
 @kernel
@@ -72,9 +75,9 @@ def generate(s: Words, skip: int, count: int) -> None:
 class Stream:
     """The watermark of one run, readable from any sample index."""
 
-    def __init__(self, key: Key, nonce: bytes, root: Array) -> None:
+    def __init__(self, key: Key, nonce: bytes, watermark: Watermark) -> None:
         self._run_key = _cipher(key.reveal(), 0, nonce).update(bytes(32))
-        self._root = root
+        self._watermark = watermark
         self._cipher: Any = None
         self._next_block = -1
 
@@ -82,20 +85,28 @@ class Stream:
         """The watermark of samples `start` to `start + count - 1`, one row each."""
         if not 0 <= start <= start + count <= MAX_INDEX:
             raise LoopmarkError(f"Sample indices must be from 0 to 2**53, not {start} to {start + count}.")
-        block, skip = divmod(int(start) * self._root.shape[1], _WORDS)
-        words = self.words(block, -(-(skip + int(count) * self._root.shape[1]) // _WORDS), count)
-        generate(words, skip, int(count))
-        return words.out
+        lead, rank = min(int(start), self._watermark.memory), self._watermark.rank
+        (block, skip), count = divmod((int(start) - lead) * rank, _WORDS), lead + int(count)
+        words = self.words(block, -(-(skip + count * rank) // _WORDS), count)
+        generate(words, skip, count)
+        return words.out[lead:]
+
+    def past(self, sample: int) -> Array:
+        """The filter's state before that sample."""
+        order = self._watermark.order
+        known = min(order, sample)
+        return np.pad(self.samples(sample - known, known)[::-1].T, ((0, 0), (0, order - known)))
 
     def words(self, block: int, blocks: int, samples: int) -> Words:
         """Keystream from `block` on, with room for `samples` of watermark."""
-        inputs, rank = self._root.shape
+        inputs, rank = self._watermark.root.shape
         words = Words(
             inputs=inputs,
             rank=rank,
-            root=self._root,
+            root=self._watermark.root,
             words=np.zeros(blocks * _WORDS),
             normals=np.zeros(rank),
+            shaper=start_shaper(self._watermark),
             out=np.zeros((samples, inputs)),
         )
         self.fill(words.words.view(np.uint8).data, block)

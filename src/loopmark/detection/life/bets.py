@@ -100,11 +100,11 @@ def _threshold(guess: Guess, interval: float) -> float:
     return math.sqrt(max(interval * guess.growth / 6, LOWEST_BAR**2))
 
 
-def time_to_lose(guess: Guess, interval: float) -> float:
+def time_to_lose(guess: Guess, interval: float, sure: bool = False) -> float:
     """The mean samples until the response counts as gone from readings that lack only the watermark."""
     stake = (USUAL - CAUTIOUS) * guess.share / (guess.noise + guess.share**2)
     rate = growth(USUAL * guess.share, guess.noise, stake)
-    bar, weights = math.log(_threshold(guess, interval)), guess.weights
+    bar, weights = math.log(_threshold(guess, interval) * SURE**sure), guess.weights
     # The slowest of the three shifts decides. That adds about one standard deviation, if they are unalike.
     alike = float(weights[1:] @ weights[:-1] / (weights @ weights))
     return guess.horizon + TILE / 2 + (bar + math.sqrt(2 * bar * (1 - alike**2))) / rate

@@ -62,7 +62,7 @@ def start_signals(bank: FilterBank, sensor: int, guess: Guess) -> Signals:
     plant, channel = bank.plant, bank.channel_of(sensor)
     sensors = bank.channels[channel].sensors
     depth = padded(max(len(guess.weights), guess.horizon + 1))
-    importance = (guess.axis @ bank.whitener()) ** 2 * np.diag(bank.watermark_covariance)
+    importance = (guess.axis @ bank.whitener()) ** 2 * np.diag(bank.watermark.drive)
     return Signals(
         sensor=sensor,
         poles=guess.poles,

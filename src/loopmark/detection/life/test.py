@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loopmark.arrays import Array, factor
+from loopmark.arrays import Array
 from loopmark.detection.alarms import Episodes
 from loopmark.detection.life import payoff
 from loopmark.detection.life.bets import start_bets
@@ -24,7 +24,7 @@ from loopmark.detection.residuals.block import (
     STANDING,
 )
 from loopmark.detection.residuals.filter_bank import FilterBank
-from loopmark.detection.spoofed.echo import loop_echo
+from loopmark.detection.spoofed.echo import loop_echo, shaped_echo
 from loopmark.detection.test import Test
 from loopmark.model.model import Model
 from loopmark.model.riccati import Predictor
@@ -98,8 +98,8 @@ def design_life(
     model: Model, bank: FilterBank, echoes: Sequence[Array], kalman: Predictor, K: Array, L: Array
 ) -> LifeTest:
     """`echoes` are the channels' own. Under the built-in controller they may never end, and cannot serve."""
-    plant, root = model.plant, factor(bank.watermark_covariance)
-    responses = loop_responses(model, kalman, K, L, root)
+    plant, watermark = model.plant, bank.watermark
+    responses = loop_responses(model, kalman, K, L, watermark)
     guesses = {
         sensor: guess
         for sensor in range(len(plant.C))
@@ -112,7 +112,8 @@ def design_life(
     own: dict[int, Array] = {}
     for sensor, guess in guesses.items():
         c = bank.channel_of(sensor)
-        own[sensor] = ending[c][:, bank.channels[c].sensors.index(sensor)] @ root @ guess.axis
+        echo = shaped_echo(ending[c], watermark)[:, bank.channels[c].sensors.index(sensor)]
+        own[sensor] = echo @ watermark.root @ guess.axis
     return LifeTest(bank, model, guesses, own)
 
 

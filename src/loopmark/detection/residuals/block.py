@@ -10,6 +10,7 @@ from loopmark.detection.residuals.predictor import (
 from loopmark.native.jit import inline
 from loopmark.native.simd import LANES
 from loopmark.native.struct import Floats, Ints, Struct
+from loopmark.watermark.shape import Shaper, start_shaper
 
 CAPACITY = 2048
 STRIDE = CAPACITY + 40  # room for vectors that overhang, and off the cache's power-of-two spacing
@@ -23,6 +24,7 @@ class Block(Struct):
         "y",
         "u",
         "e",
+        "innovations",
         "manual",
         "rows",
         "missing",
@@ -45,11 +47,13 @@ class Block(Struct):
     input_limit: Floats
     spread: Floats
     whitener: Floats
+    shaper: Shaper
     streak: Ints
     wary: int = 0  # some streak is running, so the next sample takes the careful path
     y: Floats  # the samples, one row each
     u: Floats
     e: Floats
+    innovations: Floats  # of a shaped watermark
     manual: Ints  # 1 where the loop is in manual. The watermark is 0 there
     manuals: int = 0  # whether to look at that at all
     y_now: Floats  # the current sample, less the operating point
@@ -88,18 +92,20 @@ def start_block(bank: FilterBank, known: bool) -> Block:
         watermark_row=bank.watermark_row,
         channels=len(bank.channels),
         filters=[
-            start_filter(channel, bank.actuators[c], bank.row(c), bank.watermark_covariance, known)
+            start_filter(channel, bank.actuators[c], bank.row(c), bank.watermark.covariance, known)
             for c, channel in enumerate(bank.channels)
         ],
         input_offset=plant.input_offset,
         output_offset=plant.output_offset,
         input_limit=bank.input_limit(),
-        spread=bank.channels[0].spread(bank.watermark_covariance),
+        spread=bank.channels[0].spread(bank.watermark.covariance),
         whitener=bank.whitener(),
+        shaper=start_shaper(bank.watermark),
         streak=np.zeros(m),
         y=np.zeros((CAPACITY, m)),
         u=np.zeros((CAPACITY, q)),
         e=np.zeros((CAPACITY, q)),
+        innovations=np.zeros((CAPACITY, q)),
         manual=np.zeros(CAPACITY),
         y_now=np.zeros(m),
         u_now=np.zeros(q),

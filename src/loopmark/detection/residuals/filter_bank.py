@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loopmark.arrays import Array, factor
+from loopmark.arrays import Array
 from loopmark.detection.residuals.channel import Channel
 from loopmark.detection.residuals.outliers import IMPOSSIBLE
 from loopmark.model.model import Plant
+from loopmark.watermark.shape import Watermark
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +20,7 @@ class FilterBank:
     """
 
     plant: Plant
-    watermark_covariance: Array
+    watermark: Watermark
     channels: tuple[Channel, ...]
     actuators: tuple[tuple[int, ...], ...]  # for each channel, the gains that it tracks
     rank: int  # of the watermark; 0 where no test looks at it
@@ -42,8 +43,8 @@ class FilterBank:
         return self.watermark_row + self.rank + 1
 
     def whitener(self) -> Array:
-        """Takes the watermark to `rank` independent standard normals."""
-        root = factor(self.watermark_covariance)
+        """Takes the watermark's innovation to `rank` independent standard normals."""
+        root = self.watermark.root
         pivots = (root != 0).argmax(axis=0)
         whiten = np.zeros(root.T.shape)
         whiten[:, pivots] = np.linalg.inv(root[pivots])

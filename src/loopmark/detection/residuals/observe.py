@@ -16,11 +16,15 @@ from loopmark.detection.residuals.predictor import (
 )
 from loopmark.native.jit import helper, inline
 from loopmark.native.simd import LANES, dot, largest, load, magnitude, spaced, splat, store, total
+from loopmark.native.struct import Floats
+from loopmark.watermark.shape import whiten
 
 
 @helper
 def observe(block: Block, count: int) -> None:
     """Turn the block's first `count` samples into residuals."""
+    for row in range(count if block.rank and block.shaper.order else 0):
+        whiten(block.shaper, block.e + row * block.inputs, block.innovations + row * block.inputs)
     block.faults = t = 0
     while t < count:
         if t % LANES == 0 and t + LANES <= count and _observe_eight(block, t):
@@ -28,6 +32,11 @@ def observe(block: Block, count: int) -> None:
         else:
             _observe_one(block, t)
             t += 1
+
+
+@inline
+def _innovation(block: Block, t: int) -> Floats:
+    return (block.innovations if block.shaper.order else block.e) + t * block.inputs
 
 
 @inline
@@ -51,7 +60,7 @@ def _observe_eight(block: Block, t: int) -> bool:
     for j in range(rank):
         z = splat(0.0)
         for k in range(q):
-            z = z + splat(block.whitener[j * q + k]) * spaced(block.e + t * q + k, q)
+            z = z + splat(block.whitener[j * q + k]) * spaced(_innovation(block, t) + k, q)
         store(rows + (block.watermark_row + j) * STRIDE, z)
         marked = marked + magnitude(z)
     joint = filters[0].lifted[0]
@@ -149,7 +158,7 @@ def _whiten_watermark(block: Block, t: int) -> bool:
     rows = block.rows + block.watermark_row * STRIDE + t
     energy = 0.0
     for j in range(rank):
-        rows[j * STRIDE] = dot(block.whitener + j * q, block.e + t * q, q)
+        rows[j * STRIDE] = dot(block.whitener + j * q, _innovation(block, t), q)
         energy += rows[j * STRIDE] ** 2
     rows[rank * STRIDE], block.unmarked[t] = energy > 0.0, energy == 0.0
     if energy <= WILD * WILD:
@@ -157,6 +166,6 @@ def _whiten_watermark(block: Block, t: int) -> bool:
     for j in range(rank + 1):
         rows[j * STRIDE] = 0.0
     for j in range(q):  # noqa: SIM110 - kernels cannot run generators
-        if math.isnan(block.e[t * q + j]):
+        if math.isnan(_innovation(block, t)[j]):
             return False
     return True

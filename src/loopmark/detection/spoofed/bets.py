@@ -40,6 +40,8 @@ class Bet(Struct):
     bonus: float  # ½ log(1 + stake · sharpness), less the penalty after a quiet frame
     whole_bonus: float  # at the whole stake, which saves a logarithm
     quiet: float
+    recent: float = 0.0  # the energy that is compared with that
+    pace: float  # how far it moves towards each frame's. A narrow watermark's frames say little each
     penalty: float
 
 
@@ -71,7 +73,7 @@ class Account(Struct):
     steps: Floats  # what this frame's bets add to the plane, FRAME apart
 
 
-def start_bet(hypothesis: Hypothesis, direction: Direction, line: int) -> Bet:
+def start_bet(hypothesis: Hypothesis, direction: Direction, line: int, narrowness: float) -> Bet:
     lateness = -(-hypothesis.horizon // FRAME)
     return Bet(
         line=line,
@@ -84,6 +86,7 @@ def start_bet(hypothesis: Hypothesis, direction: Direction, line: int) -> Bet:
         bonus=math.log(direction.precision) / 2 - direction.penalty,
         whole_bonus=math.log(direction.precision) / 2,
         quiet=direction.quiet,
+        pace=narrowness**-0.5,
         penalty=direction.penalty,
     )
 
@@ -144,7 +147,8 @@ def restake(b: Bet) -> None:
     """Bet less where the residual has been livelier than the hypothesis allows, as if on more noise."""
     energy = b.energies[b.lateness] / FRAME
     # A deduction may depend on anything, the newest frame included: it only ever lowers the sum.
-    penalty = b.penalty if b.energies[0] < FRAME * b.quiet else 0.0
+    b.recent = (1.0 - b.pace) * b.recent + b.pace * b.energies[0]
+    penalty = b.penalty if b.recent < FRAME * b.quiet else 0.0
     for i in range(b.lateness, 0, -1):
         b.energies[i] = b.energies[i - 1]
     b.energies[0] = 0.0

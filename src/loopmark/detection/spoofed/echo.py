@@ -8,6 +8,7 @@ import numpy as np
 from loopmark.arrays import Array, impulse_response
 from loopmark.detection.residuals.channel import Channel
 from loopmark.model.model import Plant
+from loopmark.watermark.shape import Watermark
 
 _LENGTH = 8192
 _GROWTH = 1e3  # an unstable echo is cut off at this many times the direct one
@@ -45,6 +46,14 @@ def loop_echo(plant: Plant, K: Array, L: Array, channel: Channel, reacting: bool
     ceiling = _GROWTH * np.abs(direct_echo(channel)).max(axis=(0, 1))
     tame = (np.abs(echo) <= np.where(ceiling > 0, ceiling, np.inf)).all(axis=(1, 2))
     return _trimmed(echo if tame.all() else echo[: max(int(tame.argmin()), 1)])
+
+
+def shaped_echo(echo: Array, watermark: Watermark) -> Array:
+    """The echo of the watermark's innovation ν."""
+    if not watermark.order or is_endless(echo):
+        return watermark.filtered(echo)
+    more = min(watermark.memory, _LENGTH - len(echo))
+    return _trimmed(watermark.filtered(np.pad(echo, ((0, more), (0, 0), (0, 0)))))
 
 
 def is_endless(echo: Array) -> bool:

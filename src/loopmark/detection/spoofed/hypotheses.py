@@ -85,8 +85,12 @@ class Hypothesis:
 
     @property
     def delay(self) -> float:
-        """The mean samples to an alarm, by Pollak and Siegmund's diffusion approximation."""
-        rate = max(self.information, 1e-200)
+        """The mean samples to an alarm, if the hypothesis is true."""
+        return self.delay_at(self.information)
+
+    def delay_at(self, gain: float) -> float:
+        """The same for any mean gain a sample, by Pollak and Siegmund's diffusion approximation."""
+        rate = max(gain, 1e-200)
         x = math.exp(-self.threshold) / min(rate, 1.0)
         return self.horizon + 1 + (math.exp(x) * float(exp1(x)) if x < 100 else 1 / (1 + x)) / rate
 
@@ -150,7 +154,7 @@ def _fit(echo: Array, forgery: Forgery, tolerance: float, lags: Ints, reach: int
         if share >= forgery.faintest * explained[-1]:
             precision = float(1 / (1 - share))
             h = (axis @ weights * precision).reshape(len(lags), outputs)
-            heard = _correlate(echo, h, int(lags[0]), offsets)
+            heard = correlate(echo, h, int(lags[0]), offsets)
             on_watermark = np.zeros_like(heard)
             on_watermark[given] = _worthwhile(-strength * heard[given], 0.04 * precision * (precision - 1))
             effect = np.append(heard @ axis, 0.0)[[tail, tail + 1, max(tail - 1, 0)]]  # on time, late, early
@@ -177,7 +181,7 @@ def _delayed(echo: Array, ages: Ints) -> Array:
     return echo[np.clip(ages, 0, len(echo) - 1)] * ((ages >= 0) & (ages < len(echo)))[..., None, None]
 
 
-def _correlate(echo: Array, h: Array, first_lag: int, offsets: Ints) -> Array:
+def correlate(echo: Array, h: Array, first_lag: int, offsets: Ints) -> Array:
     """Σ_k h[k] · echo[first_lag + k - offset], for each offset."""
     size = 1 << (len(echo) + len(h)).bit_length()
     spectrum = np.einsum("fo,for->fr", np.fft.rfft(h[::-1], size, axis=0), np.fft.rfft(echo, size, axis=0))

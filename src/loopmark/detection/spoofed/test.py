@@ -105,7 +105,7 @@ class SpoofedTest(Test):
                     tolerance=self.tolerance,
                     directions=len(lines),
                     bets=[
-                        start_bet(hypothesis, *pair)
+                        start_bet(hypothesis, *pair, self.bank.watermark.narrowness)
                         for pair in zip(hypothesis.directions, lines, strict=True)
                     ],
                     known_line=self.known_lines[hypothesis.horizon],

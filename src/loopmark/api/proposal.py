@@ -1,0 +1,46 @@
+"""The shaped watermark that `identify` proposes."""
+
+from bisect import bisect_left
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from loopmark.api.design import Design, build, unwrap
+from loopmark.watermark.shape import Watermark
+
+_WANTED_DELAY = 300  # samples, where the log has no watermark to match
+_LARGEST = 0.8**2  # of the inputs' own variance, then
+_SIZES = 15  # that are tried, each with √2 times less variance than the last
+
+
+def table_of(watermark: Watermark) -> dict[str, Any]:
+    """It gives the filter itself, so that later edits of the model leave the keyed watermark as it is."""
+    return {"covariance": watermark.covariance} | ({"filter": watermark.filter} if watermark.order else {})
+
+
+def propose(tables: Mapping[str, Any], logged: Design, fit: bool) -> Design:
+    """The smallest whose slowest forgery is caught as soon as the logged one's, and is no larger than it."""
+    covariance = logged.watermark_covariance if fit else _LARGEST * np.diag(logged.watermark_covariance)
+
+    @cache
+    def sized(rung: int) -> Design:
+        return build(
+            **{**tables, "watermark": {"covariance": covariance * 2 ** (-rung / 2), "shape": "auto"}}
+        )
+
+    reached = [i for i, delay in enumerate(logged.expected_delay.values()) if delay < np.inf]
+
+    def delay(design: Design) -> float:
+        return unwrap(design).slowest(reached) if reached else np.inf
+
+    wanted = delay(logged) if fit else max(_WANTED_DELAY, 1.2 * delay(sized(0)))
+    return sized(
+        bisect_left(range(1, _SIZES + 1), True, key=lambda rung: not delay(sized(rung)) <= wanted < np.inf)
+    )
+
+
+def proposed_tables(tables: Mapping[str, Any], proposal: Design) -> dict[str, Any]:
+    detector = {key: value for key, value in tables["detector"].items() if key != "inputs_are_watermark"}
+    return {**tables, "watermark": table_of(unwrap(proposal).watermark), "detector": detector}

@@ -1,0 +1,80 @@
+"""Fitting the watermark to its actuators: within their rate limits, and past their dead bands."""
+
+import numpy as np
+
+from loopmark.arrays import Array
+from loopmark.model.model import Model, Plant
+from loopmark.watermark.shape import Watermark
+
+_RARE = 3.0  # standard deviations of a step that fit within a rate limit: all but 0.3% of steps
+_CLOSE = 1 + 1e-6
+
+
+def steepest(plant: Plant) -> Array:
+    """The most that the standard deviation of each input's step may be."""
+    return (
+        np.full(len(plant.inputs), np.inf)
+        if plant.rate_limit is None
+        else plant.rate_limit * plant.dt / _RARE
+    )
+
+
+def least(plant: Plant) -> Array:
+    """The least that its own standard deviation must be. Its swings are then several bands wide."""
+    return np.zeros(len(plant.inputs)) if plant.dead_band is None else plant.dead_band
+
+
+def fitted(plant: Plant, watermark: Watermark, price: Array, budget: float, strict: bool) -> Watermark:
+    """Each input scaled to suit its actuator, and the others to spend the rest of the budget.
+
+    Dead bands that a `strict` budget cannot pay for are given up.
+    """
+    marked = watermark.spread > 0
+    high = steepest(plant) / np.where(marked, watermark.steps, 1e-300)
+    low = np.minimum(least(plant) / np.where(marked, watermark.spread, np.inf), high)
+    if low.max() <= 1 <= high.min():
+        return watermark
+
+    def cost(scales: Array) -> float:
+        return float(scales @ (price * watermark.drive) @ scales)
+
+    while strict and cost(low) > budget:
+        low[np.argmax(low**2 * np.diag(price * watermark.drive))] = 0.0
+    under, over = 0.0, 1e3
+    for _ in range(60):
+        middle = (under + over) / 2
+        under, over = (under, middle) if cost(np.clip(middle, low, high)) > budget else (middle, over)
+    scales = np.clip(under, low, high)
+    return Watermark(watermark.covariance * np.outer(scales, scales), watermark.filter)
+
+
+def actuator_notes(model: Model, watermark: Watermark) -> list[str]:
+    """Why the watermark does not suit an actuator, where it does not."""
+    plant, notes = model.plant, []
+    smoother = (
+        'Write shape = "auto" for a smoother one, or'
+        if not model.shaping.automatic
+        else "No filter is slow enough:"
+    )
+    for j in np.flatnonzero(watermark.spread):
+        name, spread, band = plant.inputs[j], watermark.spread[j], least(plant)[j]
+        step, most = watermark.steps[j], steepest(plant)[j]
+        if step > _CLOSE * most:
+            notes.append(
+                f"The watermark on {name} moves at up to {_RARE * step / plant.dt:.3g} a second, and its "
+                f"rate limit is {_RARE * most / plant.dt:.3g}. {smoother} lower its variance to "
+                f"{0.99 * (spread * most / step) ** 2:.3g}."
+            )
+        if _CLOSE * spread < band:
+            cure = (
+                f"A larger one would pass the rate limit. {smoother} mend the actuator."
+                if step * band / spread > most
+                else f"Raise its variance to {band**2:.3g}."
+                if model.cost_increase is None
+                else "cost_increase is too small to pay for more: raise it, or give delay instead."
+            )
+            notes.append(
+                f"The watermark on {name} has an RMS of {spread:.3g}, less than its dead band or resolution "
+                f"of {band:.3g}, so the plant may not feel it and honest sensors may be called forged. {cure}"
+            )
+    return notes

@@ -1,0 +1,58 @@
+"""A watermark's price and delays, in the plant's own units."""
+
+from typing import Any
+
+from loopmark.design.compiled import CompiledDesign
+from loopmark.design.effect import MEAN_STEP, loop_effect
+from loopmark.report.wording import figure
+
+UNKNOWN_CONTROLLER = (
+    "The model does not describe your controller, so what the watermark does to your loop is unknown. Add "
+    "its gains as [[controller.pid]], or `identify` a closed-loop log that has e_ columns."
+)
+
+
+def price(design: CompiledDesign) -> dict[str, Any]:
+    """Where the controller is unknown, the loop's figures are those of its stand-in."""
+    effect, m = design.effect or loop_effect(design.closed_loop, design.watermark), len(design.outputs)
+    names = design.outputs + design.inputs
+    travels = zip(
+        effect.travel[m:], effect.travel_without[m:], MEAN_STEP * design.watermark.steps, strict=True
+    )
+    return {
+        "watermark_covariance": design.watermark_covariance.tolist(),
+        "watermark_filter": design.watermark_filter.tolist(),
+        "controller": "stand-in" if not design.effect else "own" if design.K is None else "built-in",
+        "rms": dict(zip(names, effect.rms.tolist(), strict=True)),
+        "rms_without_watermark": dict(zip(names, effect.rms_without.tolist(), strict=True)),
+        "rms_added": dict(zip(names, effect.rms_added.tolist(), strict=True)),
+        "travel": {
+            name: dict(zip(("with", "without", "watermark"), map(float, figures), strict=True))
+            for name, figures in zip(design.inputs, travels, strict=True)
+        },
+        "expected_delay": design.expected_delay,
+        "replay_delay": design.replay_delay,
+        "saturated_replay_delay": design.saturated_replay_delay,
+    }
+
+
+def in_brief(design: CompiledDesign) -> list[str]:
+    """A line for each watermarked input, and for each sensor."""
+    figures, lines = price(design), []
+    for name, spread in zip(design.inputs, design.watermark.spread, strict=True):
+        travel = figures["travel"][name]
+        moves = (
+            f"travel {travel['with']:.3g} a sample, against {travel['without']:.3g} with no watermark"
+            if design.effect
+            else f"its own travel is {travel['watermark']:.3g} a sample"
+        )
+        lines += [f"  {name}: RMS {spread:.3g}; {moves}"] * bool(spread)
+    for name, twin in design.expected_delay.items():
+        rms = f"RMS {figures['rms'][name]:.3g}, against {figures['rms_without_watermark'][name]:.3g}; "
+        caught = (
+            f"a replay is caught in {figure(design.replay_delay[name])} samples, a twin in {figure(twin)}"
+            if twin < float("inf")
+            else "the watermark does not reach it"
+        )
+        lines.append(f"  {name}: {rms * bool(design.effect)}{caught}")
+    return lines

@@ -1,0 +1,168 @@
+"""A watermark's law: on input j, e(n) = Σ_k filter[j, k] e(n - 1 - k) + ν(n), with ν = root z and z white.
+
+Every bet is on z, the part of e that its own past does not foretell. A filter without zeros gives z back
+from a few logged samples of e, wherever a log begins.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from loopmark.arrays import Array, factor, impulse_response
+from loopmark.model.shaping import slowest_pole
+from loopmark.native.jit import inline
+from loopmark.native.simd import no_unroll
+from loopmark.native.struct import Floats, Struct
+
+_FORGOTTEN = 45  # time constants after which the filter's start is under round-off
+
+
+@dataclass(frozen=True, eq=False)
+class Watermark:
+    """`covariance` is that of e. A white watermark's `filter` has no columns."""
+
+    covariance: Array
+    filter: Array
+
+    @classmethod
+    def white(cls, covariance: Array) -> "Watermark":
+        return cls(covariance, np.zeros((len(covariance), 0)))
+
+    @property
+    def order(self) -> int:
+        return self.filter.shape[1]
+
+    @cached_property
+    def memory(self) -> int:
+        """The samples of z that one sample of e depends on."""
+        pole = max(slowest_pole(self.filter), 0.5)
+        return self.order and self.order * 8 + math.ceil(_FORGOTTEN / -math.log(pole))
+
+    @cached_property
+    def system(self) -> tuple[Array, Array, Array]:
+        """A, B and C of e = C past + ν, past⁺ = A past + B ν."""
+        inputs, order = self.filter.shape
+        B = np.kron(np.eye(inputs), np.eye(order, 1))
+        C = block_diag(*self.filter[:, None])
+        return np.kron(np.eye(inputs), np.eye(order, k=-1)) + B @ C, B, C
+
+    @cached_property
+    def pulses(self) -> Array:
+        """Each input's response to a pulse of its ν, [lag, input]."""
+        (A, B, C), ones = self.system, np.ones((len(self.filter), 1))
+        return impulse_response(A, B @ ones, C, ones, self.memory + 1)[:, :, 0]
+
+    @cached_property
+    def overlap(self) -> Array:
+        """The covariance of e is that of ν times this, entry by entry."""
+        return self.pulses.T @ self.pulses
+
+    @cached_property
+    def drive(self) -> Array:
+        """The covariance of ν."""
+        return self.covariance / np.where(self.covariance, self.overlap, 1.0)
+
+    @cached_property
+    def root(self) -> Array:
+        return factor(self.drive)
+
+    @property
+    def rank(self) -> int:
+        return self.root.shape[1]
+
+    @property
+    def spread(self) -> Array:
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def fresh(self) -> Array:
+        """For each input, the share of its variance that its past does not foretell."""
+        return 1 / np.diag(self.overlap)
+
+    @property
+    def steps(self) -> Array:
+        """The standard deviation of each input's change from one sample to the next."""
+        changes = np.diff(self.pulses, axis=0, prepend=0.0, append=0.0)
+        return np.sqrt(np.diag(self.drive) * np.sum(changes**2, axis=0))
+
+    @cached_property
+    def narrowness(self) -> float:
+        """The whole band over the width of its widest input's: 1 for a white watermark."""
+        power = np.abs(np.fft.fft(self.pulses[:, self.spread > 0], 2 * len(self.pulses), axis=0)) ** 2
+        return float(np.min(np.mean(power**2, axis=0) / np.mean(power, axis=0) ** 2))
+
+    def filtered(self, response: Array) -> Array:
+        """A pulse response to e, [lag, ..., input], as one to ν, of the same length."""
+        if not self.order:
+            return response
+        size = 1 << (2 * len(response)).bit_length()
+        spectrum = np.fft.rfft(np.moveaxis(response, 0, -2), size, axis=-2)
+        spectrum *= np.fft.rfft(self.pulses[: len(response)], size, axis=0)
+        return np.moveaxis(np.fft.irfft(spectrum, size, axis=-2), -2, 0)[: len(response)]
+
+    def innovations(self, e: Array) -> Array:
+        """ν for rows of e. It is 0 where the watermark is off, and until `order` rows of it are known."""
+        if not self.order:
+            return e
+        found, on = np.zeros_like(e), (e != 0).sum(axis=1) > 0
+        count, known = max(len(e) - self.order, 0), on[self.order :].copy()
+        found[self.order :] = e[self.order :]
+        with np.errstate(invalid="ignore", over="ignore"):
+            for k in range(self.order):
+                earlier = slice(self.order - 1 - k, self.order - 1 - k + count)
+                found[self.order :] -= self.filter[:, k] * e[earlier]
+                known &= on[earlier]
+        found[self.order :][~known] = 0.0
+        return found
+
+
+class Shaper(Struct):
+    """The filter as it runs."""
+
+    inputs: int
+    order: int
+    filter: Floats
+    past: Floats  # of e, newest first
+    known: int = 0  # samples of that
+
+
+def start_shaper(watermark: Watermark) -> Shaper:
+    inputs, order = watermark.filter.shape
+    return Shaper(inputs=inputs, order=order, filter=watermark.filter, past=np.zeros((inputs, order)))
+
+
+@inline
+def _advance(s: Shaper, j: int) -> float:
+    """What the past foretells of input j. It makes room for the new value."""
+    weights, past, expected = s.filter + j * s.order, s.past + j * s.order, 0.0
+    for k in range(s.order - 1, 0, -1):
+        no_unroll()
+        expected += weights[k] * past[k]
+        past[k] = past[k - 1]
+    return expected + weights[0] * past[0]
+
+
+@inline
+def colour(s: Shaper, e: Floats) -> None:
+    """Turn one sample of ν into e."""
+    for j in range(s.inputs if s.order else 0):
+        no_unroll()
+        e[j] += _advance(s, j)
+        s.past[j * s.order] = e[j]
+
+
+@inline
+def whiten(s: Shaper, e: Floats, innovation: Floats) -> None:
+    """The reverse, as `Watermark.innovations` does it."""
+    on = False
+    for j in range(s.inputs):
+        no_unroll()
+        on |= e[j] != 0.0
+    for j in range(s.inputs):
+        no_unroll()
+        surprise = e[j] - _advance(s, j)
+        innovation[j], s.past[j * s.order] = surprise if on and s.known == s.order else 0.0, e[j]
+    s.known = min(s.known + 1, s.order) if on else 0
