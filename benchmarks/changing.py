@@ -26,14 +26,19 @@ LOOPS = {
 }
 
 
-def _identified(loop: Process) -> loopmark.Design:
-    return workflow.identify(partial(Rig, process=loop), loop.watermark, process.EXCITED).design
+def _identified(loop: Process, shaped: bool = False) -> loopmark.Design:
+    found = workflow.identify(partial(Rig, process=loop), loop.watermark, process.EXCITED)
+    if not shaped:
+        return found.design
+    return loopmark.build(**found._tables | {"watermark": {"covariance": loop.watermark**2, "shape": "auto"}})
 
 
-def _change_row(loop: Process, name: str) -> list[str]:
-    design, changed = _identified(loop), process.changes(loop)[name]
+def _change_row(loop: Process, shaped: bool, name: str) -> list[str]:
+    design, changed = _identified(loop, shaped), process.changes(loop)[name]
     settled = replace(changed, manual=False, load_step=0.0)
-    fresh = _identified(replace(settled, gain=loop.gain / 2, fading=np.inf) if "fading" in name else settled)
+    fresh = _identified(
+        replace(settled, gain=loop.gain / 2, fading=np.inf) if "fading" in name else settled, shaped
+    )
     runs = [workflow.protect_then_attack(design, Rig(s, changed), process.HEALTHY, 20_000, s) for s in SEEDS]
     rivals = [workflow.protect_then_attack(fresh, Rig(s, changed), process.HEALTHY, 20_000, s) for s in SEEDS]
     forged = np.array([run.on(*workflow.FORGED) for run in runs])
@@ -54,8 +59,9 @@ def changes() -> None:
     header = ["Called forged: mean, most", "Runs with that after 15,000", "`anomaly`"]
     header += ["Runs `changed`: gain; delay", "Replay: learned, fresh model"]
     with ProcessPoolExecutor() as pool:
-        for title, loop in LOOPS.items():
-            table([title, *header], list(pool.map(partial(_change_row, loop), process.changes(loop))))
+        cases = [(title, loop, False) for title, loop in LOOPS.items()]
+        for title, loop, shaped in (("The slower loop, shaped", LOOPS["A slower loop"], True), *cases):
+            table([title, *header], list(pool.map(partial(_change_row, loop, shaped), process.changes(loop))))
 
 
 def _forgeries(random: np.random.Generator, tape: np.ndarray) -> dict[str, np.ndarray]:

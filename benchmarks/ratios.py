@@ -115,7 +115,11 @@ def latency(design: loopmark.Design) -> bool:
 
 
 def main() -> bool:
-    design = vehicle()
-    rows = [*step_rows(design), scan_row(design), *campaign_rows()]
+    design, white = vehicle(), vehicle(watermark={"shape": "white"})
+    rows = [
+        (met, [f"{work}, {name}", *cells])
+        for name, each in (("white", white), ("shaped", design))
+        for met, (work, *cells) in (*step_rows(each), scan_row(each))
+    ] + campaign_rows()
     table(["Work", "A sample", "Peer", "A sample", "Ratio", "Must", "Aim"], [row for _, row in rows])
     return latency(design) and all(met for met, _ in rows)

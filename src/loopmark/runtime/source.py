@@ -103,9 +103,9 @@ class Source:
             samples = self.samples(stretch)
             if self._needs_watermark:
                 self._spot_check(samples)
-                self.sketch.add(
-                    samples.first, self._design.watermark.innovations(samples.e)[:, self._marked[0]]
-                )
+                j = self._marked[0]
+                whitening = np.append(1.0, -self._design.watermark.filter[j])
+                self.sketch.add(samples.first, np.convolve(samples.e[:, j], whitening)[: len(samples.e)])
             yield samples
         if repeat := self.sketch.own_repeat():
             self.doubts["repeat"] = (
