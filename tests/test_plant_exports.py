@@ -287,9 +287,13 @@ def faster(log):
     pd.DataFrame({"time": 0.01 * np.arange(5 * len(log.y))} | rows).to_csv("log.csv", index=False)
 
 
-def tia(log):
+def tia(log, clock="X(ms)"):
     head, *rows = rows_of(log)
-    titles = ["Sample", "X(ms) [10.12.2014 20:36:13 141 UTC]", *(f'"Car_DB.{name}[%]"' for name in head[1:])]
+    titles = [
+        "Sample",
+        f"{clock} [10.12.2014 20:36:13 141 UTC]",
+        *(f'"Car_DB.{name}[%]"' for name in head[1:]),
+    ]
     Path("log.csv").write_text(
         text([titles, *([str(t), f"{50 * t}.0", *row[1:]] for t, row in enumerate(rows))])
     )
@@ -302,6 +306,8 @@ SHARED_ROWS = {
     ].to_csv("log.csv", index=False),
     "twincat": lambda log: Path("log.csv").write_text(scope(own_clocks(log), True)),
     "tia": tia,
+    "tia, retyped": lambda log: tia(log, "x\uff08MS\uff09"),
+    "twincat, in capitals": lambda log: Path("log.csv").write_text(scope(own_clocks(log), True).upper()),
     "a faster logger": faster,
     "a scope's structure": save_scope_struct,
     "the same in v7.3": save_v73_scope,

@@ -160,7 +160,7 @@ def test_the_design_moves_past_a_dead_band_or_says_why_not():
     assert "Raise its variance to 0.64" in lag({"covariance": 0.1}, input_resolution=0.8).notes[0]
     assert "too small to pay" in lag({"cost_increase": 0.01}, input_dead_band=0.8).notes[0]
     assert (
-        "would pass the rate limit" in lag({"delay": 1e6}, input_dead_band=0.8, input_rate_limit=0.5).notes[0]
+        "would pass the rate limit" in lag({"delay": 1e5}, input_dead_band=0.8, input_rate_limit=0.5).notes[0]
     )
     tight = loopmark.load(VEHICLE, watermark={"cost_increase": 0.1}, plant={"input_dead_band": [0, 0.005]})
     assert tight.watermark_covariance[1, 1] == pytest.approx(
@@ -239,6 +239,7 @@ def test_identify_proposes_a_watermark_that_is_as_quick_with_half_the_travel():
         ({"watermark": {"covariance": 1, "filter": [0.5], "shape": "auto"}}, "exclude each other"),
         ({"watermark": {"covariance": [[1, 0.9], [0.9, 1]], "filter": [[0.99], [0]]}}, "closely correlated"),
         ({"watermark": {"delay": "soon"}}, "a duration such as"),
+        ({"watermark": {"delay": "1 year"}}, "a false alarm may come as soon"),
         ({"watermark": {"delay": 2}}, "The largest takes"),
         ({"controller": {"pid": {"kp": 1}}}, "external = true"),
         ({"controller": {"external": True, "pid": {"kp": 1}}}, "input is missing"),

@@ -34,8 +34,8 @@ def demo(
     log = simulate(vehicle, 3000, seed=seed, attack=Attack("twin", start=1500))
     found = scan(design, design.detector(), Source.open(design, log, LogOptions()), traced=True)
     story = (
-        "Every sensor is forged from sample 1,500 on, and the car drifts out of its lane. The signals "
-        "give nothing away."
+        "Every sensor is forged from sample 1,500 on, and the car drifts out of its lane. What the "
+        "controller sees is a healthy car."
     )
     study = vehicle_study(seed)
     scenario = make_scenario(

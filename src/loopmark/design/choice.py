@@ -60,6 +60,11 @@ class Chooser:
 
     def of_delay(self, wanted: float, predict: Callable[[Watermark], float]) -> Watermark:
         """The smallest on a fixed ladder of sizes whose predicted delay is at most that."""
+        if wanted >= self.model.false_alarm_interval:
+            raise LoopmarkError(
+                f"watermark.delay is {wanted:,.0f} samples, and a false alarm may come as soon. Ask for far "
+                "less, or raise detector.false_alarm_interval."
+            )
         price = self._price(Watermark.white(self.model.R))[self._among]
         if np.linalg.eigvalsh(price)[0] <= 0:
             raise LoopmarkError("watermark.delay needs a positive controller.R, to weigh the inputs by.")

@@ -79,7 +79,7 @@ _TIME_WORDS = frozenset(
 )
 
 
-_TIA_TIME = re.compile(r"X\((\w?s)\)")  # a TIA Portal trace has its start in brackets after this
+_TIA_TIME = re.compile(r"x_?\((\w?s)\)")  # a TIA Portal trace has its start in brackets after this
 
 
 def plain(name: str) -> str:
@@ -166,7 +166,7 @@ def find_time(table: Table, taken: Sequence[int] = ()) -> int | None:
     named = [
         (plain(column.name) == "date", i)
         for i, column in free
-        if is_time(column.name) or _TIA_TIME.match(column.title)
+        if is_time(column.name) or _TIA_TIME.match(plain(column.title))
     ]
     dated = [i for i, column in free if column.kind == DATE]
     return min(named)[1] if named else dated[-1] if dated else None
@@ -176,7 +176,7 @@ def time_unit(column: Column) -> float | None:
     """The seconds in one unit of a time column, if the file says."""
     if column.kind == DATE:
         return 1.0
-    if trace := _TIA_TIME.match(column.title):
+    if trace := _TIA_TIME.match(plain(column.title)):
         return unit_seconds(trace[1])
     last_word = plain(column.name).split("_")[-1]
     return unit_seconds(column.unit or {"micros": "us"}.get(last_word, last_word))
