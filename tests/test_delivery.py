@@ -4,10 +4,12 @@ import contextlib
 import json
 import operator
 import os
+import queue
 import resource
 import shutil
 import signal
 import sqlite3
+import threading
 import time
 from pathlib import Path
 
@@ -23,6 +25,7 @@ import loopmark
 from loopmark import Key, Publisher
 from loopmark.monitoring.broker import covers
 from loopmark.monitoring.store import Store
+from loopmark.monitoring.subscriber import Subscriber
 from loopmark.monitoring.watcher import Route, Watcher
 
 pytestmark = pytest.mark.filterwarnings("ignore:Nobody is subscribed", "ignore:The publisher cannot connect")
@@ -125,6 +128,21 @@ def test_redelivery_on_either_side_is_no_replay(stack, start, watching, design, 
     status, totals = finish(monitor)
     assert (status, totals["samples"], totals.keys()) == (0, 1000, {"samples", "duplicate"})
     assert totals["duplicate"] > 500
+
+
+def test_a_signal_at_the_end_of_a_wait_for_messages_does_not_make_it_endless():
+    inbox = Subscriber(None, [], []).inbox
+    rescue = threading.Timer(20, inbox.put, ["it was still waiting"])
+    before = signal.signal(signal.SIGALRM, lambda *_: time.sleep(0.1))
+    try:
+        rescue.start()
+        signal.setitimer(signal.ITIMER_REAL, 0.02)
+        with pytest.raises(queue.Empty):
+            inbox.get(timeout=0.05)
+    finally:
+        rescue.cancel()
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, before)
 
 
 def test_unmarked_resends_are_a_replay_only_if_nothing_fresh_follows(design):

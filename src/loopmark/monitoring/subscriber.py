@@ -22,7 +22,8 @@ class Subscriber(threading.Thread):
         """`stale` patterns may be left in the session from before."""
         super().__init__(name="loopmark-subscriber", daemon=True)
         self._dialer, self._patterns, self._stale = dialer, patterns, stale
-        self.inbox: queue.SimpleQueue[tuple[str, Any, Any]] = queue.SimpleQueue()
+        # Not a SimpleQueue: in Python 3.11 its get() never returns if a signal handler outlasts its timeout.
+        self.inbox: queue.Queue[tuple[str, Any, Any]] = queue.Queue()
         self.outbox: deque[tuple[str, bytes]] = deque()
         self.offered = self.published = self.refused = 0  # events
         self.bytes_in = self.bytes_out = 0
