@@ -172,6 +172,21 @@ def test_a_log_that_is_not_the_models_shape_or_repeats_proves_nothing(shaped):
     assert "The watermark repeats itself" in " ".join(twice.notes)
 
 
+@pytest.mark.parametrize("decimals", [1, 2])
+def test_a_watermark_with_too_few_digits_is_refused_and_its_key_still_serves(decimals):
+    design = small(
+        LAG,
+        watermark={"covariance": 0.3, "filter": [1.9, -0.905]},
+        noise={"process": 0.1, "measurement": 0.1},
+    )
+    log = loopmark.simulate(design, 8000, key=KEY, nonce=NONCE).columns()
+    rounded = log | {"e_u1": log["e_u1"].round(decimals)}
+    with pytest.raises(LoopmarkError, match=r"too few digits.*nearest 0\.002"):
+        loopmark.detect(design, rounded)
+    assert loopmark.detect(design, rounded, key=KEY, nonce=NONCE).verdict == "verified"
+    assert loopmark.detect(design, log | {"e_u1": log["e_u1"].round(3)}).verdict == "verified"
+
+
 def test_the_papers_test_keeps_its_rate(shaped):
     found = loopmark.detect(
         shaped, loopmark.simulate(shaped, 200_000), test="wishart", window=100, alpha=0.05

@@ -156,6 +156,7 @@ class Source:
 
     def _audit(self, u: Array, e: Array, fresh: Array) -> None:
         design, source = self._design, self.timeline.table.source
+        self.doubt(u, e, fresh)
         if absent := audit.absent_from_commands(u, e, design.watermark):
             cure = (
                 "Check the key, the nonce, --first-sample and the model's watermark."
@@ -170,7 +171,6 @@ class Source:
                 f"The commands {names} in {source} do not carry this watermark, so nothing was checked. "
                 f"{cure}"
             )
-        self.doubt(u, e, fresh)
 
     def doubt(self, u: Array, e: Array, fresh: Array) -> None:
         """Note what weakens the verdict without voiding it. It takes `audit.marked_rows`."""
@@ -183,6 +183,12 @@ class Source:
                 )
         if not self._stream:
             self.doubts = audit.doubts(e, fresh, design.watermark, design.inputs) | self.doubts
+        if self.doubts.keys() & {"colour", "size"} and (coarse := audit.too_coarse(e, design.watermark)):
+            raise LoopmarkError(
+                f"The watermark on {design.inputs[coarse[0]]} in {self.timeline.table.source} has too few "
+                "digits to show its unpredictable part, so it cannot be checked. Log it to the nearest "
+                f"{0.1 * design.watermark.drive[coarse[0], coarse[0]] ** 0.5:.1g}, or give --key and --nonce."
+            )
         if self._guessed and "colour" in self.doubts:
             raise LoopmarkError(
                 f"{self.timeline.table.source} has no e_ columns, and its inputs are not this model's "

@@ -49,6 +49,17 @@ def lopsided(e: Array, fresh: Array) -> NDArray[np.bool_]:
     return np.abs(agreement) > max(_SIGNIFICANT / math.sqrt(len(e)), 0.05)
 
 
+def too_coarse(e: Array, watermark: Watermark) -> list[int]:
+    """The inputs whose watermark was logged in steps that blur its innovation."""
+    found = []
+    for j in np.flatnonzero(watermark.filter.any(axis=1)):
+        levels = np.unique(e[np.isfinite(e[:, j]), j])
+        step = np.diff(levels).min() if 4 < len(levels) < len(e) / 2 else 0.0
+        if step**2 / 12 * (1 + np.sum(watermark.filter[j] ** 2)) > 0.05 * watermark.drive[j, j]:
+            found.append(int(j))
+    return found
+
+
 def doubts(e: Array, fresh: Array, watermark: Watermark, names: Sequence[str]) -> dict[str, str]:
     """What is wrong with a logged watermark, by kind of fault. `fresh` is its innovation."""
     covariance = watermark.drive
