@@ -17,6 +17,11 @@ def symmetric(M: Array) -> Array:
     return (M + M.T) / 2
 
 
+def true_runs(flags: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """A row for each run of true values: its first index, and the one after its last."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
 def to_single(values: Array) -> Array:
     """Rounded to single precision. Tables of such numbers take half the room in C, and stay exact."""
     return values.astype(np.float32).astype(np.float64)

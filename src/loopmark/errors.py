@@ -2,7 +2,8 @@
 
 import difflib
 import importlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from types import ModuleType
 
 
@@ -18,6 +19,17 @@ def suggest(word: str, choices: Iterable[str]) -> str:
         return f"Did you mean {by_case[near[0]]!r}?"
     shown = list(by_case.values())
     return f"The choices are: {', '.join(shown[:30])}{', ...' if len(shown) > 30 else ''}."
+
+
+@contextmanager
+def reading_as(kind: str, path: object, cure: str) -> Iterator[None]:
+    """Other libraries' readers have many exceptions for a damaged file. This words them all alike."""
+    try:
+        yield
+    except LoopmarkError:
+        raise
+    except Exception as error:
+        raise LoopmarkError(f"{path} is not a readable {kind} ({error}). {cure}") from error
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from loopmark.arrays import Array, impulse_response, lyapunov
 from loopmark.model.model import Model
@@ -34,26 +33,24 @@ class ClosedLoop:
         noise = np.pad(self.noise, (0, len(A) - len(self.A)))
         return lyapunov(A, noise + B @ watermark.drive @ B.T)[: len(self.A), : len(self.A)]
 
-    def _weight(self) -> Array:
-        return (
-            block_diag(self.model.Q, np.zeros_like(self.model.Q))
-            + self.to_input.T @ self.model.R @ self.to_input
-        )
+    def _weight(self, to_input: Array) -> Array:
+        """On any state that begins with x, and gives the command by `to_input`."""
+        Q = self.model.Q
+        return np.pad(Q, (0, to_input.shape[1] - len(Q))) + to_input.T @ self.model.R @ to_input
 
     def base_cost(self) -> float:
         """E[xᵀ Q x + uᵀ R u] without a watermark."""
-        return float(np.sum(self._weight() * lyapunov(self.A, self.noise)))
+        return float(np.sum(self._weight(self.to_input) * lyapunov(self.A, self.noise)))
 
     def price(self, watermark: Watermark) -> Array:
         """J such that a watermark with this one's filter adds trace(J drive) to the cost."""
         A, B, foretold = behind_filter(self.A, self.B, watermark)
-        to_input = np.hstack([self.to_input, foretold])
-        weight = np.pad(self.model.Q, (0, len(A) - len(self.model.Q))) + to_input.T @ self.model.R @ to_input
+        weight = self._weight(np.hstack([self.to_input, foretold]))
         return B.T @ lyapunov(A.T, weight) @ B + self.model.R
 
     def price_by_lag(self, length: int) -> Array:
         """M such that any watermark adds the mean of e(n)ᵀ Σ_k M[k] e(n - k) to the cost."""
-        future, R = self.B.T @ lyapunov(self.A.T, self._weight()), self.model.R
+        future, R = self.B.T @ lyapunov(self.A.T, self._weight(self.to_input)), self.model.R
         return impulse_response(
             self.A, self.B, 2 * (future @ self.A + R @ self.to_input), future @ self.B + R, length
         )
@@ -69,7 +66,7 @@ def behind_filter(A: Array, B: Array, watermark: Watermark) -> tuple[Array, Arra
 def closed_loop(model: Model, K: Array, L: Array) -> ClosedLoop:
     """An external controller's stand-in is not told the watermark, just as the real one is not."""
     plant, n = model.plant, len(model.plant.A)
-    moving = np.diag([float(i not in plant.persistent) for i in range(n)])
+    moving = plant.moving
     identity, zero = np.eye(n), np.zeros((n, n))
     # In the coordinates [x̂; δ] the loop is triangular, and lasting estimates can be pinned.
     A = np.block([[moving @ (plant.A - plant.B @ K), -moving @ L @ plant.C], [zero, plant.A - L @ plant.C]])

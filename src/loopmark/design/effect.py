@@ -54,7 +54,7 @@ def loop_effect(loop: ClosedLoop, watermark: Watermark) -> Effect:
 def own_effect(model: Model, watermark: Watermark) -> Effect | None:
     """Under the user's own controller, if it is known. Lasting disturbances belong to the operating point."""
     plant, ((m, q), n) = model.plant, (model.plant.D.shape, len(model.plant.A))
-    moving = np.diag([float(i not in plant.persistent) for i in range(n)])
+    moving = plant.moving
     B, D = np.hstack([plant.B, moving, np.zeros((n, m))]), np.hstack([plant.D, np.eye(m, n + m, k=n)])
     if model.own_controller is None or not (
         loop := under_own_controller(replace(plant, A=moving @ plant.A), model.own_controller, B, D)

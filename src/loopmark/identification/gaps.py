@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.sparse.linalg import splu
 
-from loopmark.arrays import Array
+from loopmark.arrays import Array, true_runs
 from loopmark.identification.glitches import Mask, resolution, spread
 from loopmark.identification.regression import LONGEST_DEAD_TIME, lagged, shifted
 
@@ -35,7 +35,7 @@ def long_gaps(missing: Mask) -> Mask:
     """The rows in which some signal is in one."""
     found = np.zeros(len(missing), dtype=bool)
     for column in missing.T:
-        edges = np.flatnonzero(np.diff(column, prepend=False, append=False)).reshape(-1, 2)
+        edges = true_runs(column)
         for start, stop in edges[edges[:, 1] - edges[:, 0] > LONGEST_GAP].tolist():
             found[start:stop] = True
     return found

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from loopmark.arrays import Array
+from loopmark.arrays import Array, true_runs
 
 Mask = NDArray[np.bool_]
 
@@ -80,7 +80,7 @@ def _among_made_up(real: Mask) -> tuple[Mask, NDArray[np.intp], NDArray[np.intp]
     least = min(_LEAST, len(events) / 2) if len(real) >= _LONG else _LEAST
     among = counts[high] - counts[low] >= np.maximum(_OFTEN * (high - low), least)
     # The rows after the last made-up one of a stretch, and before its first, are plain.
-    edges = np.flatnonzero(np.diff(among, prepend=False, append=False)).reshape(-1, 2)
+    edges = true_runs(among)
     for start, stop in edges[(edges > 0) @ [1, 0] + (edges < len(events)) @ [0, 1] > 0].tolist()[:1000]:
         gaps = start + np.flatnonzero(spacing[start:stop] > 1)
         among[start:stop] = False

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from loopmark.arrays import Array
-from loopmark.errors import LoopmarkError, suggest
+from loopmark.errors import LoopmarkError, reading_as, suggest
 from loopmark.logs.layout import Layout, Row, find_layout, is_blank
 from loopmark.logs.names import matches
 from loopmark.logs.rows import RowParser
@@ -26,18 +26,12 @@ def _text(cell: Any, decimal: str) -> str:
 def open_workbook(path: Path, reading: Reading) -> Table:
     from python_calamine import CalamineWorkbook
 
-    try:
+    with reading_as("spreadsheet", path, "Save it again as .xlsx or CSV."):
         cleaned, strays = without_strays(path)
         with cleaned or path.open("rb") as file:
             book = CalamineWorkbook.from_filelike(file)
         names = [name for name in book.sheet_names if reading.sheet in (None, name)]
         sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
-    except LoopmarkError:
-        raise
-    except Exception as error:  # the reader has many exceptions for a damaged file
-        raise LoopmarkError(
-            f"{path} is not a readable spreadsheet ({error}). Save it again as .xlsx or CSV."
-        ) from error
     if not sheets:
         raise LoopmarkError(
             f"{path} has no sheet {reading.sheet!r}. {suggest(reading.sheet or '', book.sheet_names)}"

@@ -52,6 +52,11 @@ class Plant:
         return [j for j, name in enumerate(self.inputs) if name not in self.measured_inputs]
 
     @property
+    def moving(self) -> Array:
+        """The matrix that drops the `persistent` states, which belong to the operating point."""
+        return np.diag([float(i not in self.persistent) for i in range(len(self.A))])
+
+    @property
     def noise(self) -> Array:
         """The joint covariance of w and z."""
         return np.block([[self.process, self.cross], [self.cross.T, self.measurement]])

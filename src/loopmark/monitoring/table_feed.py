@@ -39,7 +39,7 @@ class TableFeed:
         self._head: list[str] = []
         self._source: Source | None = None
         self._line = 1
-        self._joiner, self._newest_first, self._compressed = CellJoiner(), False, False
+        self._joiner, self._compressed = CellJoiner(), False
         self._recent: list[Samples] = []
         self._noted: set[str] = set()
 
@@ -106,9 +106,10 @@ class TableFeed:
             clock.strict = False  # a live monitor does not stop because a clock was set back
         selection, wanted = self._source.timeline.selection, self._source.timeline.wanted
         if selection.time is not None:
+            newest_first = False
             with contextlib.suppress(LoopmarkError):  # a bad line is counted when its turn comes
-                self._newest_first = falls(next(table.read([selection.time]))[0])
-            if self._newest_first:
+                newest_first = falls(next(table.read([selection.time]))[0])
+            if newest_first:
                 raise _needs_a_file("has its newest row first")
             own = clocks_of(table, selection.signals, selection.time)
             wanted = wanted + sorted(set(own) - {selection.time})

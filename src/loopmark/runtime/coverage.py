@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from loopmark.arrays import true_runs
 from loopmark.detection.life.standing import Sensor, allowed_lag
 from loopmark.runtime.monitor import Monitor
 
@@ -65,7 +66,7 @@ class Coverage:
             self._add(i, "missing", self._monitor.sample, sample - 1)
 
     def _add_runs(self, sensors: Any, reason: Reason, first: int, flags: np.ndarray) -> None:
-        edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+        edges = true_runs(flags)
         # A run at either end of the block may be part of a longer one.
         kept = (
             (edges[:, 1] - edges[:, 0] >= _least(reason)) | (edges[:, 0] == 0) | (edges[:, 1] == len(flags))

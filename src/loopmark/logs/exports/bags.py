@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from loopmark.errors import LoopmarkError, import_extra
+from loopmark.errors import import_extra, reading_as
 from loopmark.logs.table import CHUNK_ROWS, Column, Stream, Table, of_streams
 
 _LONGEST_ARRAY = 64  # a longer one is a scan or an image
@@ -17,15 +17,11 @@ _LONGEST_ARRAY = 64  # a longer one is a scan or an image
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     reader, types = (import_extra(f"rosbags.{name}", "ros") for name in ("highlevel", "typesys"))
-    try:
-        with reader.AnyReader([path], default_typestore=types.get_typestore(types.Stores.LATEST)) as bag:
-            yield bag
-    except LoopmarkError:
-        raise
-    except Exception as error:  # the reader has many exceptions for a damaged file
-        raise LoopmarkError(
-            f"{path} is not a readable ROS bag ({error}). If the recorder was killed, run `ros2 bag reindex`."
-        ) from error
+    with (
+        reading_as("ROS bag", path, "If the recorder was killed, run `ros2 bag reindex`."),
+        reader.AnyReader([path], default_typestore=types.get_typestore(types.Stores.LATEST)) as bag,
+    ):
+        yield bag
 
 
 def _numbers(value: Any, name: str, left_out: dict[str, str]) -> Iterator[tuple[str, float]]:

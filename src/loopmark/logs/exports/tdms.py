@@ -2,8 +2,7 @@
 
 import logging
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from loopmark.arrays import Array
-from loopmark.errors import LoopmarkError, import_extra
+from loopmark.errors import import_extra, reading_as
 from loopmark.logs.table import Reading, Table
 from loopmark.logs.variables import Signal, from_signals, timed
 
@@ -49,12 +48,8 @@ class _Values:
             return np.asarray(self.channel[part])
 
 
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # the reader has many exceptions for a damaged file
-        raise LoopmarkError(f"{path} is not a readable TDMS file ({error}). Save it again.") from error
+def _reading(path: Path) -> AbstractContextManager[None]:
+    return reading_as("TDMS file", path, "Save it again.")
 
 
 def open_tdms(path: Path, reading: Reading) -> Table:
