@@ -49,17 +49,19 @@ def replay_delays(detector: Detector, controller: Array, kalman: Predictor, pass
         channels = sorted({0, detector.bank.channel_of(sensor)})
         hypotheses = [each for each in _hypotheses(detector) if each.channel in channels]
         span = int(min(2 * twin + 4 * max(each.horizon for each in hypotheses), _LONGEST))
-        parted = dict(
-            zip(channels, _parting(detector, controller, kalman, sensor, channels, span), strict=True)
-        )
+        parted = {}
+        for c, pulses in zip(
+            channels, _parting(detector, controller, kalman, sensor, channels, span), strict=True
+        ):
+            echo, noise = np.split(pulses, [len(watermark.root)], axis=2)
+            parted[c] = watermark.filtered(echo) @ watermark.root, noise
         soonest = min(life.limit(sensor), max(life.limit(sensor) - life.usual_age(sensor), twin))
         if life.model.max_unverified == "auto" and (guess := life.guesses.get(sensor)):
             soonest = min(
                 soonest, time_to_lose(guess, life.model.false_alarm_interval, sure=True) / passed**2
             )
         for hypothesis in hypotheses:
-            echo, noise = np.split(parted[hypothesis.channel], [len(watermark.root)], axis=2)
-            echo = watermark.filtered(echo) @ watermark.root
+            echo, noise = parted[hypothesis.channel]
             gain = sum(
                 _gain(life.model, hypothesis, each, echo, noise, passed) for each in hypothesis.directions
             )

@@ -45,7 +45,8 @@ def logged_watermark(record: Record, commanded: NDArray[np.bool_]) -> Logged:
         np.convolve(record.valid & audit.is_on(signal), np.ones(MOST_ORDER + 1))[: len(signal)] > MOST_ORDER
     )
     filter = _whitening_filter(signal, rows)
-    fresh = Watermark(white.covariance, filter).innovations(signal)[rows]
+    filtered = Watermark(white.covariance, filter)
+    fresh = filtered.innovations(signal)[rows]
     shares = np.where(valid.any(axis=0), np.mean(fresh**2, axis=0) / (white.spread**2 + 1e-300), 1.0)
     least = (
         f"{record.inputs[int(shares.argmin())]} has {100 * shares.min():.2g}% of its variance that its past "
@@ -58,7 +59,7 @@ def logged_watermark(record: Record, commanded: NDArray[np.bool_]) -> Logged:
             "cannot itself be checked for forgery."
         )
         return Logged(white, False, [note])
-    shaped = Watermark(_covariance(fresh) * Watermark(white.covariance, filter).overlap, filter)
+    shaped = Watermark(_covariance(fresh) * filtered.overlap, filter)
     taken = ["In logs without e_ columns this model takes the inputs as the watermark."] * (record.e is None)
     found = f"{what} coloured but random: {least}. The model has the filter that finds that part."
     return Logged(

@@ -13,6 +13,14 @@ UNKNOWN_CONTROLLER = (
 
 
 def price(design: CompiledDesign) -> dict[str, Any]:
+    return _sizes(design) | {
+        "expected_delay": design.expected_delay,
+        "replay_delay": design.replay_delay,
+        "saturated_replay_delay": design.saturated_replay_delay,
+    }
+
+
+def _sizes(design: CompiledDesign) -> dict[str, Any]:
     """Where the controller is unknown, the loop's figures are those of its stand-in."""
     effect, m = design.effect or loop_effect(design.closed_loop, design.watermark), len(design.outputs)
     names = design.outputs + design.inputs
@@ -30,15 +38,12 @@ def price(design: CompiledDesign) -> dict[str, Any]:
             name: dict(zip(("with", "without", "watermark"), map(float, figures), strict=True))
             for name, figures in zip(design.inputs, travels, strict=True)
         },
-        "expected_delay": design.expected_delay,
-        "replay_delay": design.replay_delay,
-        "saturated_replay_delay": design.saturated_replay_delay,
     }
 
 
 def in_brief(design: CompiledDesign) -> list[str]:
     """A line for each watermarked input, and for each sensor."""
-    figures, lines = price(design), []
+    figures, lines = _sizes(design), []
     for name, spread in zip(design.inputs, design.watermark.spread, strict=True):
         travel = figures["travel"][name]
         moves = (

@@ -82,7 +82,7 @@ class Watermark:
         """For each input, the share of its variance that its past does not foretell."""
         return 1 / np.diag(self.overlap)
 
-    @property
+    @cached_property
     def steps(self) -> Array:
         """The standard deviation of each input's change from one sample to the next."""
         changes = np.diff(self.pulses, axis=0, prepend=0.0, append=0.0)
