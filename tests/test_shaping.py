@@ -202,7 +202,9 @@ def test_another_interval_on_the_command_line_leaves_a_running_watermark_alone()
     text = VEHICLE.read_text().replace("covariance = 1e-4", 'delay = "20 s"').replace("# protect", "protect")
     Path("m.toml").write_text(text)
     assert cli("simulate", "m.toml", "-o", "log.csv", "--samples", 3000).status == 0
-    assert "The watermark on" not in cli("detect", "m.toml", "log.csv", "--false-alarm-interval", 1e4).err
+    for interval in (1e4, 300):  # the second is shorter than the delay
+        shown = cli("detect", "m.toml", "log.csv", "--false-alarm-interval", interval)
+        assert shown.status < 2 and "The watermark on" not in shown.err and "protect" not in shown.err
 
 
 def test_identify_proposes_a_watermark_that_is_as_quick_with_half_the_travel():

@@ -128,14 +128,14 @@ def load_design(model: Path, *settings: Any) -> "CompiledDesign":
 
 def load_running_design(model: Path, interval: str | None) -> "Design":
     """For a loop that has its watermark already. Under `delay`, another interval would call for another."""
-    from loopmark.api.design import load, unwrap
+    from loopmark.api.design import load
     from loopmark.api.proposal import table_of
+    from loopmark.model.file import read_model
 
-    design = load_public_design(model, interval)
-    if interval is None or unwrap(design).model.shaping.delay is None:
-        return design
-    given = unwrap(load(model)).watermark
-    watermark = table_of(given) | ({} if given.order else {"shape": "white"})
+    if interval is None or read_model(model).shaping.delay is None:
+        return load_public_design(model, interval)
+    given = load_design(model).watermark
+    watermark = table_of(given) | {"protect": None} | ({} if given.order else {"shape": "white"})
     return load(model, watermark=watermark, detector={"false_alarm_interval": interval})
 
 
