@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from changing import changes, forgeries, outside, proofs
 from harness import table, vehicle
+from recovery import cpsim, held, lane, ridden, wolves
 from scipy import signal
 from shaping import lags, prices, shaped
 
@@ -268,6 +269,11 @@ if __name__ == "__main__":
             shaped,
             lags,
             prices,
+            held,
+            lane,
+            cpsim,
+            wolves,
+            ridden,
         )
     }
     for chosen in sys.argv[1:] or tables:

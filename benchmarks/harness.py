@@ -15,6 +15,18 @@ def vehicle(**tables: Any) -> loopmark.Design:
     return loopmark.load(VEHICLE, **tables)
 
 
+def guarded_vehicle(**tables: Any) -> loopmark.Design:
+    """With a trusted GPS that is good to 0.1 m, and 0.9 m to each side of its lane."""
+    plant = {
+        "C": [[1, 0, 0, 0, 0], [0, 1, 0, 0, 0], [0, 0, 1, 0, 0], [0, 1, 0, 0, 0]],
+        "outputs": ["heading", "lateral", "distance", "gps"],
+        "safe_min": {"lateral": -0.9},
+        "safe_max": {"lateral": 0.9},
+    }
+    noise = {"measurement": [1e-5, 1e-5, 1e-5, 1e-2]}
+    return vehicle(**({"plant": plant, "noise": noise, "recovery": {"trusted": ["gps"]}} | tables))
+
+
 def best_times(*works: Callable[[], object], repeats: int = 5) -> list[float]:
     """Each one's least time in seconds. They take turns, so that a busy moment slows them alike."""
     times = [float("inf")] * len(works)

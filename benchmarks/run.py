@@ -1,4 +1,4 @@
-"""Run the benchmarks, or those named: python benchmarks/run.py [ratios scaling footprint watching]
+"""Run the benchmarks, or those named: python benchmarks/run.py [ratios recovering scaling footprint watching]
 
 Prints the tables of docs/performance.md, and exits with 1 if a target is missed.
 """
@@ -10,6 +10,6 @@ from harness import machine
 
 if __name__ == "__main__":
     print(machine(), end="\n\n")
-    names = sys.argv[1:] or ["ratios", "scaling", "footprint", "watching"]
+    names = sys.argv[1:] or ["ratios", "recovering", "scaling", "footprint", "watching"]
     missed = [name for name in names if not importlib.import_module(name).main()]
     sys.exit(f"Missed a target in: {', '.join(missed)}" if missed else 0)

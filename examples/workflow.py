@@ -4,6 +4,7 @@ A rig is a plant with its own controller. It has `inputs`, `outputs`, `dt`, `lim
 `measure()`, `control(y)` and `actuate(u)`; `error` is its true tracking error. It may have `manual`.
 """
 
+import contextlib
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -100,6 +101,26 @@ def protect_then_attack(
     except Tripped:
         tripped = True
     return Outcome(healthy, alarms, delay, tripped, float(np.sqrt(np.mean(np.square(errors)))))
+
+
+def ride_out(
+    design: loopmark.Design, rig: Any, healthy: int, attacked: int, seed: int, sensor: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Go on through such a replay, and for as long again after it, unless the plant trips.
+
+    Returns the true error from its start, and whether each sensor was distrusted.
+    """
+    loop, tape, errors, flags = design.start(key=bytes(32), nonce=seed.to_bytes(12, "little")), [], [], []
+    with contextlib.suppress(Tripped):
+        for count in range(-healthy, 2 * attacked):
+            tape.append(y := np.array(rig.measure()))
+            if 0 <= count < attacked:
+                forged = slice(None) if sensor is None else sensor
+                y[forged] = tape[(count + healthy // 4) % healthy][forged]
+            errors.append(rig.error)
+            flags.append([name in loop.distrusted for name in rig.outputs])
+            rig.actuate(loop.step(y, command=rig.control(loop.trusted(y))))
+    return np.array(errors[healthy:]), np.array(flags[healthy:])
 
 
 def unprotected_error(rig: Any, samples: int) -> float:

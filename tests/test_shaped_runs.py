@@ -31,7 +31,8 @@ import loopmark
 from loopmark import Attack, LoopmarkError
 from loopmark.runtime.monitor import Monitor
 from loopmark.simulation import parallel_runs
-from loopmark.simulation.scenario import Run, make_scenario
+from loopmark.simulation.run import Run
+from loopmark.simulation.scenario import make_scenario
 
 LAG = {"dt": 1, "A": [[0.8]], "B": [[0.5]], "C": [[1]]}
 

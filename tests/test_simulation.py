@@ -12,7 +12,8 @@ import loopmark
 from loopmark import Attack, LoopmarkError
 from loopmark.runtime.monitor import Monitor
 from loopmark.simulation import estimates, normals, parallel_runs
-from loopmark.simulation.scenario import Run, make_scenario
+from loopmark.simulation.run import Run
+from loopmark.simulation.scenario import make_scenario
 
 
 def draw(seed, count, streams=1):

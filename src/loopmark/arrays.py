@@ -1,5 +1,6 @@
 """The array type used throughout, and the small pieces of linear algebra that several layers share."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,16 @@ def symmetric(M: Array) -> Array:
 def true_runs(flags: NDArray[np.bool_]) -> NDArray[np.intp]:
     """A row for each run of true values: its first index, and the one after its last."""
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
+def bit_mask(indices: Iterable[int]) -> int:
+    """A set of up to 64 signals, as the signed integer that a kernel holds."""
+    mask = sum(1 << int(index) for index in set(indices))
+    return mask - (mask >> 63 << 64)
+
+
+def named(mask: int, names: Sequence[str]) -> tuple[str, ...]:
+    return tuple(name for i, name in enumerate(names) if mask >> i & 1)
 
 
 def to_single(values: Array) -> Array:

@@ -1,15 +1,20 @@
 """A design as users hold it, the two ways to make one, and the loop that it starts."""
 
+import math
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from loopmark.arrays import Array
+import numpy as np
+
+from loopmark.arrays import Array, named
 from loopmark.design.compile import compile_design
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.detector import DEFAULT
+from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike
 from loopmark.model.file import build_model, read_model
+from loopmark.model.labels import like, sample_values
 from loopmark.model.systems import plant_table
 from loopmark.runtime.loop import LiveLoop
 from loopmark.watermark.keys import KeyLike
@@ -119,6 +124,58 @@ class Loop(LiveLoop):
     def __init__(self, design: Design, key: KeyLike | None, nonce: bytes | str | None, test: str) -> None:
         super().__init__(unwrap(design), key, nonce, test)
         self.design = design
+
+    def trusted(self, y: Any) -> Any:
+        """This sample's `y` for your own controller, with each distrusted sensor replaced by its estimate.
+
+        Call it before `step`, which still takes the raw `y`. A number, a dict, a named tuple or a Series
+        comes back as one, and anything else as an array.
+
+        >>> y = [0.0, 0.0, 0.0]
+        >>> u = loop.step(y, command=-0.1 * loop.trusted(y)[:2])
+        """
+        names = self.design.outputs
+        values = np.full(len(names), np.nan) if y is None else sample_values("y", y, names)
+        values = self._recovery.trusted(values) if self._recovery else values.copy()
+        return values if type(y) is list else like(y, values, names)
+
+    @property
+    def distrusted(self) -> tuple[str, ...]:
+        """The sensors that the loop is doing without. It takes a [recovery] table for there to be any."""
+        mask = self._recovery.state.distrusted if self._recovery else 0
+        return named(mask, self.design.outputs) if mask else ()
+
+    @property
+    def suspected(self) -> tuple[str, ...]:
+        """The sensors that are in use though they have not proved themselves since the alarm."""
+        return self._recovery.suspected if self._recovery else ()
+
+    @property
+    def held(self) -> bool:
+        """Whether the sensors in use keep the plant's uncertainty bounded, and within its safe limits."""
+        return not (self._recovery and self._recovery.state.trust.lost)
+
+    @property
+    def steering(self) -> bool:
+        """Whether `step` is steering to the safe target, in place of the command that it is given."""
+        return self._controller.share > 0
+
+    @property
+    def uncertainty(self) -> dict[str, float]:
+        """The standard deviation of the estimate of each true output."""
+        if not self._recovery:
+            raise LoopmarkError(
+                "Only a loop that recovers keeps its uncertainty. Add [recovery] to the model."
+            )
+        return dict(zip(self.design.outputs, self._recovery.uncertainty.tolist(), strict=True))
+
+    @property
+    def time_left(self) -> float:
+        """The samples until a safe limit is within three of those of where the estimate is now.
+
+        It is infinite while no sensor is distrusted. Working it out takes about a millisecond.
+        """
+        return self._recovery.time_left if self._recovery else math.inf
 
 
 def load(path: PathLike, **tables: Any) -> Design:

@@ -12,6 +12,7 @@ from loopmark.files import PathLike
 from loopmark.monitoring.broker import Broker, check_topic
 from loopmark.monitoring.connection import Dialer
 from loopmark.monitoring.sender import PAUSE, Row, Sender
+from loopmark.monitoring.telemetry import WELL, Recovery
 
 
 class Publisher:
@@ -58,7 +59,10 @@ class Publisher:
 
     def _take(self, sample: int, y: Array, u: Array, manual: bool) -> None:
         self._dropped += len(self._waiting) == self._waiting.maxlen
-        self._waiting.append(Row(sample, y.tolist(), u.tolist(), manual))
+        loop, recovery = self._loop, WELL
+        if distrusted := loop.distrusted:
+            recovery = Recovery(tuple(map(loop.design.outputs.index, distrusted)), loop.held)
+        self._waiting.append(Row(sample, y.tolist(), u.tolist(), manual, recovery))
 
     def close(self, timeout: float = 5.0) -> None:
         """Stop, after up to `timeout` seconds of sending. What the broker has not confirmed is dropped."""

@@ -1,7 +1,10 @@
 """Simulating one run, or a campaign of many."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from loopmark.api.design import Design, unwrap
 from loopmark.arrays import Array
@@ -13,9 +16,10 @@ from loopmark.model.matrices import whole_number
 from loopmark.simulation.attacks import Attack
 from loopmark.simulation.campaign import Progress, run_campaign
 from loopmark.simulation.estimates import Evaluation
-from loopmark.simulation.scenario import Controller, Run, make_scenario
+from loopmark.simulation.run import Run
+from loopmark.simulation.scenario import Controller, make_scenario
 from loopmark.simulation.simulate import whole_run
-from loopmark.simulation.trials import Trials
+from loopmark.simulation.trials import make_trials
 from loopmark.watermark.keys import KeyLike
 
 
@@ -23,7 +27,10 @@ from loopmark.watermark.keys import KeyLike
 class Simulation:
     """One row a sample: measurements `y` as received, commands `u`, watermark `e`, and `true_y`.
 
-    `diverged_at` is the sample at which the true outputs ran away, if they did.
+    `plant_y` is `true_y` without the sensors' noise, and `distrusted` has a flag for each sensor.
+    `diverged_at` is the sample at which the true outputs ran away, if they did. From the start of any
+    attack, `excursion` is how far each of `plant_y` got from its set-point, and `safe` whether all kept
+    their safe limits, if the model has any.
     """
 
     design: Design
@@ -32,6 +39,10 @@ class Simulation:
     e: Array
     true_y: Array
     diverged_at: int | None
+    plant_y: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    distrusted: NDArray[np.bool_] = field(default_factory=lambda: np.zeros((0, 0), bool))
+    excursion: dict[str, float] = field(default_factory=dict)
+    safe: bool | None = None
 
     def columns(self) -> dict[str, Array]:
         """The log, by column name. `pandas.DataFrame` and `polars.DataFrame` take it as it is."""
@@ -62,8 +73,9 @@ def simulate(
 
     The true plant is `plant` (a design or a model file; default: the model), with its actuators
     scaled by `gain` and, if `student_t` gives degrees of freedom, heavy-tailed noise of the same
-    covariance. `controller(sample, y)` replaces the built-in controller. `setpoint` and `measured`
-    have one row, or one for each sample. The watermark comes from `seed` unless a key is given.
+    covariance. `controller(sample, y)` replaces the built-in controller, and under [recovery] gets the
+    trusted y. `setpoint` and `measured` have one row, or one for each sample. The watermark comes from
+    `seed` unless a key is given.
 
     >>> run = loopmark.simulate(design, 2000, seed=1, attack=loopmark.Attack("replay", start=1000))
     """
@@ -80,7 +92,9 @@ def simulate(
         measured,
     )
     run = Run(scenario, whole_number("seed", seed, 0), watermark=unwrap(design).optional_stream(key, nonce))
-    return Simulation(design, *whole_run(run), run.diverged_at)
+    y, u, e, true_y, plant_y, distrusted = whole_run(run)
+    excursion = dict(zip(design.outputs, run.excursion.tolist(), strict=True))
+    return Simulation(design, y, u, e, true_y, run.diverged_at, plant_y, distrusted, excursion, run.safe)
 
 
 def evaluate(
@@ -113,7 +127,7 @@ def evaluate(
     0
     """
     scenario = make_scenario(unwrap(design), samples, attack, _true_plant(plant), gain, student_t)
-    plan = Trials(scenario, scenario.design.detector(test, window, alpha), whole_number("seed", seed, 0))
+    plan = make_trials(scenario, test, window, alpha, whole_number("seed", seed, 0))
     return run_campaign(plan, whole_number("runs", runs, 1), threads, scheduler, checkpoint, progress)
 
 

@@ -7,8 +7,6 @@ from loopmark.cli import console, options
 if TYPE_CHECKING:
     from loopmark.design.compiled import CompiledDesign
 
-_USEFUL = 100_000  # samples: a limit beyond this protects nothing in practice
-
 
 def design(
     model: options.Model,
@@ -30,8 +28,9 @@ def design(
 
 def _describe(compiled: "CompiledDesign") -> dict[str, Any]:
     from loopmark.report.price import UNKNOWN_CONTROLLER, price
+    from loopmark.report.recovery import prospect_notes, prospects
 
-    notes = list(compiled.notes)
+    notes, recovery = list(compiled.notes), prospects(compiled)
     if not compiled.effect:
         notes.append(f"{UNKNOWN_CONTROLLER} Until then, --json has the figures of an LQR stand-in.")
     fields = (
@@ -42,19 +41,24 @@ def _describe(compiled: "CompiledDesign") -> dict[str, Any]:
         **price(compiled),
         "forgery_risk": compiled.model.forgery_risk,
         "proof_age": {name: compiled.life.usual_age(i) for i, name in enumerate(compiled.outputs)},
-        "notes": notes + _limit_notes(compiled),
+        **recovery,
+        "notes": notes + _limit_notes(compiled) + prospect_notes(compiled, recovery),
     }
 
 
 def _limit_notes(compiled: "CompiledDesign") -> list[str]:
+    from loopmark.detection.life.test import USEFUL
+
     life, wanted, notes = compiled.life, compiled.model.max_unverified, []
-    lags = {name: life.usual_lag(i) for i, name in enumerate(compiled.outputs)}
-    slow = [name for name, lag in lags.items() if lag > _USEFUL]
+    lags = {
+        name: life.usual_lag(i) for i, name in enumerate(compiled.outputs) if i not in compiled.model.trusted
+    }
+    slow = [name for name, lag in lags.items() if lag > USEFUL]
     tight = [f"{name} ({lag:,.0f})" for name, lag in lags.items() if isinstance(wanted, int) and lag > wanted]
     if wanted == "auto" and slow:
         notes.append(
             f"No useful limit for {', '.join(slow)}: the watermark shows too faintly there to bound a proof "
-            f"of life at {_USEFUL:,} samples. A larger watermark cures that, if it reaches the sensor at all."
+            f"of life at {USEFUL:,} samples. A larger watermark cures that, if it reaches the sensor at all."
         )
     if tight:
         notes.append(
@@ -76,6 +80,7 @@ def _summarise_proofs(compiled: "CompiledDesign", document: dict[str, Any]) -> N
             samples_and_time(document["max_unverified"][name], dt) * bool(wanted),
         )
         for name, age in document["proof_age"].items()
+        if name in document["held_without"]
     ]
     console.say("")
     console.table(
@@ -85,6 +90,18 @@ def _summarise_proofs(compiled: "CompiledDesign", document: dict[str, Any]) -> N
         console.say(f"A sensor that turns out to prove itself slower gets longer, up to {STRETCH:g} times.")
     elif wanted is None:
         console.say('No time limit is set on a forgery. Add max_unverified = "auto" to [detector] for one.')
+
+
+def _summarise_recovery(compiled: "CompiledDesign", document: dict[str, Any]) -> None:
+    from loopmark.report.recovery import prospect_rows
+    from loopmark.report.wording import samples_and_time
+
+    console.say("")
+    console.table(prospect_rows(compiled, document))
+    if memory := document["recovery_memory"]:
+        console.say(f"Recovery can go back {samples_and_time(memory, compiled.dt)}.")
+    else:
+        console.say("The controller goes on using a forged sensor. Add a [recovery] table to stop that.")
 
 
 def _summarise_price(compiled: "CompiledDesign", document: dict[str, Any]) -> None:
@@ -146,4 +163,5 @@ def _summarise(compiled: "CompiledDesign", document: dict[str, Any]) -> None:
         )
     _summarise_price(compiled, document)
     _summarise_proofs(compiled, document)
+    _summarise_recovery(compiled, document)
     console.say("\n--json adds the gains and the covariances.")

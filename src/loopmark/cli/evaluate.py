@@ -30,6 +30,7 @@ def evaluate(
     plant: options.Plant = None,
     gain: options.Gain = "1",
     student_t: options.StudentT = None,
+    recovery: options.Recovery = None,
     threads: options.Threads = None,
     scheduler: options.Scheduler = None,
     checkpoint: Annotated[
@@ -46,14 +47,17 @@ def evaluate(
     from loopmark.simulation.attacks import Attack
     from loopmark.simulation.campaign import run_campaign
     from loopmark.simulation.scenario import make_scenario
-    from loopmark.simulation.trials import Trials
+    from loopmark.simulation.trials import make_trials
 
     console.check_output(report, model, plant, checkpoint)
-    design = options.load_design(model, interval, watermark, cost_increase)
+    design = options.load_design(model, interval, watermark, cost_increase, recovery)
     count, length = whole_number("--runs", runs, 1), whole_number("--samples", samples, 1)
     forgery = options.make_attack(attack, length, start, end, sensors, settings)
     scenario = make_scenario(design, length, forgery, plant, options.numbers("--gain", gain), student_t)
-    plan = Trials(scenario, design.detector(test, window, alpha), whole_number("--seed", seed, 0))
+    scenario = scenario.without_recovery() if recovery is False else scenario
+    plan = make_trials(scenario, test, window, alpha, whole_number("--seed", seed, 0))
+    if scenario.recovers and not plan.scenario.recovers:
+        console.warn(f"The {test} test cannot drive recovery, so it is measured on the loop without it.")
     with console.progress_bar("Simulating") as progress:
         result = run_campaign(plan, count, threads, scheduler, checkpoint, progress)
     if report:

@@ -77,7 +77,7 @@ AttackKind = Annotated[
     str | None,
     Option(
         "--attack",
-        help="paper, replay, twin, bias, ramp, scaling, freeze, delay, noise, or FILE.py:FUNCTION.",
+        help="paper, replay, twin, bias, ramp, scaling, freeze, delay, noise, steer, or FILE.py:FUNCTION.",
     ),
 ]
 Start = Annotated[int | None, Option(help="The attack's first sample. Default: half-way.")]
@@ -95,6 +95,15 @@ Plant = Annotated[Path | None, Option(help="A model file for the true plant, if 
 Gain = Annotated[str, Option(help="The true actuators' gain, as a factor: one, or one for each input.")]
 StudentT = Annotated[float | None, Option(help="Heavy-tailed noise with this many degrees of freedom.")]
 
+Recovery = Annotated[
+    bool | None,
+    Option(
+        "--recovery/--no-recovery",
+        help="Whether the loop recovers. Default: if MODEL has [recovery].",
+        show_default=False,
+    ),
+]
+
 Threads = Annotated[int | None, Option(help="Local threads. Default: one for each core.")]
 Scheduler = Annotated[str | None, Option(help="A Dask scheduler's address, to use its workers instead.")]
 
@@ -104,6 +113,7 @@ def load_public_design(
     interval: str | None = None,
     covariance: float | None = None,
     cost_increase: float | None = None,
+    recovery: bool | None = None,
 ) -> "Design":
     from loopmark.api.design import load
     from loopmark.cli.console import announce_compiling
@@ -117,6 +127,8 @@ def load_public_design(
     tables: dict[str, Any] = {"watermark": watermark} if watermark else {}
     if interval is not None:
         tables["detector"] = {"false_alarm_interval": interval}
+    if recovery:
+        tables["recovery"] = {}
     return load(model, **tables)
 
 

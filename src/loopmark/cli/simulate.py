@@ -27,31 +27,45 @@ def simulate(
     plant: options.Plant = None,
     gain: options.Gain = "1",
     student_t: options.StudentT = None,
+    recovery: options.Recovery = None,
     initial_state: Annotated[str | None, Option(help="The plant's first state, with commas between.")] = None,
     key: options.KeyFile = None,
     nonce: options.Nonce = None,
     as_json: options.Json = False,
 ) -> None:
     """Simulate the watermarked loop, and write a log that detect reads."""
+    from loopmark.arrays import true_runs
     from loopmark.logs.write import log_columns, write_log, write_table
     from loopmark.model.matrices import whole_number
-    from loopmark.simulation.scenario import Run, make_scenario
+    from loopmark.report.recovery import run_lines
+    from loopmark.simulation.run import Run
+    from loopmark.simulation.scenario import make_scenario
     from loopmark.simulation.simulate import blocks
     from loopmark.watermark.keys import as_nonce
 
     if as_json and str(output) == "-":
         raise LoopmarkError("With -o - the log takes standard output, so leave --json out.")
     console.check_output(output, model, plant, key)
-    design, count = options.load_design(model), whole_number("--samples", samples, 1)
+    design, count = (
+        options.load_design(model, None, None, None, recovery),
+        whole_number("--samples", samples, 1),
+    )
     forgery = options.make_attack(attack, count, start, end, sensors, settings)
     state = None if initial_state is None else options.numbers("--initial-state", initial_state)
     scenario = make_scenario(design, count, forgery, plant, options.numbers("--gain", gain), student_t, state)
+    scenario = scenario.without_recovery() if recovery is False else scenario
     nonce = as_nonce(nonce).hex() if key else nonce
     run = Run(scenario, whole_number("--seed", seed, 0), watermark=design.optional_stream(key, nonce))
 
+    distrusted: dict[str, list[list[int]]] = {name: [] for name in design.outputs}
+
     def parts() -> Iterator[dict[str, Any]]:
-        for y, u, e, _ in blocks(run):
-            yield log_columns(design.plant, run.loop.sample - len(y), y, u, e)
+        for y, u, e, *_, flags in blocks(run):
+            first = run.loop.sample - len(y)
+            for spans, column in zip(distrusted.values(), flags.T, strict=True):
+                for begin, stop in (first + true_runs(column)).tolist():
+                    spans.append([spans.pop()[0] if spans and spans[-1][1] == begin - 1 else begin, stop - 1])
+            yield log_columns(design.plant, first, y, u, e)
 
     piped = str(output) == "-"
     if piped:
@@ -64,6 +78,7 @@ def simulate(
         console.warn(f"The loop diverged: the true outputs ran away at sample {run.diverged_at:,}.{stopped}")
     elif radius > 1 + 1e-6:
         console.warn(f"This loop is unstable (spectral radius {radius:.4f}), and diverges in a longer run.")
+    excursion = dict(zip(design.outputs, run.excursion.tolist(), strict=True))
     if as_json:
         console.emit(
             {
@@ -72,6 +87,9 @@ def simulate(
                 "seed": seed,
                 "nonce": nonce,
                 "diverged_at": run.diverged_at,
+                "excursion": excursion,
+                "safe": run.safe,
+                "distrusted": distrusted,
             }
         )
     else:
@@ -81,3 +99,5 @@ def simulate(
             + (f" The nonce is {nonce}." if nonce else ""),
             error=piped,
         )
+        for line in run_lines(excursion, run.safe, distrusted) if scenario.reports_excursion else ():
+            console.say(line, error=piped)

@@ -11,6 +11,7 @@ from loopmark.design.actuators import actuator_notes
 from loopmark.design.choice import Chooser
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.cost import closed_loop
+from loopmark.design.recovery.steering import steering_tables
 from loopmark.detection.life.response import under_own_controller
 from loopmark.detection.residuals.channel import Channel, joint_channel, sensor_channel
 from loopmark.detection.spoofed.echo import direct_echo, is_endless, loop_echo
@@ -110,7 +111,10 @@ def _compile(model: Model) -> CompiledDesign:
     shown = K, observer.L, observer.error_covariance, observer.residual_covariance
     for array in (*shown, watermark.covariance, watermark.filter):
         array.flags.writeable = False
-    return designs(watermark)
+    design = designs(watermark)
+    if model.recovery:
+        steering_tables(design.fallback)  # a target that no input can reach is refused now
+    return design
 
 
 def _reach_notes(plant: Plant, reached: Sequence[int], any_watermark: bool) -> list[str]:
@@ -134,7 +138,7 @@ def _reach_notes(plant: Plant, reached: Sequence[int], any_watermark: bool) -> l
 def _sensor_echoes(
     model: Model, reached: Sequence[int], channels: Sequence[Channel], echoes: Sequence[Array]
 ) -> dict[int, Array]:
-    """Each sensor's own. One without a channel counts only by name, or if none has one."""
+    """Each sensor's own. One that is trusted or has no channel counts only by name, or if all are so."""
     plant, protect = model.plant, model.shaping.protect
     if lost := [plant.outputs[i] for i in protect if i not in reached]:
         raise LoopmarkError(
@@ -151,4 +155,6 @@ def _sensor_echoes(
         for i, echo in enumerate(echoes[0].transpose(1, 0, 2))
         if echo.any() and (i in protect or not own)
     }
-    return {i: echo[:, plant.actuators] for i, echo in sorted((shared | own).items())}
+    heard = dict(sorted((shared | own).items()))
+    exposed = [i for i in heard if i in protect or i not in model.trusted]
+    return {i: heard[i][:, plant.actuators] for i in exposed or heard}

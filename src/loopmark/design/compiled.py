@@ -10,9 +10,10 @@ from loopmark.arrays import Array
 from loopmark.design.cost import ClosedLoop
 from loopmark.design.delays import replay_delays, twin_delays
 from loopmark.design.effect import Effect, loop_effect, own_effect
+from loopmark.design.recovery.fallback import Fallback
 from loopmark.detection.detector import DEFAULT, Detector, baseline_detector, default_detector
 from loopmark.detection.life.test import LifeTest
-from loopmark.detection.residuals.channel import Channel
+from loopmark.detection.residuals.channel import Channel, whole_channel
 from loopmark.detection.test import Options
 from loopmark.errors import LoopmarkError
 from loopmark.model.model import Model, Plant
@@ -109,21 +110,23 @@ class CompiledDesign:
         return self._replayed(1.0)
 
     def _replayed(self, passed: float) -> list[float]:
-        plant, K, L, ((m, q), own) = (
-            self.plant,
-            self.K,
-            self.L,
-            (self.plant.D.shape, self.model.own_controller),
-        )
-        if K is not None:
-            told = plant.B - L @ plant.D
-            controller = np.block([[plant.A - L @ plant.C - told @ K, L, told], [-K, np.zeros((q, m + q))]])
-        else:
-            controller = np.pad(
-                own if own is not None and self.effect else np.zeros((q, m)), ((0, 0), (0, q))
-            )
         with one_thread():
-            return replay_delays(self.detector(), controller, self.kalman, passed)
+            return replay_delays(self.detector(), self.controller(stand_in=False), self.kalman, passed)
+
+    def controller(self, stand_in: bool) -> Array:
+        """[A B; C D] from the outputs and the watermark to the commands.
+
+        One that the model does not describe is the `stand_in`, or else does nothing.
+        """
+        plant, K, L, own = self.plant, self.feedback, self.L, self.model.own_controller
+        m, q = plant.D.shape
+        if self.K is None and own is not None and self.effect:
+            return np.pad(own, ((0, 0), (0, q)))
+        if self.K is None and not stand_in:
+            return np.zeros((q, m + q))
+        fed = plant.B - L @ plant.D
+        told = fed * (self.K is not None)
+        return np.block([[plant.A - L @ plant.C - fed @ K, L, told], [-K, np.zeros((q, m + q))]])
 
     def slowest(self, sensors: Sequence[int]) -> float:
         """The longest predicted delay for those sensors, twin or replay."""
@@ -136,6 +139,12 @@ class CompiledDesign:
         life = self.detector().life
         assert life is not None
         return life
+
+    @cached_property
+    def fallback(self) -> Fallback:
+        plant = self.plant
+        floor = np.abs(np.sum(plant.C @ self.kalman.error_covariance * plant.C, axis=1))
+        return Fallback(self.model, self.feedback, self.life, *whole_channel(plant, self.kalman), floor)
 
     @property
     def max_unverified(self) -> dict[str, float]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from loopmark.arrays import named
 from loopmark.detection.residuals.block import CAPACITY, Verdicts
 from loopmark.detection.test import Kind, Test
 from loopmark.native.jit import inline
@@ -91,7 +92,7 @@ def _finish(state: Episodes) -> None:
 
 
 def _alarm(start: int, end: int, mask: int, kind: Kind, names: Sequence[str]) -> Alarm:
-    return Alarm(start, end, kind, tuple(name for i, name in enumerate(names) if mask >> i & 1))
+    return Alarm(start, end, kind, named(mask, names))
 
 
 def finished(state: Episodes, kind: Kind, names: Sequence[str]) -> list[Alarm]:

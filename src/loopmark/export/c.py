@@ -56,6 +56,8 @@ def write_library(design: CompiledDesign, folder: PathLike, prefix: str, precisi
         "{\n" + "".join(f"    {{{_items(row, precision)}}},\n" for row in rows) + "}"
     )
     environment.filters["string"] = _string
+    environment.filters["mask"] = _mask
+    environment.filters["masks"] = lambda values: _initialiser([_mask(each) for each in values], precision)
     values = collect(design) | {
         "p": prefix,
         "P": prefix.upper(),
@@ -108,6 +110,10 @@ def _real(value: float, precision: str) -> str:
     value = max(min(float(value), _LARGEST[precision]), -_LARGEST[precision])
     value = 0.0 if abs(value) < 1 / _LARGEST[precision] or math.isnan(value) else value
     return repr(value) if precision == "double" else f"{np.float32(value)!s}f"
+
+
+def _mask(value: int) -> str:
+    return f"UINT64_C({int(value) % 2**64:#x})"
 
 
 def _items(values: Any, precision: str) -> str:

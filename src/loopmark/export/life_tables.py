@@ -49,6 +49,7 @@ def life_tables(life: Life) -> dict[str, Any]:
         "life_memory": memory,
         "most_lags": max(each.comparison.lags for each in life.sensors),
         "automatic": life.automatic,
+        "exempt": life.exempt,
         # These are the same for every sensor.
         "goal": sensor.proof.goal,
         "spacing": sensor.proof.spacing,

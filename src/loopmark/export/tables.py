@@ -3,15 +3,18 @@
 They are taken from the very structs that the Python kernels run, so the two cannot drift apart.
 """
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.gains import setpoint_gain
+from loopmark.design.recovery.uncertainty import SIGMAS
 from loopmark.detection.anomaly import stillness
 from loopmark.detection.anomaly import test as anomaly
 from loopmark.detection.anomaly.test import Gauges
+from loopmark.detection.residuals.predictor import Filter
 from loopmark.detection.spoofed import bets
 from loopmark.detection.spoofed import test as spoofed
 from loopmark.detection.spoofed.fir import Wiring
@@ -19,6 +22,8 @@ from loopmark.detection.spoofed.test import Betting, SpoofedTest
 from loopmark.export.life_tables import life_tables
 from loopmark.export.pool import Pool
 from loopmark.runtime.monitor import Monitor
+from loopmark.runtime.recovery import estimate, history, step, trust
+from loopmark.runtime.recovery.step import start_recoverer
 from loopmark.simulation.closed_loop import dynamics
 
 
@@ -28,6 +33,9 @@ def collect(design: CompiledDesign) -> dict[str, Any]:
     betting, gauges = monitor.states
     assert isinstance(test, SpoofedTest) and isinstance(betting, Betting) and isinstance(gauges, Gauges)
     assert monitor.life is not None
+    recoverer = start_recoverer(design, monitor) if design.model.recovery else None
+    # The live estimate, the rerun and the forecast are three more channels.
+    estimates = [recoverer.history.live.filter] * 3 if recoverer else []
     return {
         "plant": plant,
         "design": design,
@@ -47,7 +55,12 @@ def collect(design: CompiledDesign) -> dict[str, Any]:
         "anomaly": anomaly,
         "stillness": stillness,
         **life_tables(monitor.life),
-        **_channels(monitor),
+        "recovery": recoverer,
+        "has_target": np.isfinite(recoverer.governor.target).astype(int) if recoverer else [],
+        "recovering": SimpleNamespace(
+            estimate=estimate, history=history, step=step, trust=trust, sigmas=SIGMAS
+        ),
+        **_channels(monitor.block.filters, estimates, detector.bank.rows),
         **_taps(test.wiring, detector.bank.rows),
         **_accounts(betting),
         **_example(design, test),
@@ -67,14 +80,18 @@ def _example(design: CompiledDesign, test: SpoofedTest) -> dict[str, Any]:
     }
 
 
-def _channels(monitor: Monitor) -> dict[str, Any]:
+def _channels(tested: list[Filter], estimates: list[Filter], spare_row: int) -> dict[str, Any]:
     numbers, actuators, memory, rows = Pool(), Pool(), 0, []
-    filters = monitor.block.filters
+    filters = tested + estimates
+    places = {
+        f: (numbers.add(f.model), numbers.add(f.input_spread), actuators.add(f.actuator))
+        for f in dict.fromkeys(filters)
+    }
     for f in filters:
         x, excess = memory, memory + f.copies * f.states
         memory = excess + f.states**2
-        places = numbers.add(f.model), numbers.add(f.input_spread), actuators.add(f.actuator)
-        rows.append((f.states, f.outputs, int(f.sensors[0]), f.copies, f.first_row, *places, x, excess))
+        first_row = spare_row if f in estimates else f.first_row
+        rows.append((f.states, f.outputs, int(f.sensors[0]), f.copies, first_row, *places[f], x, excess))
     return {
         "channels": rows,
         "channel_numbers": numbers.values,

@@ -17,6 +17,7 @@ from loopmark.model.labels import labels_of
 from loopmark.model.model import Model, Plant
 from loopmark.model.own_controller import own_controller
 from loopmark.model.plant import build_plant
+from loopmark.model.recovery import read_recovery
 
 _MAX_BYTES = 32 * 2**20
 # tomllib needs memory for the square of a key's depth. A key begins a line, a heading or an inline entry.
@@ -94,6 +95,7 @@ def build_model(document: Mapping[str, Any], folder: Path = Path()) -> Model:
         max_unverified=_limit(detector.max_unverified, plant.dt),
         own_controller=own_controller(controller, plant),
         shaping=shaping.read_shaping(watermark, plant),
+        recovery=None if file.recovery is None else read_recovery(file.recovery, plant),
     )
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,22 @@ def by_name(what: str, given: Any, names: Sequence[str]) -> Any:
 
 def _unknown(what: str, label: Any, names: Sequence[str]) -> str:
     return f"{what} has a value for {label!r}, which the model lacks. {suggest(str(label), names)}"
+
+
+def like(given: Any, values: Array, names: Sequence[str]) -> Any:
+    """`values` in the form of `given`: a number, a dict, a named tuple or a Series, or else the array."""
+    if isinstance(given, Real):
+        return float(values[0])
+    found = dict(zip(names, values.tolist(), strict=True))
+    if isinstance(given, Mapping):
+        return found
+    if not set(names) <= set(labels_of(given) or ()):
+        return values
+    if hasattr(given, "_replace"):
+        return given._replace(**found)
+    if hasattr(given, "iloc") and given.ndim == 1:
+        return type(given)({**given, **found})
+    return values
 
 
 def sample_values(what: str, given: Any, names: Sequence[str]) -> Array:

@@ -1,6 +1,6 @@
 """Users' numbers as arrays of the right shape, with errors that name the key."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -85,6 +85,18 @@ def vector(key: str, value: Any, size: int, each: str, *, infinite: bool = False
 def for_signals(key: str, value: Any, names: Sequence[str], each: str, *, infinite: bool = False) -> Array:
     """The same for signals, whose values may come with their names."""
     return vector(key, by_name(key, value, names), len(names), each, infinite=infinite)
+
+
+def for_some(key: str, value: Any, names: Sequence[str], each: str, default: float) -> Array:
+    """The same, where a table by name may leave signals out."""
+    if not isinstance(value, Mapping):
+        return (
+            np.full(len(names), default)
+            if value is None
+            else for_signals(key, value, names, each, infinite=True)
+        )
+    given = by_name(key, value, names)
+    return np.array([default if x is None else vector(key, x, 1, each, infinite=True)[0] for x in given])
 
 
 def ordered(key: str, value: Any, names: Sequence[str]) -> Any:

@@ -40,6 +40,7 @@ class Plant:
     delay_states: int = 0
     rate_limit: Array | None = None  # of each input, a second
     dead_band: Array | None = None  # or its resolution, if that is more
+    safe_limits: Array | None = None  # of the true outputs: a row of minima and one of maxima
 
     @property
     def given_states(self) -> int:
@@ -55,6 +56,15 @@ class Plant:
     def moving(self) -> Array:
         """The matrix that drops the `persistent` states, which belong to the operating point."""
         return np.diag([float(i not in self.persistent) for i in range(len(self.A))])
+
+    @property
+    def safe(self) -> Array:
+        """`safe_limits`, infinite where there are none."""
+        return (
+            np.outer([-np.inf, np.inf], np.ones(len(self.C)))
+            if self.safe_limits is None
+            else self.safe_limits
+        )
 
     @property
     def noise(self) -> Array:
@@ -77,6 +87,17 @@ WHITE = Shaping()
 
 
 @dataclass(frozen=True, eq=False)
+class Recovery:
+    """What the loop does about a sensor that is called forged."""
+
+    trusted: tuple[int, ...]  # sensors that cannot be forged
+    on: tuple[str, ...]  # the kinds of alarm that count
+    target: Array  # of each output, for when the plant cannot be held; NaN where there is none
+    memory: int | None  # samples that a roll-back can cover
+    transfer: int  # samples over which the command goes from one estimate to the next
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
     """A plant with the choices for its controller, observer, watermark and detector."""
 
@@ -96,3 +117,8 @@ class Model:
     max_unverified: int | Literal["auto"] | None = None
     own_controller: Array | None = None  # [A B; C D] of an external one, from the outputs to all inputs
     shaping: Shaping = WHITE
+    recovery: Recovery | None = None
+
+    @property
+    def trusted(self) -> tuple[int, ...]:
+        return self.recovery.trusted if self.recovery else ()

@@ -62,6 +62,7 @@ def build_plant(file: ModelFile, folder: Path) -> Plant:
         delay_states=late,
         rate_limit=_rate_limit(table, inputs),
         dead_band=_dead_band(table, inputs),
+        safe_limits=_safe_limits(table, outputs),
     )
     if cross.any():
         matrices.semidefinite("noise.cross, together with noise.process and noise.measurement,", plant.noise)
@@ -90,6 +91,16 @@ def _dead_band(table: PlantTable, inputs: tuple[str, ...]) -> Array | None:
             if (bands[-1] < 0).any():
                 raise LoopmarkError(f"plant.{key} cannot be negative. Write 0 for none.")
     return np.max(bands, axis=0) if bands else None
+
+
+def _safe_limits(table: PlantTable, outputs: tuple[str, ...]) -> Array | None:
+    low = matrices.for_some("plant.safe_min", table.safe_min, outputs, "output", -np.inf)
+    high = matrices.for_some("plant.safe_max", table.safe_max, outputs, "output", np.inf)
+    if (low >= high).any():
+        raise LoopmarkError(
+            f"plant.safe_min must be below plant.safe_max for {outputs[np.argmax(low >= high)]}."
+        )
+    return np.array([low, high]) if np.isfinite([low, high]).any() else None
 
 
 def _check_size(what: str, count: int, limit: int) -> None:

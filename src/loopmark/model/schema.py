@@ -38,6 +38,8 @@ class PlantTable(_Table):
     input_rate_limit: Any = None
     input_dead_band: Any = None
     input_resolution: Any = None
+    safe_min: Any = None
+    safe_max: Any = None
 
 
 class NoiseTable(_Table):
@@ -114,6 +116,19 @@ class DetectorTable(_Table):
     max_unverified: Any = None
 
 
+class RecoveryTable(_Table):
+    trusted: list[str] = []
+    on: list[str] = ["spoofed", "unverified"]
+    target: Any = None
+    memory: Any = None
+    transfer: Any = 50
+
+    @field_validator("trusted", "on", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str) else value
+
+
 class ModelFile(_Table):
     format: int
     plant: PlantTable
@@ -123,6 +138,7 @@ class ModelFile(_Table):
     observer: ObserverTable = ObserverTable()
     watermark: WatermarkTable
     detector: DetectorTable = DetectorTable()
+    recovery: RecoveryTable | None = None
 
 
 _TABLES: dict[str, type[_Table]] = {
@@ -134,6 +150,7 @@ _TABLES: dict[str, type[_Table]] = {
     "observer": ObserverTable,
     "watermark": WatermarkTable,
     "detector": DetectorTable,
+    "recovery": RecoveryTable,
 }
 
 

@@ -34,6 +34,12 @@ class _Collector:
         age = GaugeMetricFamily(
             "loopmark_proof_age", "Samples since the sensor was proved live", labels=["loop", "sensor"]
         )
+        distrusted = GaugeMetricFamily(
+            "loopmark_distrusted", "1 while the controller does without the sensor", labels=["loop", "sensor"]
+        )
+        held = GaugeMetricFamily(
+            "loopmark_held", "0 while the other sensors cannot hold the plant", labels=["loop"]
+        )
         for watched in watcher.everything():
             name = watched.name
             replaying = name in watcher.loops and watcher.loops[name].replaying(time.monotonic())
@@ -45,10 +51,12 @@ class _Collector:
             silent.add_metric([name], watched.silent)
             unchecked.add_metric([name], watched.unmarked)
             manual.add_metric([name], watched.manual)
-            for sensor, sample in watched.verified.items():
+            held.add_metric([name], watched.recovery.held)
+            for i, (sensor, sample) in enumerate(watched.verified.items()):
+                distrusted.add_metric([name, sensor], i in watched.recovery.distrusted)
                 newest = watched.monitor.sample - 1 if watched.monitor else 0
                 age.add_metric([name, sensor], math.inf if sample is None else newest - sample)
-        yield from (*counters.values(), alarms, active, silent, unchecked, manual, age)
+        yield from (*counters.values(), alarms, active, silent, unchecked, manual, age, distrusted, held)
         yield CounterMetricFamily("loopmark_dropped", "Messages that no loop got", value=watcher.dropped)
         yield GaugeMetricFamily(
             "loopmark_unsaved", "1 while the state cannot be saved", bool(watcher.store.fault)

@@ -51,6 +51,7 @@ class Run:
             if seen:
                 self._watched.count("duplicate", seen)
             if seen < len(message.y):
+                self._watched.follow_recovery(message.recovery, self.next)
                 self._check(self.next, message.y[seen:], message.u[seen:], message.manual[seen:])
             self._waiting_since = time.monotonic()
 
@@ -93,6 +94,14 @@ class Run:
 
     def waiting(self) -> list[bytes]:
         return [
-            telemetry.encode(self.nonce, each.sample, each.y.tolist(), each.u.tolist(), each.manual.tolist())
+            telemetry.encode(
+                self.nonce,
+                each.sample,
+                each.y.tolist(),
+                each.u.tolist(),
+                each.manual.tolist(),
+                False,
+                each.recovery,
+            )
             for each in self._early.values()
         ]

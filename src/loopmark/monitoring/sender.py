@@ -20,7 +20,13 @@ class Row(NamedTuple):
     y: list[float]
     u: list[float]
     manual: bool
+    recovery: telemetry.Recovery
     resent: bool = False
+
+
+def _follows(row: Row, last: Row) -> bool:
+    """Whether one message can hold both."""
+    return (row.sample, row.recovery, row.resent) == (last.sample + 1, last.recovery, last.resent)
 
 
 class Sender(threading.Thread):
@@ -96,10 +102,7 @@ class Sender(threading.Thread):
                     continue
                 self._newest = row.sample
                 self._again.append(row)
-            if rows and (self._again[0].sample, self._again[0].resent) != (
-                rows[-1].sample + 1,
-                rows[-1].resent,
-            ):
+            if rows and not _follows(self._again[0], rows[-1]):
                 break
             rows.append(self._again.popleft())
         return rows
@@ -108,8 +111,10 @@ class Sender(threading.Thread):
         self._again = deque(sorted([*rows, *self._again], key=lambda row: row.sample))
 
     def _send(self, connection: Connection, rows: list[Row]) -> None:
-        _, y, u, manual, _ = zip(*rows, strict=True)
-        payload = telemetry.encode(self._nonce, rows[0].sample, y, u, manual, rows[0].resent)
+        _, y, u, manual, *_ = zip(*rows, strict=True)
+        payload = telemetry.encode(
+            self._nonce, rows[0].sample, y, u, manual, rows[0].resent, rows[0].recovery
+        )
         if connection.fits(self._topic, payload):
             connection.send(self._topic, payload, rows)
         elif len(rows) > 1:

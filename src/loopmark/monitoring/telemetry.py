@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,16 @@ MAX_ROWS = 50
 IN_FLIGHT = 8  # a sender's messages that may be unconfirmed, and so may come again marked as `resent`
 
 
+class Recovery(NamedTuple):
+    """What the controller says of its own recovery."""
+
+    distrusted: tuple[int, ...] = ()
+    held: bool = True
+
+
+WELL = Recovery()
+
+
 @dataclass(frozen=True, eq=False)
 class Message:
     """`y`, `u` and `manual` have one row a sample, from `sample` on."""
@@ -30,6 +40,7 @@ class Message:
     u: Array
     manual: NDArray[np.bool_]
     resent: bool = False
+    recovery: Recovery = WELL
 
 
 def encode(
@@ -39,6 +50,7 @@ def encode(
     u: Sequence[Sequence[float]],
     manual: Sequence[bool] = (),
     resent: bool = False,
+    recovery: Recovery = WELL,
 ) -> bytes:
     def plain(rows: Sequence[Sequence[float]]) -> Any:
         clean = [
@@ -51,6 +63,10 @@ def encode(
         document["manual"] = all(manual) or list(manual)
     if resent:
         document["resent"] = True
+    if recovery.distrusted:
+        document["distrusted"] = recovery.distrusted
+    if not recovery.held:
+        document["held"] = False
     return json.dumps(document, separators=(",", ":")).encode()
 
 
@@ -78,7 +94,17 @@ def decode(payload: bytes | str, outputs: int, inputs: int) -> Message:
     flags = manual if isinstance(manual, list) else [manual] * len(y)
     if len(flags) != len(y) or not all(type(flag) is bool for flag in flags):
         raise LoopmarkError("manual is not true, false, or a list of those for each sample")
-    return Message(run, sample, y, u, np.array(flags), document.get("resent") is True)
+    return Message(
+        run, sample, y, u, np.array(flags), document.get("resent") is True, _recovery(document, outputs)
+    )
+
+
+def _recovery(document: dict[str, Any], outputs: int) -> Recovery:
+    """It is only news, and a field of this name may be a sender's own. So a fault in it costs no samples."""
+    given = document.get("distrusted")
+    places = {_whole(each) for each in given} if isinstance(given, list) else set()
+    distrusted = tuple(i for i in range(outputs) if i in places)
+    return Recovery(distrusted, not distrusted or document.get("held") is not False)
 
 
 def _whole(value: Any) -> int | None:

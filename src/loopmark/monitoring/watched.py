@@ -8,6 +8,7 @@ import numpy as np
 
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.alarms import Alarm
+from loopmark.monitoring.telemetry import WELL, Recovery
 from loopmark.runtime.monitor import Monitor, in_order
 from loopmark.runtime.source import Samples
 from loopmark.watermark import audit
@@ -45,7 +46,7 @@ class Watched:
         self._unaudited: list[Samples] = []
         self._unaudited_count = 0
         self._audited = min(_AUDITED / design.watermark.fresh.min(), _MOST_AUDITED)
-        self.manual = False
+        self.manual, self.recovery = False, WELL
         self.provable = True  # the watermark is not known to be predictable
         self._reported = self.heard
         self.cause: Callable[[], str | None] = lambda: None  # of samples that are lost now
@@ -135,6 +136,11 @@ class Watched:
         for row in np.flatnonzero(np.diff(samples.manual, prepend=self.manual)).tolist():
             self.manual = not self.manual
             self.emit("manual" if self.manual else "automatic", sample=samples.first + row)
+
+    def follow_recovery(self, recovery: Recovery, sample: int) -> None:
+        if recovery != self.recovery:
+            self.recovery, names = recovery, [self.design.outputs[i] for i in recovery.distrusted]
+            self.emit("recovery", sample=sample, distrusted=names, held=recovery.held)
 
     def accept(self) -> None:
         if self.monitor and self.is_on("changed"):

@@ -100,7 +100,7 @@ def kernel_address(function: Any, *example: object) -> int:
 
 @intrinsic
 def call_kernel(_: Any, address: Any, state: Any, block: Any, verdicts: Any, count: Any) -> Any:
-    """Call a test's kernel from another kernel. `state` is the address of its struct."""
+    """Call a kernel by its address. It takes the struct at `state`, two more structs and a number."""
 
     def emit(_c: Any, builder: Any, _s: Any, args: Any) -> None:
         values = [builder.inttoptr(args[1], args[2].type), *args[2:]]

@@ -131,6 +131,13 @@ def evaluation_rows(result: Evaluation) -> list[tuple[str, str]]:
             ("samples to spoofed or unverified", estimate(result.forged_delay)),
             ("exactly its sensors named", estimate(result.named, True)),
         ]
+    for name, mean in (result.excursion or {}).items():
+        worst = (result.worst_excursion or {})[name]
+        rows.append((f"true {name} strayed by", f"{estimate(mean)}; at worst {figure(worst)}"))
+    if result.safe:
+        rows.append(("runs within the safe limits", estimate(result.safe, True)))
+    if result.false_distrust is not None and result.healthy_samples:
+        rows.append(("healthy time without a sensor", f"{result.false_distrust:.2%}"))
     if result.masked:
         rows.append(
             (

@@ -40,6 +40,9 @@ class Controller(Struct):
     told: int  # whether the observer knows the watermark; the stand-in for an external one does not
     reference: Floats  # the command at x̂ = 0: the operating point, the set-point's share, measured inputs
     command: Floats  # before the watermark
+    override: Floats  # recovery's command
+    steered: int = 0  # for this mask of inputs
+    share: float = 0.0  # with this weight
     vector: Floats  # [x̂; u; r]
     work: Floats
 
@@ -66,6 +69,7 @@ def start_controller(design: CompiledDesign) -> Controller:
         told=design.K is not None,
         reference=plant.input_offset,
         command=np.zeros(q),
+        override=np.zeros(q),
         vector=np.zeros(n + q + m),
         work=np.zeros(padded(max(n, m))),
     )
@@ -82,10 +86,12 @@ def regulate(c: Controller) -> None:
 
 
 @inline
-def apply(c: Controller, e: Floats, u: Floats) -> None:
+def apply(c: Controller, e: Floats, u: Floats, manual: bool) -> None:
     """Add the watermark. Limiting the command first lets half of it through a saturated actuator."""
     for j in range(c.inputs):
         limited = min(max(c.command[j], c.low[j]), c.high[j])
+        if c.share and c.steered >> j & 1 and not manual:
+            limited += c.share * (min(max(c.override[j], c.low[j]), c.high[j]) - limited)
         u[j] = min(max(limited + e[j], c.low[j]), c.high[j])
         c.vector[c.states + j] = (u[j] if c.told else limited) - c.input_offset[j]
 

@@ -13,6 +13,7 @@ from loopmark.arrays import Array
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.gains import setpoint_gain
 from loopmark.detection.alarms import Alarm
+from loopmark.detection.detector import DEFAULT
 from loopmark.errors import LoopmarkError
 from loopmark.model.labels import sample_values
 from loopmark.native.jit import entry_point
@@ -20,6 +21,7 @@ from loopmark.native.ndarray import start_reader
 from loopmark.runtime import step as kernel
 from loopmark.runtime.controller import start_controller
 from loopmark.runtime.monitor import Monitor, in_order
+from loopmark.runtime.recovery.status import Status
 from loopmark.runtime.step import ALARM_ENDED, EXHAUSTED, FORKED, REFUSED, UNSENT, StepState
 from loopmark.watermark.keys import Key, KeyLike, as_key, as_nonce
 from loopmark.watermark.stream import Stream, generate
@@ -63,9 +65,17 @@ class LiveLoop:
         generate(words, 0, 1)
         self._keystream = words.words.view(np.uint8).data
         self._controller = start_controller(design)
+        if design.model.recovery and test != DEFAULT:
+            raise LoopmarkError(
+                f"Recovery rests on proof of life, which the {test} test lacks. Use the default test, or "
+                "load the model with recovery=None."
+            )
+        self._recovery = Status(design, self._monitor, self._controller) if design.model.recovery else None
         self._state = StepState(
             controller=self._controller,
             checker=self._monitor.checker,
+            recover=self._recovery.kernel if self._recovery else 0,
+            recoverer=self._recovery.state.address if self._recovery else 0,
             reader=start_reader(),
             words=words,
             length=len(words.words),
@@ -218,8 +228,13 @@ class LiveLoop:
         self._listener = listener
 
     def accept(self) -> None:
-        """Take the response that the sensors have proved as the new normal, which ends `changed`."""
+        """Take the response that the sensors have proved as the new normal, which ends `changed`.
+
+        A distrusted sensor then comes back without having to agree with the model's estimate.
+        """
         self._monitor.accept()
+        if self._recovery:
+            self._recovery.accept()
 
     @property
     def verified(self) -> dict[str, int | None]:

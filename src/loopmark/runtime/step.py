@@ -7,7 +7,7 @@ before it goes on, and each such chore can be done twice.
 
 import numpy as np
 
-from loopmark.native.jit import brief, inline, merged
+from loopmark.native.jit import brief, call_kernel, inline, merged
 from loopmark.native.ndarray import VectorReader, read_vector
 from loopmark.native.simd import copy, fill
 from loopmark.native.struct import Floats, Struct
@@ -24,6 +24,8 @@ REFERENCE, COMMAND, MANUAL = 1, 2, 4
 class StepState(Struct):
     controller: Controller
     checker: Checker
+    recover: int  # the kernel of recovery, or 0
+    recoverer: int
     reader: VectorReader
     words: Words  # its `out` is the watermark of the coming step
     length: int  # of the keystream in it
@@ -60,7 +62,7 @@ def next_command(state: StepState, staged: int) -> int:
     block.manuals = block.manual[0] = staged & MANUAL != 0
     if block.manuals:
         fill(block.e, 0.0, block.inputs)
-    apply(controller, block.e, block.u)
+    apply(controller, block.e, block.u, block.manuals != 0)
     return 0
 
 
@@ -80,7 +82,10 @@ def take_step(state: StepState, y: int) -> int:
         return UNREAD
     if next_command(state, 0 if y else state.staged):
         return REFUSED
-    update(state.controller, block.y)
     next_watermark(words, words.out)
     state.chores = ALARM_ENDED * check_block(state.checker, 1) | state.listened
+    if state.recover:
+        call_kernel(state.recover, state.recoverer, state.checker, state.controller, 0)
+    else:
+        update(state.controller, block.y)
     return 0

@@ -14,15 +14,15 @@ from loopmark.native.jit import helper
 from loopmark.native.simd import copy, dot
 from loopmark.native.struct import Floats, Ints, Struct
 
-KINDS = ("paper", "replay", "twin", "bias", "ramp", "scaling", "freeze", "delay", "noise")
-PAPER, REPLAY, TWIN, BIAS, RAMP, SCALING, FREEZE, DELAY, NOISE = range(len(KINDS))
+KINDS = ("paper", "replay", "twin", "bias", "ramp", "scaling", "freeze", "delay", "noise", "steer")
+PAPER, REPLAY, TWIN, BIAS, RAMP, SCALING, FREEZE, DELAY, NOISE, STEER = range(len(KINDS))
 NEVER = 2**62
 
-# In standard deviations of the sensor's residual (for a ramp, each sample); a plain factor for scaling.
-_DEFAULT_SIZES = {"bias": 3.0, "ramp": 0.02, "noise": 1.0}
+# In standard deviations of the sensor's residual; for ramp and steer, each sample. For scaling, a factor.
+_DEFAULT_SIZES = {"bias": 3.0, "ramp": 0.02, "noise": 1.0, "steer": 0.02}
 # Each optional setting, and the attacks that take it.
 SETTINGS = {
-    "size": ("bias", "ramp", "noise", "scaling"),
+    "size": ("bias", "ramp", "noise", "scaling", "steer"),
     "lag": ("replay", "delay"),
     **dict.fromkeys(("alpha", "initial_state", "process", "measurement"), ("paper",)),
 }
@@ -38,6 +38,7 @@ class Attack:
                  `initial_state` (ξ₀), `process` (Σ_O) and `measurement` (Σ_S); the last three default to 0
         replay   the `lag` samples before the start (default: all of them), over and over
         twin     the outputs of a perfect copy of the loop that lacks only the watermark
+        steer    the same plus size · (samples since the start), which both controllers then work against
         bias     y + size              ramp    y + size · (samples since the start)
         scaling  size · y              noise   y + size · N(0, 1)
         freeze   the value at the start        delay   the value `lag` samples ago (default 5)
@@ -186,6 +187,8 @@ def forge(f: Forger, sample: int, y: Floats, twin: Floats, normals: Floats) -> N
             y[i] = true + f.size[i] * (true - f.offset[i]) + f.work[f.states + i]
         elif kind == TWIN:
             y[i] = twin[i]
+        elif kind == STEER:
+            y[i] = twin[i] = twin[i] + f.size[i] * (sample - f.start + 1)
         elif kind == BIAS:
             y[i] = true + f.size[i]
         elif kind == RAMP:

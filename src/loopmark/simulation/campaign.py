@@ -11,7 +11,7 @@ from loopmark.files import PathLike
 from loopmark.native.simd import LANES
 from loopmark.simulation.checkpoint import Checkpoint
 from loopmark.simulation.estimates import Evaluation, summarise
-from loopmark.simulation.trials import COLUMNS, Outcomes, Tick, Trials
+from loopmark.simulation.trials import Outcomes, Tick, Trials
 from loopmark.workers import on_cluster, on_threads
 
 _LEAST_BATCHES = 4  # so that a campaign of few runs still spreads over the cores
@@ -31,7 +31,7 @@ def run_campaign(
     checkpoint: PathLike | None = None,
     progress: Progress | None = None,
 ) -> Evaluation:
-    outcomes, done = np.zeros((runs, COLUMNS), dtype=np.int64), np.zeros(runs, dtype=bool)
+    outcomes, done = np.repeat(plan.as_outcomes([[]]), runs, axis=0), np.zeros(runs, dtype=bool)
     record = None if checkpoint is None else Checkpoint(checkpoint, plan)
     for first, saved in record.finished() if record else ():
         wanted = saved[: max(runs - first, 0)]

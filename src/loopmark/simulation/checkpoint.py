@@ -16,7 +16,7 @@ from loopmark.detection.baselines.thresholds.windows import Windowed
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike, open_input, write_text
 from loopmark.simulation.code_digest import code_digest
-from loopmark.simulation.trials import COLUMNS, SPOOFED_DELAY, Outcomes, Trials
+from loopmark.simulation.trials import SPOOFED_DELAY, Outcomes, Trials
 
 _FORMAT = 2
 # Keys that a model of version 1 lacked. At their defaults they stay out of the fingerprint.
@@ -28,6 +28,8 @@ _LATER_KEYS = (
     "rate_limit",
     "dead_band",
     "shaping",
+    "safe_limits",
+    "recovery",
 )
 
 
@@ -61,7 +63,7 @@ class Checkpoint:
     """JSON Lines: a header, then one line for each finished batch. A line cut short by a crash is ignored."""
 
     def __init__(self, path: PathLike, plan: Trials) -> None:
-        self._path = Path(path)
+        self._path, self._plan = Path(path), plan
         self._header = {"loopmark_checkpoint": _FORMAT, "campaign": fingerprint(plan), "version": __version__}
         attack = plan.scenario.attack
         if attack and callable(attack.kind):
@@ -99,13 +101,14 @@ class Checkpoint:
                 row += [0, 0, row[SPOOFED_DELAY]]
             write_text(self._path, "\n".join(map(json.dumps, [self._header, *batches])))
         for batch in batches:
-            yield batch["first"], np.array(batch["outcomes"], dtype=np.int64).reshape(-1, COLUMNS)
+            yield batch["first"], self._plan.as_outcomes(batch["outcomes"])
 
     def add(self, first: int, outcomes: Outcomes) -> None:
+        rows = [
+            [None if x != x else int(x) if x.is_integer() else x for x in row] for row in outcomes.tolist()
+        ]
         with self._path.open("a") as file:
-            file.write(
-                "\n" + json.dumps({"first": first, "outcomes": outcomes.tolist()}, separators=(",", ":"))
-            )
+            file.write("\n" + json.dumps({"first": first, "outcomes": rows}, separators=(",", ":")))
             file.flush()
             os.fsync(file.fileno())
 

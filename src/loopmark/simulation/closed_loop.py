@@ -8,7 +8,7 @@ from loopmark.arrays import Array, factor
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.residuals.block import CAPACITY, Block
 from loopmark.model.model import Plant
-from loopmark.native.jit import inline, kernel, merged
+from loopmark.native.jit import call_kernel, inline, kernel, merged
 from loopmark.native.simd import (
     LANES,
     by_columns,
@@ -19,13 +19,14 @@ from loopmark.native.simd import (
     load,
     magnitude,
     maximum,
+    no_unroll,
     padded,
     splat,
     store,
 )
 from loopmark.native.struct import Floats, Struct
 from loopmark.runtime.controller import Controller, apply, regulate, start_controller, update
-from loopmark.simulation.attacks import TWIN, Attack, Forger, forge, start_forger
+from loopmark.simulation.attacks import STEER, TWIN, Attack, Forger, forge, start_forger
 from loopmark.simulation.normals import Normals, refill, start_normals
 from loopmark.watermark.shape import Shaper, colour, start_shaper
 
@@ -56,7 +57,10 @@ class SimulatedLoop(Struct):
     stopped: int = 0
     bound: Floats  # of the true outputs, about the operating point
     diverged_at: int = -1
-    truth: Floats  # this block's true outputs
+    truth: Floats  # this block's true measurements
+    outputs_alone: Floats  # and the same without the sensors' noise
+    guard: int = 0  # the kernel that checks each sample and recovers, if the loop does
+    guard_state: int = 0
     watermark_root: Floats
     rank: int
     shaper: Shaper
@@ -101,6 +105,7 @@ def start_simulated_loop(
         forger=forger,
         bound=bound,
         truth=np.zeros((CAPACITY, m)),
+        outputs_alone=np.zeros((CAPACITY, m)),
         watermark_root=root,
         rank=root.shape[1],
         shaper=start_shaper(design.watermark),
@@ -134,7 +139,7 @@ def _respond(loop: SimulatedLoop, body: ControlledPlant, t: int) -> bool:
 @inline
 def _twinned(loop: SimulatedLoop) -> bool:
     forger = loop.forger
-    return forger.kind == TWIN and forger.start <= loop.sample < forger.end
+    return (forger.kind == TWIN or forger.kind == STEER) and forger.start <= loop.sample < forger.end
 
 
 @inline
@@ -177,11 +182,11 @@ def decide(loop: SimulatedLoop, block: Block, t: int) -> None:
 @merged
 def act(loop: SimulatedLoop, block: Block, t: int) -> None:
     """Watermark the command, and work out what the plant, and the twin, do under it."""
-    apply(loop.real.controller, block.e + t * loop.inputs, loop.real.u)
+    apply(loop.real.controller, block.e + t * loop.inputs, loop.real.u, False)
     copy(block.u + t * loop.inputs, loop.real.u, loop.inputs)
     loop.stopped |= not _respond(loop, loop.real, t)
     if _twinned(loop):
-        apply(loop.twin.controller, loop.nothing, loop.twin.u)
+        apply(loop.twin.controller, loop.nothing, loop.twin.u, False)
         _respond(loop, loop.twin, t)
 
 
@@ -190,7 +195,12 @@ def sense(loop: SimulatedLoop, block: Block, t: int) -> None:
     """What the controller is told."""
     n, m, forger = loop.states, loop.outputs, loop.forger
     for i in range(m):
-        block.y[t * m + i] = loop.truth[t * m + i] = value = loop.real.next[n + i]
+        block.y[t * m + i] = loop.truth[t * m + i] = value = alone = loop.real.next[n + i]
+        noise = loop.dynamics + (n + loop.inputs) * loop.height + n + i
+        for k in range(loop.draws):
+            no_unroll()
+            alone -= noise[k * loop.height] * loop.noise.values[t * loop.draws + k]
+        loop.outputs_alone[t * m + i] = alone
         if abs(value - forger.offset[i]) > loop.bound[i] and loop.diverged_at < 0:
             loop.diverged_at = loop.sample
     if forger.kind >= 0:
@@ -206,7 +216,10 @@ def sense(loop: SimulatedLoop, block: Block, t: int) -> None:
 @merged
 def advance(loop: SimulatedLoop, block: Block, t: int) -> None:
     n = loop.states
-    update(loop.real.controller, block.y + t * loop.outputs)
+    if loop.guard:
+        call_kernel(loop.guard, loop.guard_state, block, loop.real.controller, t)
+    else:
+        update(loop.real.controller, block.y + t * loop.outputs)
     copy(loop.real.x, loop.real.next, n)
     if _twinned(loop):
         update(loop.twin.controller, loop.twin.next + n)

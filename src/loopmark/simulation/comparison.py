@@ -74,6 +74,7 @@ def compare(
     threads: int | None = None,
     scheduler: str | None = None,
 ) -> Comparison:
+    scenario = scenario.without_recovery()
     design, attack = scenario.design, scenario.attack
     assert attack is not None
     model = replace(

@@ -1,14 +1,16 @@
 """A campaign's figures, each with a 95% confidence interval."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.special import betaincinv, gammaincinv, stdtrit
 
+from loopmark.arrays import Array
 from loopmark.detection.baselines.thresholds.windows import Windowed
 from loopmark.simulation import trials
+from loopmark.simulation.scenario import Scenario
 from loopmark.simulation.trials import Outcomes, Trials
 
 _TAIL = 0.025
@@ -32,6 +34,10 @@ class Evaluation:
     has no upper limit. Runs in which a false alarm was on when the attack began are `masked`, and left
     out. `named` is the share of runs whose `spoofed` alarms name the attacked sensors and no others.
     A sensor is called *forged* by a `spoofed` or an `unverified` alarm.
+
+    From the start of any attack, `excursion` is the mean of how far each true output got from the
+    operating point, and `safe` the share of runs within the model's safe limits. Under recovery,
+    `false_distrust` is the share of the healthy samples in which some sensor was set aside.
     """
 
     test: str
@@ -56,6 +62,10 @@ class Evaluation:
     forged_delay: Estimate | None = None
     false_unverified: int = 0
     false_changed: int = 0
+    excursion: dict[str, Estimate] | None = None
+    worst_excursion: dict[str, float] | None = None
+    safe: Estimate | None = None
+    false_distrust: float | None = None
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -84,15 +94,39 @@ def _detection(outcomes: Outcomes, column: int) -> tuple[Estimate | None, Estima
     if not len(fair):
         return None, None
     delays = np.where(missed, fair[:, trials.ATTACKED], fair[:, column])
-    mean, margin = float(delays.mean()), math.inf
-    if len(delays) > 1:
-        margin = float(stdtrit(len(delays) - 1, 1 - _TAIL) * delays.std(ddof=1)) / math.sqrt(len(delays))
-    delay = Estimate(mean, max(mean - margin, 1.0), math.inf if missed.any() else mean + margin)
-    return share(int((~missed).sum()), len(fair)), delay
+    delay = _mean(delays, 1.0)
+    return share(int((~missed).sum()), len(fair)), replace(delay, high=math.inf) if missed.any() else delay
+
+
+def _mean(values: Array, least: float) -> Estimate:
+    mean, margin = float(values.mean()), math.inf
+    if len(values) > 1:
+        margin = float(stdtrit(len(values) - 1, 1 - _TAIL) * values.std(ddof=1)) / math.sqrt(len(values))
+    return Estimate(mean, max(mean - margin, least), mean + margin)
+
+
+def _harm(scenario: Scenario, outcomes: Outcomes) -> dict[str, Any]:
+    """Runs from a checkpoint of version 1 did not measure this."""
+    measured = outcomes[~np.isnan(outcomes[:, trials.COLUMNS])]
+    if not scenario.reports_excursion or not len(measured):
+        return {}
+    excursions = dict(zip(scenario.design.outputs, measured[:, trials.COLUMNS :].T, strict=True))
+    totals, limited = measured.sum(axis=0), scenario.design.plant.safe_limits is not None
+    return {
+        "excursion": {name: _mean(each, 0.0) for name, each in excursions.items()},
+        "worst_excursion": {name: float(each.max()) for name, each in excursions.items()},
+        "safe": share(int(totals[trials.SAFE]), len(measured)) if limited else None,
+        "false_distrust": float(totals[trials.FALSE_DISTRUST] / max(totals[trials.HEALTHY], 1))
+        if scenario.recovers
+        else None,
+    }
 
 
 def summarise(plan: Trials, outcomes: Outcomes) -> Evaluation:
-    attack, totals = plan.scenario.attack, outcomes.sum(axis=0).tolist()
+    attack, totals = (
+        plan.scenario.attack,
+        outcomes[:, : trials.FALSE_DISTRUST].astype(np.int64).sum(axis=0).tolist(),
+    )
     false_alarms = sum(totals[column] for column in trials.FALSE_ALARMS.values())
     detection: dict[str, Any] = {}
     if attack:
@@ -123,4 +157,5 @@ def summarise(plan: Trials, outcomes: Outcomes) -> Evaluation:
         false_alarm_interval=interval_between(false_alarms, totals[trials.HEALTHY]),
         diverged=totals[trials.DIVERGED],
         **detection,
+        **_harm(plan.scenario, outcomes),
     )

@@ -16,7 +16,8 @@ from loopmark.native.struct import Floats, Ints, Struct
 from loopmark.runtime.monitor import Checker, check_block
 from loopmark.simulation.closed_loop import dynamics
 from loopmark.simulation.normals import BATCH, Normals, refill, start_normals
-from loopmark.simulation.scenario import Scenario, run_seeds
+from loopmark.simulation.run import run_seeds
+from loopmark.simulation.scenario import Scenario
 
 _TILE = 32
 
@@ -29,7 +30,9 @@ def suits(scenario: Scenario) -> bool:
         model.input_offset, true.input_offset
     )
     plain = scenario.attack is None and scenario.student_t is None and scenario.starts_at_rest
-    return bool(plain and centred and not limited and scenario.radius() < 1)
+    return bool(
+        plain and not scenario.reports_excursion and centred and not limited and scenario.radius() < 1
+    )
 
 
 class _Lanes(Struct):

@@ -1,7 +1,7 @@
-"""A scenario, which is everything about a simulation but its random numbers, and one run of it."""
+"""A scenario: everything about a simulation but its random numbers."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,18 +10,14 @@ import numpy as np
 from loopmark.arrays import Array, factor, spectral_radius
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.effect import loop_effect
-from loopmark.design.gains import setpoint_gain
-from loopmark.detection.residuals.block import Block
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike
 from loopmark.model import matrices
 from loopmark.model.file import read_model
-from loopmark.model.labels import by_name, unmasked
+from loopmark.model.labels import by_name
 from loopmark.model.matrices import whole_number
 from loopmark.model.model import Plant
-from loopmark.simulation import closed_loop as kernels
 from loopmark.simulation.attacks import Attack, paper_alpha, targets
-from loopmark.watermark.stream import Stream
 
 Controller = Callable[[int, Array], Any]
 _DIVERGED = 300.0  # times an output's usual size
@@ -39,6 +35,20 @@ class Scenario:
     controller: Controller | None = None
     setpoint: Array | None = None
     measured: Array | None = None
+
+    @property
+    def recovers(self) -> bool:
+        return self.design.model.recovery is not None
+
+    @property
+    def reports_excursion(self) -> bool:
+        return bool(self.attack) or self.recovers or self.design.plant.safe_limits is not None
+
+    def without_recovery(self) -> "Scenario":
+        """The same watermark and detector, in a loop that only raises alarms."""
+        if not self.recovers:
+            return self
+        return replace(self, design=replace(self.design, model=replace(self.design.model, recovery=None)))
 
     @cached_property
     def bound(self) -> Array:
@@ -155,98 +165,3 @@ def _schedule(name: str, value: Any, samples: int, signals: Sequence[str]) -> Ar
     if array.size == size:
         return np.broadcast_to(array.ravel(), (samples, size))
     return matrices.matrix(name, array, samples, size, "one row for each sample")
-
-
-def run_seeds(seed: int, index: int) -> list[np.random.SeedSequence]:
-    """Independent seeds for a run's noise, attacker, watermark, and everything else."""
-    return [np.random.SeedSequence(seed, spawn_key=(index, part)) for part in range(4)]
-
-
-class Run:
-    """One run of a scenario. The same seed gives the same noise whatever the attack."""
-
-    def __init__(
-        self, scenario: Scenario, seed: int, index: int = 0, watermark: Stream | None = None
-    ) -> None:
-        *seeds, own = run_seeds(seed, index)
-        self.scenario, self._watermark, self._random = scenario, watermark, np.random.default_rng(own)
-        x = scenario.first_state(self._random)
-        self.loop = kernels.start_simulated_loop(
-            scenario.design, scenario.plant, scenario.gain, x, scenario.bound, scenario.attack, seeds
-        )
-        self._last_seen = scenario.plant.output_offset
-
-    @property
-    def finished(self) -> bool:
-        return bool(self.loop.stopped) or self.loop.sample >= self.scenario.samples
-
-    @property
-    def diverged_at(self) -> int | None:
-        loop = self.loop
-        return loop.diverged_at if loop.diverged_at >= 0 else loop.sample if loop.stopped else None
-
-    def fill(self, block: Block) -> int:
-        """Put the next samples in the block, and return how many."""
-        loop, scenario = self.loop, self.scenario
-        count = min(len(block.y), scenario.samples - loop.sample)
-        kernels.draw(loop, block, count)
-        if self._watermark:
-            block.e[:count] = self._watermark.samples(loop.sample, count)
-        if degrees := scenario.student_t:
-            noise = loop.noise.values[: count * loop.draws]
-            noise *= np.sqrt((degrees - 2) / self._random.chisquare(degrees, len(noise)))
-        if scenario.setpoint is not None or scenario.measured is not None:
-            loop.schedule[:count], loop.scheduled = (
-                self._references(slice(loop.sample, loop.sample + count)),
-                1,
-            )
-        if scenario.controller or (scenario.attack and callable(scenario.attack.kind)):
-            return self._with_callbacks(block, count)
-        return kernels.run(loop, block, count)
-
-    def _references(self, part: slice) -> Array:
-        scenario, plant = self.scenario, self.scenario.design.plant
-        references = np.tile(plant.input_offset, (part.stop - part.start, 1))
-        if scenario.setpoint is not None:
-            references += (scenario.setpoint[part] - plant.output_offset) @ setpoint_gain(
-                plant, scenario.design.feedback
-            ).T
-        if scenario.measured is not None:
-            references[:, np.isin(plant.inputs, plant.measured_inputs)] = scenario.measured[part]
-        return references
-
-    def _with_callbacks(self, block: Block, count: int) -> int:
-        """A user's controller answers this sample's measurements; with feedthrough, the last sample's."""
-        loop, scenario = self.loop, self.scenario
-        sense_first = scenario.controller is not None and not scenario.plant.D.any()
-        for t in range(count):
-            kernels.decide(loop, block, t)
-            if sense_first:
-                kernels.act(loop, block, t)  # for the outputs alone, which do not depend on the command
-                self._sense(block, t)
-            if scenario.controller:
-                actuators = scenario.design.plant.actuators
-                command = scenario.controller(loop.sample, self._last_seen.copy())
-                names = [scenario.design.inputs[j] for j in actuators]
-                command = matrices.for_signals("The controller's command", command, names, "input")
-                loop.real.controller.command[actuators] = loop.twin.controller.command[actuators] = command
-            kernels.act(loop, block, t)
-            if loop.stopped:
-                return t
-            if not sense_first:
-                self._sense(block, t)
-            kernels.advance(loop, block, t)
-        return count
-
-    def _sense(self, block: Block, t: int) -> None:
-        attack, sample = self.scenario.attack, self.loop.sample
-        kernels.sense(self.loop, block, t)
-        if attack and callable(attack.kind) and attack.start <= sample < (attack.end or np.inf):
-            sent = by_name(
-                "The attack's result", attack.kind(sample, block.y[t].copy()), self.scenario.design.outputs
-            )
-            forged = np.array(unmasked(sent), dtype=float, ndmin=1)
-            if forged.shape != block.y[t].shape:
-                raise LoopmarkError(f"An attack's function must return all {block.outputs} measurements.")
-            block.y[t] = np.where(self.loop.forger.chosen, forged, block.y[t])
-        self._last_seen = block.y[t].copy()

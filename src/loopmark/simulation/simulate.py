@@ -2,31 +2,31 @@
 
 import os
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from loopmark.arrays import Array
 from loopmark.detection.residuals.block import start_block
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.errors import LoopmarkError
-from loopmark.simulation.scenario import Run
+from loopmark.simulation.run import Run
 
 
-def whole_run(run: Run) -> tuple[Array, Array, Array, Array]:
-    """The run's y, u, e and true outputs."""
-    samples, signals = run.scenario.samples, 2 * sum(run.scenario.plant.D.shape)
+def whole_run(run: Run) -> list[NDArray[Any]]:
+    """What `blocks` gives, for the whole run."""
+    samples, signals = run.scenario.samples, 3 * sum(run.scenario.plant.D.shape)
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**40
     if (needed := 2 * 8 * signals * samples) > memory:
         raise LoopmarkError(
             f"{samples:,} samples would take {needed / 1e9:,.0f} GB of memory. Ask for fewer, or use "
             "`loopmark.evaluate`, which keeps none."
         )
-    y, u, e, true_y = (np.concatenate(parts) for parts in zip(*blocks(run), strict=True))
-    return y, u, e, true_y
+    return [np.concatenate(parts) for parts in zip(*blocks(run), strict=True)]
 
 
-def blocks(run: Run) -> Iterator[tuple[Array, Array, Array, Array]]:
-    """The run's y, u, e and true outputs, a block at a time."""
+def blocks(run: Run) -> Iterator[tuple[NDArray[Any], ...]]:
+    """The run's y, u and e, its true outputs with and without noise, and which sensors were distrusted."""
     design = run.scenario.design
     block = start_block(FilterBank(design.plant, design.watermark, (design.channels[0],), ((),), 0), True)
     while not run.finished:
@@ -36,4 +36,6 @@ def blocks(run: Run) -> Iterator[tuple[Array, Array, Array, Array]]:
             block.u[:count].copy(),
             block.e[:count].copy(),
             run.loop.truth[:count].copy(),
+            run.loop.outputs_alone[:count].copy(),
+            run.distrusted(count)[:, None] >> np.arange(block.outputs) & 1 > 0,
         )

@@ -15,7 +15,8 @@ from loopmark.runtime.asymptotic import Deviations, running_deviations
 from loopmark.runtime.monitor import Monitor
 from loopmark.runtime.source import LogOptions
 from loopmark.simulation.attacks import Attack
-from loopmark.simulation.scenario import Run, make_scenario
+from loopmark.simulation.run import Run
+from loopmark.simulation.scenario import make_scenario
 from loopmark.simulation.simulate import whole_run
 
 WINDOW, ALPHA, SAMPLES = 100, 0.05, 5001
@@ -52,7 +53,7 @@ def vehicle_study(seed: int) -> list[StudyRun]:
 
 def _run(design: CompiledDesign, truth: CompiledDesign, attack: Attack | None, seed: int) -> StudyRun:
     scenario = make_scenario(design, SAMPLES, attack, truth, 1.0, None)
-    y, u, e, _ = whole_run(Run(scenario, seed))
+    y, u, e, *_ = whole_run(Run(scenario, seed))
     detector = design.detector("wishart", WINDOW, ALPHA)
     return StudyRun(
         wind_model=design is truth,

@@ -1,7 +1,7 @@
 """Single runs of a campaign, each boiled down to a few numbers."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -9,16 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopmark.detection.alarms import Alarm
-from loopmark.detection.detector import Detector
+from loopmark.detection.detector import DEFAULT, Detector
 from loopmark.native.simd import LANES
 from loopmark.runtime.monitor import Monitor
 from loopmark.simulation import parallel_runs
 from loopmark.simulation.attacks import targets
-from loopmark.simulation.scenario import Run, Scenario
+from loopmark.simulation.run import Run
+from loopmark.simulation.scenario import Scenario
 
-# The columns of an outcome. A delay counts the attacked samples up to the alarm.
+# The columns of an outcome. A delay counts the attacked samples up to the alarm. Each output's excursion
+# follows them. What was not measured is NaN.
 HEALTHY, FALSE_SPOOFED, FALSE_ANOMALY, ATTACKED, DELAY, SPOOFED_DELAY, NAMED, DIVERGED = range(8)
-FALSE_UNVERIFIED, FALSE_CHANGED, FORGED_DELAY, COLUMNS = range(8, 12)
+FALSE_UNVERIFIED, FALSE_CHANGED, FORGED_DELAY, FALSE_DISTRUST, SAFE, COLUMNS = range(8, 14)
 FALSE_ALARMS = {
     "spoofed": FALSE_SPOOFED,
     "unverified": FALSE_UNVERIFIED,
@@ -28,7 +30,7 @@ FALSE_ALARMS = {
 _DELAYS = {"spoofed": (DELAY, FORGED_DELAY, SPOOFED_DELAY), "unverified": (DELAY, FORGED_DELAY)}
 MISSED, MASKED = -1, -2  # in place of a delay: no alarm came; a false alarm was already on at the start
 
-Outcomes = NDArray[np.int64]
+Outcomes = NDArray[np.float64]
 Tick = Callable[[int], None]
 _kept = threading.local()
 
@@ -44,7 +46,8 @@ class Trials:
 
     def outcomes(self, first: int, count: int, tick: Tick | None = None) -> Outcomes:
         """`tick` hears how many samples have been done, and may raise to stop the work."""
-        runs, rows = range(first, first + count), []
+        runs = range(first, first + count)
+        rows: list[Sequence[float | None]] = []
         if parallel_runs.suits(self.scenario):
             for at in range(0, count, LANES):
                 group = runs[at : at + LANES]
@@ -54,7 +57,13 @@ class Trials:
             for index in runs:
                 with self._monitors(1) as (monitor,):
                     rows.append(self._alone(index, monitor, tick))
-        return np.array(rows, dtype=np.int64)
+        return self.as_outcomes(rows)
+
+    def as_outcomes(self, rows: Sequence[Sequence[float | None]]) -> Outcomes:
+        outcomes = np.full((len(rows), COLUMNS + len(self.scenario.design.outputs)), np.nan)
+        for outcome, row in zip(outcomes, rows, strict=True):
+            outcome[: len(row)] = row
+        return outcomes
 
     @contextmanager
     def _monitors(self, count: int) -> Iterator[list[Monitor]]:
@@ -82,16 +91,24 @@ class Trials:
                 tick(count * len(runs))
         return [score.finish(monitor, False) for monitor, score in zip(monitors, scores, strict=True)]
 
-    def _alone(self, index: int, monitor: Monitor, tick: Tick | None) -> list[int]:
-        run, score = Run(self.scenario, self.seed, index), _Score(self.scenario)
+    def _alone(self, index: int, monitor: Monitor, tick: Tick | None) -> list[float | None]:
+        run, score, distrusted = Run(self.scenario, self.seed, index), _Score(self.scenario), 0
         while not run.finished:
             count = run.fill(monitor.block)
             score.add(monitor.check(count))
+            healthy = max(score.onset - (run.loop.sample - count), 0)
+            distrusted += int(np.count_nonzero(run.distrusted(count)[:healthy]))
             if tick:
                 tick(count)
             if self.until_detected and score.detected(monitor):
                 break
-        return score.finish(monitor, run.diverged_at is not None)
+        return [*score.finish(monitor, run.diverged_at is not None), distrusted, run.safe, *run.excursion]
+
+
+def make_trials(scenario: Scenario, test: str, window: int | None, alpha: float | None, seed: int) -> Trials:
+    """A baseline cannot drive recovery, and is measured on the loop without it."""
+    detector = scenario.design.detector(test, window, alpha)
+    return Trials(scenario if test == DEFAULT else scenario.without_recovery(), detector, seed)
 
 
 class _Score:

@@ -51,12 +51,14 @@ class Life(Struct):
     count: int
     sensors: list[Sensor]
     automatic: int  # the usual lag is the limit
+    exempt: int  # a mask of the sensors that have no limit
     first: int  # the run's first sample
     clock: int = 0  # watermarked samples so far
     phase: int = 0
     deadline: int = -1  # until this clock no sensor is unverified
     standing: Ints
     unverified: Episodes
+    late: int = 0  # a mask of the sensors that it is firing for
     changed: Episodes
     changes: int = 0  # a mask of sensors
     onsets: int = 0  # of `changed`
@@ -165,7 +167,8 @@ def _follow_alarms(life: Life, sample: int, unmarked: int) -> None:
     late = 0
     for i in range(life.count):
         late |= (life.clock > _deadline(life, life.sensors[i])) << life.sensors[i].signals.sensor
-    follow(life.unverified, sample, late if life.unverified.active or not unmarked else 0)
+    life.late = late & ~life.exempt if life.unverified.active or not unmarked else 0
+    follow(life.unverified, sample, life.late)
     changes = life.changes if life.changed.active or not unmarked else 0
     life.onsets += changes != 0 and not life.changed.active
     follow(life.changed, sample, changes)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loopmark.arrays import Array
+from loopmark.arrays import Array, bit_mask
 from loopmark.detection.alarms import Episodes
 from loopmark.detection.life import payoff
 from loopmark.detection.life.bets import start_bets
@@ -29,6 +29,7 @@ from loopmark.detection.test import Test
 from loopmark.model.model import Model
 from loopmark.model.riccati import Predictor
 
+USEFUL = 100_000  # samples: a proof that may take longer protects nothing in practice
 TRANSIENT = 200  # samples that even a strong sensor may need after a step of load or set-point
 
 
@@ -56,9 +57,9 @@ class LifeTest:
         return guess.horizon + TILE - math.log(self.model.forgery_risk) / guess.growth if guess else math.inf
 
     def limit(self, sensor: int) -> float:
-        """The age at which it is `unverified`. A sensor that can prove nothing has none."""
+        """The age at which it is `unverified`. One that can prove nothing, or is trusted, has none."""
         wanted = self.model.max_unverified
-        if wanted is None or sensor not in self.guesses:
+        if wanted is None or sensor not in self.guesses or sensor in self.model.trusted:
             return math.inf
         return self.usual_lag(sensor) if wanted == "auto" else float(wanted)
 
@@ -68,6 +69,7 @@ class LifeTest:
             count=len(sensors),
             sensors=sensors,
             automatic=self.model.max_unverified == "auto",
+            exempt=bit_mask(self.model.trusted),
             first=first_sample,
             standing=np.zeros(STANDING),
             unverified=_episodes(Test.hold, first_sample),

@@ -76,6 +76,17 @@ def joint_channel(plant: Plant, predictor: Predictor) -> Channel:
     return _normalised(tuple(range(len(plant.C))), plant.A, plant.B, plant.C, plant.D, predictor)
 
 
+def whole_channel(plant: Plant, predictor: Predictor) -> tuple[Channel, Array]:
+    """The joint channel with every state kept and only scaled. Its state is the plant's times that scale."""
+    root = np.linalg.cholesky(predictor.residual_covariance)
+    white = solve_triangular(root, plant.C, lower=True)
+    seen = np.diag(lyapunov((plant.A - predictor.L @ plant.C).T, white.T @ white))
+    doubt = np.diag(predictor.error_covariance)
+    scale = np.sqrt(np.where(seen > 0, seen, 1 / np.where(doubt > 0, doubt, 1.0)))
+    A, B, gain = (scale[:, None] * each for each in (plant.A / scale, plant.B, predictor.L @ root))
+    return Channel(tuple(range(len(root))), A, B, plant.C / scale, plant.D, gain, root), scale
+
+
 def sensor_channel(plant: Plant, sensor: int) -> Channel | None:
     """The channel of one sensor; `None` if no stable predictor can follow it alone."""
     row = [sensor]

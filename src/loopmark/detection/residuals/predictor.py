@@ -270,10 +270,11 @@ def careful_step(f: Filter, y: Floats, u: Floats, unused: int, unknown_inputs: i
                 w[i] = ((y[f.sensors[i]] if k == 0 else 0.0) - target[n + i]) / lower[i * height + n + i]
                 _add(target, w[i], lower + i * height, height)
         copy(target + n, w, m)
-    telling = True
+    telling = whole = True
     for i in range(m):
+        whole &= not unused >> f.sensors[i] & 1
         telling &= 0.0 < lower[i * height + n + i] < TELLING * f.open_loop[(n + q + i) * height + n + i]
-    f.settled = energy < SETTLED
+    f.settled = whole and energy < SETTLED  # a slow drift adds little in each sample, and much over a gap
     if f.settled:
         f.rank = 0
     elif not energy < 1e4 * n * DIFFUSE**2:  # an unstable plant, unseen until the prediction means nothing

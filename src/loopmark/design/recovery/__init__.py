@@ -1,0 +1,1 @@
+"""What a loop can do without some of its sensors, worked out in advance."""

@@ -1,0 +1,107 @@
+"""How far a forger of one sensor could drive each true output before the alarm is certain.
+
+Any forger is held back only by the actuators' limits. One who also avoids `anomaly` must keep the sensor's
+whitened residual z under the CUSUM for a shift a: over any I samples in a row, Σ z ≤ h / a + a I / 2. Cutting
+an output's pulse response g into level sets gives
+
+    Σ g z ≤ a ‖g‖₁ / 2 + (h / a) · (the sum of the rises of |g|, from 0 at each change of sign).
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from loopmark.arrays import Array, factor, impulse_response
+from loopmark.design.compiled import CompiledDesign
+from loopmark.design.cost import behind_filter
+from loopmark.design.recovery.uncertainty import SIGMAS
+from loopmark.detection.anomaly.test import ALTERNATIVES, AnomalyTest
+from loopmark.detection.life.test import USEFUL
+from loopmark.detection.residuals.channel import Channel
+
+_STRIDE = 256
+
+
+def reach(design: CompiledDesign, sensor: int) -> tuple[Array, Array]:
+    """For any forger, and for a quiet one. Both count the noise that goes unchecked meanwhile."""
+    plant, limit = design.plant, design.life.limit(sensor)
+    if not limit <= USEFUL:
+        return np.full(len(plant.C), np.inf), np.full(len(plant.C), np.inf)
+    channel = next((each for each in design.channels if each.sensors == (sensor,)), None)
+    with np.errstate(all="ignore"):
+        most = _within_actuators(design, int(limit))
+        quiet = _quiet(design, channel, int(limit)) if channel else most
+    most = np.where(quiet == 0, 0.0, np.where(np.isnan(most), np.inf, most))
+    return most, np.fmin(quiet, most)
+
+
+def _within_actuators(design: CompiledDesign, samples: int) -> Array:
+    plant = design.plant
+    rises, falls = np.zeros(plant.D.shape), np.zeros(plant.D.shape)
+    for pulses in _pulses(plant.A, plant.B, plant.C, plant.D, samples):
+        rises, falls = rises + pulses.clip(min=0).sum(axis=0), falls - pulses.clip(max=0).sum(axis=0)
+    up, down = plant.input_max - plant.input_offset, plant.input_offset - plant.input_min
+
+    def pushed(first: Array, second: Array) -> Array:
+        return (np.where(rises, rises * first, 0.0) + np.where(falls, falls * second, 0.0))[
+            :, plant.actuators
+        ]
+
+    noise = _spread(plant.A, factor(plant.process), plant.C, samples, design.fallback.floor)
+    return np.maximum(pushed(up, down).sum(axis=1), pushed(down, up).sum(axis=1)) + SIGMAS * noise
+
+
+def _quiet(design: CompiledDesign, channel: Channel, samples: int) -> Array:
+    plant, controller, root = design.plant, design.controller(stand_in=True), design.channels[0].root
+    (m, q), forged = plant.D.shape, list(channel.sensors)
+    sizes = [len(plant.A), len(controller) - q, len(channel.A), q, m, 1]
+    x, own, told, e, surprise, z = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+    unfed = plant.C @ x + root @ surprise
+    unfed[forged] = channel.C @ told + channel.root @ z
+    feedback = controller[-q:, len(own) : len(own) + m]
+    u = np.linalg.pinv(np.eye(q) - feedback @ plant.D) @ (
+        controller[-q:, : len(own)] @ own + feedback @ unfed + e
+    )
+    moved = np.vstack(
+        [
+            plant.A @ x + plant.B @ u + design.kalman.L @ root @ surprise,
+            controller[:-q] @ np.vstack([own, unfed + plant.D @ u, e]),
+            channel.A @ told + channel.B @ u + channel.gain @ z,
+        ]
+    )
+    n, true = len(moved), plant.C @ x + plant.D @ u
+    A, B, C = moved[:, :n], moved[:, n:], true[:, :n]
+    g = np.concatenate(list(_pulses(A, B[:, -1:], C, true[:, -1:], samples)))[:, :, 0]
+    rises = sum(np.diff(part.clip(min=0), axis=0, prepend=0.0).clip(min=0).sum(axis=0) for part in (g, -g))
+    test = design.detector().tests[-1]
+    assert isinstance(test, AnomalyTest)
+    driven = np.min(
+        [a * np.abs(g).sum(axis=0) / 2 + test.threshold / a * rises for a, _ in ALTERNATIVES if a > 0], axis=0
+    )
+    wide, entry, _ = behind_filter(A, B[:, :q], design.watermark)
+    extra = len(wide) - n
+    sources = np.hstack([entry @ design.watermark.root, np.pad(B[:, q:-1], ((0, extra), (0, 0)))])
+    noise = _spread(wide, sources, np.pad(C, ((0, 0), (0, extra))), samples, design.fallback.floor)
+    return np.where(driven < 1e-6 * np.linalg.norm(root, axis=1), 0.0, driven + SIGMAS * noise)
+
+
+def _pulses(A: Array, B: Array, C: Array, D: Array, samples: int) -> Iterator[Array]:
+    """The pulse response, a stretch at a time. It ends early once it has died away."""
+    yield D[None]
+    near = impulse_response(A, B, np.eye(len(A)), B, _STRIDE + 1)[1:]
+    leap, first = np.linalg.matrix_power(A, len(near)), np.abs(C).max()
+    for done in range(1, samples, len(near)):
+        yield C @ near[: samples - done]
+        C = C @ leap
+        if np.abs(C).max() < 1e-30 * first:
+            return
+
+
+def _spread(A: Array, B: Array, C: Array, samples: int, floor: Array) -> Array:
+    """Of the outputs, after so many samples of unit white noise."""
+    total, stretch = np.zeros_like(A), B @ B.T
+    for bit in range(samples.bit_length()):
+        if samples >> bit & 1:
+            total = stretch + A @ total @ A.T
+        stretch, A = stretch + A @ stretch @ A.T, A @ A
+    return np.sqrt(floor + np.abs(np.sum(C @ total * C, axis=1)))

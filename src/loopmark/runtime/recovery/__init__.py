@@ -1,0 +1,1 @@
+"""Keeping the plant under control while sensors are forged."""

@@ -1,0 +1,50 @@
+"""A simulated loop that recovers has its detector inside it, and checks one sample at a time."""
+
+import numpy as np
+
+from loopmark.design.compiled import CompiledDesign
+from loopmark.detection.residuals.block import CAPACITY, Block
+from loopmark.native.jit import call_kernel, kernel, kernel_address
+from loopmark.native.simd import copy
+from loopmark.native.struct import Ints, Struct
+from loopmark.runtime.controller import Controller
+from loopmark.runtime.monitor import Checker, Monitor, check_block
+from loopmark.runtime.recovery.status import Status
+from loopmark.runtime.recovery.step import Recoverer
+from loopmark.simulation.closed_loop import SimulatedLoop
+
+
+class _State(Struct):
+    checker: Checker
+    recover: int
+    recoverer: Recoverer
+    recoverer_address: int
+    distrusted: Ints  # after each sample of the block
+
+
+class Guard:
+    """The loop calls it by address, so keep it for as long as the loop runs."""
+
+    def __init__(self, design: CompiledDesign, loop: SimulatedLoop) -> None:
+        self._monitor, controller = Monitor(design.detector()), loop.real.controller
+        self.status = status = Status(design, self._monitor, controller)
+        self.state = _State(
+            checker=self._monitor.checker,
+            recover=status.kernel,
+            recoverer=status.state,
+            recoverer_address=status.state.address,
+            distrusted=np.zeros(CAPACITY),
+        )
+        loop.guard_state = self.state.address
+        loop.guard = kernel_address(_protect, self.state, self._monitor.block, controller, 0)
+
+
+@kernel
+def _protect(guard: _State, block: Block, controller: Controller, t: int) -> None:
+    own, m, q = guard.checker.block, block.outputs, block.inputs
+    copy(own.y, block.y + t * m, m)
+    copy(own.u, block.u + t * q, q)
+    copy(own.e, block.e + t * q, q)
+    check_block(guard.checker, 1)
+    call_kernel(guard.recover, guard.recoverer_address, guard.checker, controller, 0)
+    guard.distrusted[t] = guard.recoverer.distrusted

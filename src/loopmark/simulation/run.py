@@ -1,0 +1,141 @@
+"""One run of a scenario, a block at a time, and how far its true outputs went."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loopmark.arrays import Array
+from loopmark.design.gains import setpoint_gain
+from loopmark.detection.residuals.block import Block
+from loopmark.errors import LoopmarkError
+from loopmark.model import matrices
+from loopmark.model.labels import by_name, unmasked
+from loopmark.simulation import closed_loop as kernels
+from loopmark.simulation.guard import Guard
+from loopmark.simulation.scenario import Scenario
+from loopmark.watermark.stream import Stream
+
+
+def run_seeds(seed: int, index: int) -> list[np.random.SeedSequence]:
+    """Independent seeds for a run's noise, attacker, watermark, and everything else."""
+    return [np.random.SeedSequence(seed, spawn_key=(index, part)) for part in range(4)]
+
+
+class Run:
+    """One run of a scenario. The same seed gives the same noise whatever the attack.
+
+    `excursion` and `safe` count from the start of the attack, if there is one.
+    """
+
+    def __init__(
+        self, scenario: Scenario, seed: int, index: int = 0, watermark: Stream | None = None
+    ) -> None:
+        *seeds, own = run_seeds(seed, index)
+        self.scenario, self._watermark, self._random = scenario, watermark, np.random.default_rng(own)
+        x = scenario.first_state(self._random)
+        self.loop = kernels.start_simulated_loop(
+            scenario.design, scenario.plant, scenario.gain, x, scenario.bound, scenario.attack, seeds
+        )
+        self._last_seen = scenario.plant.output_offset
+        self._guard = Guard(scenario.design, self.loop) if scenario.recovers else None
+        self.excursion = np.zeros(self.loop.outputs)
+        self.safe = None if scenario.design.plant.safe_limits is None else True
+
+    @property
+    def finished(self) -> bool:
+        return bool(self.loop.stopped) or self.loop.sample >= self.scenario.samples
+
+    @property
+    def diverged_at(self) -> int | None:
+        loop = self.loop
+        return loop.diverged_at if loop.diverged_at >= 0 else loop.sample if loop.stopped else None
+
+    def distrusted(self, count: int) -> NDArray[np.int64]:
+        """A mask of sensors for each sample of the last block."""
+        return self._guard.state.distrusted[:count] if self._guard else np.zeros(count, np.int64)
+
+    def fill(self, block: Block) -> int:
+        """Put the next samples in the block, and return how many."""
+        scenario, plant, first = self.scenario, self.scenario.design.plant, self.loop.sample
+        count = self._advance(block)
+        skipped = min(max(scenario.attack.start - first, 0), count) if scenario.attack else 0
+        if skipped < count:
+            outputs = np.ascontiguousarray(self.loop.outputs_alone[skipped:count].T)
+            aim = (
+                plant.output_offset[:, None]
+                if scenario.setpoint is None
+                else scenario.setpoint[first + skipped : first + count].T
+            )
+            self.excursion = np.maximum(self.excursion, np.abs(outputs - aim).max(axis=1))
+            self.safe = self.safe and bool(
+                np.all([outputs.min(axis=1) >= plant.safe[0], outputs.max(axis=1) <= plant.safe[1]])
+            )
+        return count
+
+    def _advance(self, block: Block) -> int:
+        loop, scenario = self.loop, self.scenario
+        count = min(len(block.y), scenario.samples - loop.sample)
+        kernels.draw(loop, block, count)
+        if self._watermark:
+            block.e[:count] = self._watermark.samples(loop.sample, count)
+        if degrees := scenario.student_t:
+            noise = loop.noise.values[: count * loop.draws]
+            noise *= np.sqrt((degrees - 2) / self._random.chisquare(degrees, len(noise)))
+        if scenario.setpoint is not None or scenario.measured is not None:
+            loop.schedule[:count], loop.scheduled = (
+                self._references(slice(loop.sample, loop.sample + count)),
+                1,
+            )
+        if scenario.controller or (scenario.attack and callable(scenario.attack.kind)):
+            return self._with_callbacks(block, count)
+        return kernels.run(loop, block, count)
+
+    def _references(self, part: slice) -> Array:
+        scenario, plant = self.scenario, self.scenario.design.plant
+        references = np.tile(plant.input_offset, (part.stop - part.start, 1))
+        if scenario.setpoint is not None:
+            references += (scenario.setpoint[part] - plant.output_offset) @ setpoint_gain(
+                plant, scenario.design.feedback
+            ).T
+        if scenario.measured is not None:
+            references[:, np.isin(plant.inputs, plant.measured_inputs)] = scenario.measured[part]
+        return references
+
+    def _with_callbacks(self, block: Block, count: int) -> int:
+        """A user's controller answers this sample's measurements; with feedthrough, the last sample's."""
+        loop, scenario = self.loop, self.scenario
+        sense_first = scenario.controller is not None and not scenario.plant.D.any()
+        for t in range(count):
+            kernels.decide(loop, block, t)
+            if sense_first:
+                kernels.act(loop, block, t)  # for the outputs alone, which do not depend on the command
+                self._sense(block, t)
+            if scenario.controller:
+                actuators = scenario.design.plant.actuators
+                seen = self._guard.status.trusted(self._last_seen) if self._guard else self._last_seen.copy()
+                command = scenario.controller(loop.sample, seen)
+                names = [scenario.design.inputs[j] for j in actuators]
+                command = matrices.for_signals("The controller's command", command, names, "input")
+                loop.real.controller.command[actuators] = command
+                # A command that answers the estimate holds the watermark, which the twin must not learn.
+                if not (self._guard and self._guard.status.state.distrusted):
+                    loop.twin.controller.command[actuators] = command
+            kernels.act(loop, block, t)
+            if loop.stopped:
+                return t
+            if not sense_first:
+                self._sense(block, t)
+            kernels.advance(loop, block, t)
+        return count
+
+    def _sense(self, block: Block, t: int) -> None:
+        attack, sample = self.scenario.attack, self.loop.sample
+        kernels.sense(self.loop, block, t)
+        if attack and callable(attack.kind) and attack.start <= sample < (attack.end or np.inf):
+            sent = by_name(
+                "The attack's result", attack.kind(sample, block.y[t].copy()), self.scenario.design.outputs
+            )
+            forged = np.array(unmasked(sent), dtype=float, ndmin=1)
+            if forged.shape != block.y[t].shape:
+                raise LoopmarkError(f"An attack's function must return all {block.outputs} measurements.")
+            block.y[t] = np.where(self.loop.forger.chosen, forged, block.y[t])
+        self._last_seen = block.y[t].copy()
