@@ -1,6 +1,7 @@
 """The tables on recovery, for figures.py."""
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ import scenarios
 import workflow
 
 RUNS = 10
+EVERY_KIND = ["spoofed", "unverified", "anomaly"]
 
 
 def held() -> None:
@@ -48,7 +50,7 @@ def lane() -> None:
     rows = []
     for throttle in (1e-4, 2e-3):
         watermark = _pinned(guarded_vehicle(watermark={"covariance": [1e-4, throttle]}))
-        tables = None, {"trusted": ["gps"]}, {"trusted": ["gps"], "on": ["spoofed", "unverified", "anomaly"]}
+        tables = None, {"trusted": ["gps"]}, {"trusted": ["gps"], "on": EVERY_KIND}
         designs = [guarded_vehicle(watermark=watermark, recovery=each) for each in tables]
         for kind in ("steer", "replay", "freeze"):
             size = [0, 1e-3, 0] if kind == "steer" else None
@@ -97,25 +99,25 @@ def ridden() -> None:
     driven = workflow.identify(car.Car, car.WATERMARK, car.EXCITED)
     cooled = workflow.identify(tennessee.Reactor, tennessee.WATERMARK, tennessee.EXCITED)
     cases = {
-        "Car, `lateral`": (driven, car.Car, 0, "m"),
-        "Car, `speed`": (driven, car.Car, 3, "m"),
+        **{f"Car, `{name}`": (driven, car.Car, i, "m") for i, name in enumerate(car.Car.outputs)},
         "Car, all four": (driven, car.Car, None, "m"),
         "Reactor": (cooled, tennessee.Reactor, None, "°C"),
-        "Reactor, disturbance 11": (cooled, lambda seed: tennessee.Reactor(seed, disturbance=11), None, "°C"),
+        "Reactor, disturbance 11": (cooled, partial(tennessee.Reactor, disturbance=11), None, "°C"),
     }
     rows, attacked = [], 1500
     for name, (found, make_rig, sensor, unit) in cases.items():
         cells = []
-        for design in (found.design, loopmark.build(**found._tables, recovery={})):
+        for recovery in (None, {}, {"on": EVERY_KIND}):
+            design = loopmark.build(**found._tables, recovery=recovery)
             runs = [
                 workflow.ride_out(design, make_rig(seed), 2000, attacked, seed, sensor)
                 for seed in range(1, 7)
             ]
-            peaks = [np.abs(errors[:attacked]).max() for errors, _ in runs]
-            trips = sum(len(errors) < 2 * attacked for errors, _ in runs)
-            cells.append(
-                f"{np.median(peaks):.3g} {unit}, {max(peaks):.3g} {unit}" + f"; {trips} trips" * bool(trips)
-            )
-        whole = [flags for _, flags in runs if len(flags) == 2 * attacked]
-        rows.append([name, *cells, f"{sum(not flags[-1].any() for flags in whole)} of {len(whole)}"])
-    table(["Replayed", "No recovery", "Recovery", "All taken back"], rows)
+            peaks = [np.abs(errors).max() for errors, _ in runs if len(errors)]
+            lost = sum(len(errors) < 2 * attacked for errors, _ in runs)
+            cell = f"{np.median(peaks):.2g} {unit}; {lost}" if peaks else str(lost)
+            cells.append(cell + f" ({len(runs) - len(peaks)} with no attack)" * (len(peaks) < len(runs)))
+            if recovery == {}:
+                early = sum(len(flags) < 2 * attacked and not flags.any() for _, flags in runs)
+        rows.append([name, *cells, early])
+    table(["Replayed", "No recovery", "Recovery", "With `anomaly` in `on`", "Lost before the alarm"], rows)

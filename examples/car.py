@@ -8,7 +8,7 @@ import sys
 import numpy as np
 from vehiclemodels.parameters_vehicle2 import parameters_vehicle2
 from vehiclemodels.vehicle_dynamics_st import vehicle_dynamics_st
-from workflow import tell_story
+from workflow import Tripped, tell_story
 
 WATERMARK = np.array([0.02, 0.2])  # rad/s of steering rate, m/s² of acceleration
 EXCITED, HEALTHY = 6000, 3000
@@ -53,6 +53,8 @@ class Car:
         step = self.dt / 2
         for _ in range(2):
             self.x = self.x + step * self._rates(self.x + step / 2 * self._rates(self.x, u), u)
+        if abs(self.error) > 20 or self.x[3] < 5:  # far off the road, or too slow for this model
+            raise Tripped
 
     def _rates(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         rates = np.array(vehicle_dynamics_st(x.tolist(), u.tolist(), CAR))

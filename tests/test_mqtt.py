@@ -184,3 +184,13 @@ def test_addresses_are_judged_without_connecting():
     with pytest.raises(LoopmarkError, match="LOOPMARK_MQTT_PASSWORD") as refusal:
         Broker.parse("mqtt://me:sesame@127.0.0.1/a")
     assert "sesame" not in str(refusal.value)
+
+
+def test_a_publisher_tells_the_monitor_of_its_recovery(broker, model):
+    design = loopmark.load(model, recovery={})
+    attack = Attack("twin", start=500, sensors=["distance"])
+    with Watch(model, broker.url("car"), "--key", "k") as monitor:
+        monitor.wait_for("connected")
+        (first, *_) = publish(design, broker.url("car"), attack=attack)
+        event = monitor.wait_for("recovery", held=False)
+    assert "distance" in event["distrusted"] and event["sample"] >= first["start"] > 500

@@ -143,22 +143,23 @@ def test_the_error_settles_near_an_oracles_and_the_sensor_comes_back_once(name, 
 
 @pytest.mark.parametrize("pid", [False, True])
 def test_no_switch_bumps_the_command(pid):
-    """The forger has opened a gap between two good sensors, which would be a step of many times the usual."""
-    design = small(
-        CART | {"C": [[1, 0], [1, 0]]},
-        noise={"process": [1e-6, 1e-4], "measurement": 1e-4},
-        watermark={"covariance": 0.01},
-        controller={"external": pid},
-        recovery={},
-    )
-    control = (lambda sample, y: -y[0]) if pid else None
-    run = keyed(
-        design, 6000, Attack("steer", start=1000, end=3000, sensors=["x"], size=5e-3), controller=control
-    )
-    ((out, back),) = true_runs(run.distrusted[:, 0])
-    steps = np.abs(np.diff(run.u - run.e, axis=0))
-    assert abs(run.y[out, 0] - run.y[out, 1]) > 10 * steps[100:1000].max()
-    assert steps[out - 1 : back + 100].max() < 1.5 * steps[100:1000].max()
+    """The forger opens a gap between two good sensors. The loop's own largest step is the yardstick."""
+
+    def bump(**recovery):
+        design = small(
+            CART | {"C": [[1, 0], [1, 0]]},
+            noise={"process": [1e-6, 1e-4], "measurement": 1e-4},
+            watermark={"covariance": 0.01},
+            controller={"external": pid},
+            recovery=recovery,
+        )
+        attack = Attack("steer", start=1000, end=3000, sensors=["x"], size=2e-3)
+        run = keyed(design, 6000, attack, controller=(lambda sample, y: -y[0]) if pid else None)
+        ((out, back),) = true_runs(run.distrusted[:, 0])
+        steps = np.abs(np.diff(run.u - run.e, axis=0))
+        return steps[out - 1 : back + 100].max() / steps[100:1000].max()
+
+    assert bump() < 1.5 and bump(transfer=1) > 3
 
 
 def test_the_car_keeps_its_lane_on_a_trusted_sensor_and_leaves_it_without():
@@ -213,12 +214,14 @@ def test_a_bias_counts_only_with_anomaly_and_must_end_or_be_accepted():
     run = keyed(design, 5000, bias)
     ((out, back),) = true_runs(run.distrusted[:, 0])
     assert out == 1000 and 3000 < back < 4000 and run.excursion["x"] < 0.7
-    loop = design.start(KEY, NONCE)
-    for y in run.y[:2000]:
-        loop.step(y)
-    assert loop.distrusted == ("x",) and not loop.alarm
-    loop.accept()
-    assert any(not loop.distrusted for y in run.y[2000:2900] if loop.step(y).size)
+    loop, random, x = design.start(KEY, NONCE), np.random.default_rng(0), np.zeros(2)
+    for t in range(3000):
+        if t == 2000:
+            assert loop.distrusted == ("x",) and not loop.alarm
+            loop.accept()
+        u = loop.step(x + np.sqrt(CART_NOISE["measurement"]) * random.standard_normal(2) + [t >= 1000, 0])
+        x = CART["A"] @ x + CART["B"] @ u + np.sqrt(CART_NOISE["process"]) * random.standard_normal(2)
+    assert not loop.distrusted
 
 
 def test_a_forger_who_only_hides_from_the_tests_is_not_taken_back():

@@ -170,6 +170,15 @@ def test_a_quiet_forger_comes_near_the_stated_reach_and_not_beyond():
     assert "anomaly" not in [alarm.kind for alarm in loop.alarms] and stated / 3 < abs(x[0]) < stated
 
 
+def test_a_second_sensor_cuts_a_quiet_forgers_reach():
+    alone, beside = (
+        small(CART | {"C": [[1, 0]] * count, "outputs": None}, detector={"max_unverified": 5000})
+        for count in (1, 2)
+    )
+    far, near = (prospects(each._compiled)["quiet_reach"]["y1"]["y1"] for each in (alone, beside))
+    assert 0 < near < far / 10
+
+
 def test_steer_drags_the_plant_and_shows_nothing():
     design = small(CART, noise=CART_NOISE, watermark={"covariance": 1e-4})
     run = loopmark.simulate(design, 3000, attack=Attack("steer", start=1000, size=[1e-3, 0]))

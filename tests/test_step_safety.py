@@ -24,6 +24,12 @@ from loopmark import Attack, LoopmarkError
 NAMES = ["heading", "lateral", "distance"]
 
 
+@pytest.fixture(autouse=True)
+def _frequent_chores(monkeypatch):
+    monkeypatch.setattr("loopmark.runtime.loop._REFILL", 64)
+    monkeypatch.setattr("loopmark.runtime.loop._BACKLOG", 1)
+
+
 def interrupted(call, at):
     """Raise before the `at`th instruction that loopmark runs. Returns whether there were that many."""
     seen = count()

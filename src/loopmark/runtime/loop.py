@@ -14,6 +14,7 @@ from loopmark.design.compiled import CompiledDesign
 from loopmark.design.gains import setpoint_gain
 from loopmark.detection.alarms import Alarm
 from loopmark.detection.detector import DEFAULT
+from loopmark.detection.life.standing import CAUSES
 from loopmark.errors import LoopmarkError
 from loopmark.model.labels import sample_values
 from loopmark.native.jit import entry_point
@@ -27,7 +28,9 @@ from loopmark.watermark.keys import Key, KeyLike, as_key, as_nonce
 from loopmark.watermark.stream import Stream, generate
 
 _HISTORY = 10_000  # finished alarms that a loop remembers
-_REFILL = 64  # blocks of keystream made at a time: few enough to fit in any step's budget
+# A step that needs Python between two samples takes twenty times as long, whatever it does there. So each
+# such chore does much at once (`run.py recovering`): so many blocks of keystream, or so many ended alarms.
+_REFILL, _BACKLOG = 512, CAUSES - 2
 
 Listener = Callable[[int, Array, Array, bool], None]  # it may hear of a sample twice
 _running: "weakref.WeakSet[LiveLoop]" = weakref.WeakSet()
@@ -79,6 +82,7 @@ class LiveLoop:
             reader=start_reader(),
             words=words,
             length=len(words.words),
+            backlog=_BACKLOG,
             y=block.y[0],
             reference=plant.input_offset,
         )

@@ -43,7 +43,7 @@ class Checker(Struct):
 
 @kernel
 def check_block(checker: Checker, count: int) -> int:
-    """Check the samples in the block. Returns whether any alarm has ended and not been taken."""
+    """Check the samples in the block. Returns how many alarms have ended and not been taken."""
     block, ended, checker.alarmed = checker.block, 0, 0
     observe(block, count)
     if checker.prove:
@@ -56,7 +56,7 @@ def check_block(checker: Checker, count: int) -> int:
         track(test.episodes, test.verdicts, count)
     for index in range(checker.kinds):
         checker.alarmed |= checker.episodes[index].active
-        ended |= checker.episodes[index].finished > 0
+        ended += checker.episodes[index].finished
     return ended
 
 

@@ -31,6 +31,7 @@ class StepState(Struct):
     length: int  # of the keystream in it
     stretch: int = 0  # the keystream comes in stretches of that length, and this one is in use
     filled: int = 0  # the one that Python last wrote whole
+    backlog: int  # ended alarms that may wait for Python
     chores: int = 0
     listened: int = 0  # UNSENT while something takes each step's telemetry
     staged: int = 0
@@ -83,7 +84,7 @@ def take_step(state: StepState, y: int) -> int:
     if next_command(state, 0 if y else state.staged):
         return REFUSED
     next_watermark(words, words.out)
-    state.chores = ALARM_ENDED * check_block(state.checker, 1) | state.listened
+    state.chores = ALARM_ENDED * (check_block(state.checker, 1) >= state.backlog) | state.listened
     if state.recover:
         call_kernel(state.recover, state.recoverer, state.checker, state.controller, 0)
     else:

@@ -18,6 +18,7 @@ MAX_INDEX = 2**53
 _WORDS = 8  # in a block; each makes one normal number
 _BLOCK_BYTES = 64
 _BLOCKS_PER_SEGMENT = 2**32
+_ZEROS = memoryview(bytes(2**15))
 
 
 def _cipher(key: bytes, counter: int, nonce: bytes) -> Any:
@@ -121,7 +122,7 @@ class Stream:
             follows, self._next_block = block == self._next_block, -1
             if not follows or counter == 0:
                 self._cipher = _cipher(self._run_key, counter, segment.to_bytes(12, "little"))
-            size = min(len(target), (_BLOCKS_PER_SEGMENT - counter) * _BLOCK_BYTES)
-            target[:size] = self._cipher.update(bytes(size))
+            size = min(len(target), len(_ZEROS), (_BLOCKS_PER_SEGMENT - counter) * _BLOCK_BYTES)
+            self._cipher.update_into(_ZEROS[:size], target)
             self._next_block = block = block + size // _BLOCK_BYTES
             target = target[size:]

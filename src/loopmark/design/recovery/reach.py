@@ -1,7 +1,7 @@
 """How far a forger of one sensor could drive each true output before the alarm is certain.
 
-Any forger is held back only by the actuators' limits. One who also avoids `anomaly` must keep the sensor's
-whitened residual z under the CUSUM for a shift a: over any I samples in a row, Σ z ≤ h / a + a I / 2. Cutting
+Any forger is held back only by the actuators' limits. One who also avoids `anomaly` must keep each of the
+sensor's gauges z under the CUSUM for a shift a: over any I samples in a row, Σ z ≤ h / a + a I / 2. Cutting
 an output's pulse response g into level sets gives
 
     Σ g z ≤ a ‖g‖₁ / 2 + (h / a) · (the sum of the rises of |g|, from 0 at each change of sign).
@@ -27,10 +27,10 @@ def reach(design: CompiledDesign, sensor: int) -> tuple[Array, Array]:
     plant, limit = design.plant, design.life.limit(sensor)
     if not limit <= USEFUL:
         return np.full(len(plant.C), np.inf), np.full(len(plant.C), np.inf)
-    channel = next((each for each in design.channels if each.sensors == (sensor,)), None)
+    channels = [each for each in design.channels if sensor in each.sensors]
     with np.errstate(all="ignore"):
         most = _within_actuators(design, int(limit))
-        quiet = _quiet(design, channel, int(limit)) if channel else most
+        quiet = np.fmin.reduce([_quiet(design, each, sensor, int(limit)) for each in channels])
     most = np.where(quiet == 0, 0.0, np.where(np.isnan(most), np.inf, most))
     return most, np.fmin(quiet, most)
 
@@ -51,13 +51,17 @@ def _within_actuators(design: CompiledDesign, samples: int) -> Array:
     return np.maximum(pushed(up, down).sum(axis=1), pushed(down, up).sum(axis=1)) + SIGMAS * noise
 
 
-def _quiet(design: CompiledDesign, channel: Channel, samples: int) -> Array:
+def _quiet(design: CompiledDesign, channel: Channel, sensor: int, samples: int) -> Array:
+    """z is the channel's residual in the direction that a fault in this sensor takes."""
     plant, controller, root = design.plant, design.controller(stand_in=True), design.channels[0].root
-    (m, q), forged = plant.D.shape, list(channel.sensors)
+    (m, q), forged = plant.D.shape, channel.sensors.index(sensor)
     sizes = [len(plant.A), len(controller) - q, len(channel.A), q, m, 1]
     x, own, told, e, surprise, z = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
     unfed = plant.C @ x + root @ surprise
-    unfed[forged] = channel.C @ told + channel.root @ z
+    residuals, white = unfed[list(channel.sensors)] - channel.C @ told, np.linalg.inv(channel.root)
+    weights = white[:, forged] @ white
+    change = (z[0] * np.sqrt(weights[forged]) - weights @ residuals) / weights[forged]
+    unfed[sensor], residuals[forged] = unfed[sensor] + change, residuals[forged] + change
     feedback = controller[-q:, len(own) : len(own) + m]
     u = np.linalg.pinv(np.eye(q) - feedback @ plant.D) @ (
         controller[-q:, : len(own)] @ own + feedback @ unfed + e
@@ -66,7 +70,7 @@ def _quiet(design: CompiledDesign, channel: Channel, samples: int) -> Array:
         [
             plant.A @ x + plant.B @ u + design.kalman.L @ root @ surprise,
             controller[:-q] @ np.vstack([own, unfed + plant.D @ u, e]),
-            channel.A @ told + channel.B @ u + channel.gain @ z,
+            channel.A @ told + channel.B @ u + channel.gain @ white @ residuals,
         ]
     )
     n, true = len(moved), plant.C @ x + plant.D @ u

@@ -99,12 +99,14 @@ def recover(r: Recoverer, checker: Checker, c: Controller, _: int) -> None:
         if abs(residual) <= WILD * h.live.spread[i]:
             r.residuals[i] += SMOOTHING * (residual - r.residuals[i])
     update(c, r.shown)
-    f, width = h.live.filter, c.states + c.inputs + m
-    for k in range(c.states if r.coasting else 0):
+    f, n, width = h.live.filter, c.states, c.states + c.inputs + m
+    for k in range(n if r.coasting else 0):
+        r.x[k] = f.x[k] + r.state_gap[k]
+    for k in range(n if r.coasting else 0):
         model = f.model + (m + k) * width
-        r.state_gap[k] += dot(model, f.x, c.states) + dot(model + c.states, row + m, c.inputs)
+        r.state_gap[k] = dot(model, r.x, n) + dot(model + n, row + m, c.inputs)
     take_sample(h, now)
-    for k in range(c.states if r.coasting else 0):
+    for k in range(n if r.coasting else 0):
         r.state_gap[k] -= f.x[k]
     recovering = r.distrusted or r.left
     if recovering:
