@@ -99,8 +99,8 @@ def ridden() -> None:
     driven = workflow.identify(car.Car, car.WATERMARK, car.EXCITED)
     cooled = workflow.identify(tennessee.Reactor, tennessee.WATERMARK, tennessee.EXCITED)
     cases = {
-        **{f"Car, `{name}`": (driven, car.Car, i, "m") for i, name in enumerate(car.Car.outputs)},
-        "Car, all four": (driven, car.Car, None, "m"),
+        **{f"Car, `{name}`": (driven, car.CarOnARoad, i, "m") for i, name in enumerate(car.Car.outputs)},
+        "Car, all four": (driven, car.CarOnARoad, None, "m"),
         "Reactor": (cooled, tennessee.Reactor, None, "°C"),
         "Reactor, disturbance 11": (cooled, partial(tennessee.Reactor, disturbance=11), None, "°C"),
     }

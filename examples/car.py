@@ -53,13 +53,20 @@ class Car:
         step = self.dt / 2
         for _ in range(2):
             self.x = self.x + step * self._rates(self.x + step / 2 * self._rates(self.x, u), u)
-        if abs(self.error) > 20 or self.x[3] < 5:  # far off the road, or too slow for this model
-            raise Tripped
 
     def _rates(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         rates = np.array(vehicle_dynamics_st(x.tolist(), u.tolist(), CAR))
         rates[6] += self.gust / x[3]
         return rates
+
+
+class CarOnARoad(Car):
+    """It is lost when it is far off the road, or too slow for this model."""
+
+    def actuate(self, u: np.ndarray) -> None:
+        super().actuate(u)
+        if abs(self.error) > 20 or self.x[3] < 5:
+            raise Tripped
 
 
 if __name__ == "__main__":
