@@ -1,4 +1,4 @@
-"""Run the benchmarks, or those named: python benchmarks/run.py [ratios recovering scaling footprint watching]
+"""Run the benchmarks, or those named: python benchmarks/run.py [NAME...]
 
 Prints the tables of docs/performance.md, and exits with 1 if a target is missed.
 """
@@ -8,8 +8,10 @@ import sys
 
 from harness import machine
 
+NAMES = ["ratios", "recovering", "scaling", "firmware_cost", "footprint", "watching", "protecting"]
+
 if __name__ == "__main__":
     print(machine(), end="\n\n")
-    names = sys.argv[1:] or ["ratios", "recovering", "scaling", "footprint", "watching"]
+    names = sys.argv[1:] or NAMES
     missed = [name for name in names if not importlib.import_module(name).main()]
     sys.exit(f"Missed a target in: {', '.join(missed)}" if missed else 0)

@@ -1,8 +1,9 @@
-"""A loopback relay before a test's broker, which stands for a link that fails or for an older broker."""
+"""A loopback relay before a test's server, which stands for a bad link or for an older broker."""
 
 import contextlib
 import socket
 import threading
+import time
 
 
 class Relay:
@@ -10,11 +11,13 @@ class Relay:
         """`only_311` is how it turns down MQTT 5: "answer" or "hang up"."""
         self._broker, self._only_311, self._sockets = broker, only_311, []
         self.upward = self.downward = True
+        self.delay = 0.0  # seconds, each way
         self._listener = socket.create_server(("127.0.0.1", 0))
+        self.port = self._listener.getsockname()[1]
         threading.Thread(target=self._serve, daemon=True).start()
 
     def url(self, topic):
-        return f"mqtt://127.0.0.1:{self._listener.getsockname()[1]}/{topic}"
+        return f"mqtt://127.0.0.1:{self.port}/{topic}"
 
     def _serve(self):
         with contextlib.suppress(OSError):
@@ -34,6 +37,7 @@ class Relay:
     def _pass(self, source, target, way):
         with contextlib.suppress(OSError):
             while data := source.recv(65536):
+                time.sleep(self.delay)
                 if getattr(self, way):
                     target.sendall(data)
             target.shutdown(socket.SHUT_RDWR)

@@ -13,6 +13,7 @@ from support import ROOT, VEHICLE, cli, need
 
 import loopmark
 from loopmark.monitoring import telemetry
+from loopmark.plc.loops_file import read_loops
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -30,6 +31,9 @@ def test_examples_run(page):
     for language, code in blocks(page):
         if language == "python":
             exec(code.replace("127.0.0.1/", f"127.0.0.1:{free_port()}/"), names)
+        elif language == "toml" and "[[loop]]" in code:
+            Path("shown.toml").write_text(code)
+            assert len(read_loops(Path("shown.toml"))) == code.count("[[loop]]")
         elif language == "toml":
             Path("shown.toml").write_text(code)
             assert cli("design", "shown.toml").status == 0

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from firmware import CORTEX_M4
 from process import Rig
 from support import KEY, NONCE, cli, kinds, need, small, vehicle
 from test_changes import CHANGES, figures, identified
@@ -16,7 +17,6 @@ from loopmark import Attack
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-Wconversion", "-Wshadow"]
 SANITISE = ["-O1", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
-CORTEX_M4 = ["-Os", "-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16"]
 DRIVER = """
 #include <stdio.h>
 #include "lm.h"

@@ -1,4 +1,4 @@
-"""`loopmark watch` as a child process whose events can be waited for."""
+"""`loopmark watch`, or a command like it, as a child process whose events can be waited for."""
 
 import json
 import queue
@@ -10,10 +10,10 @@ from support import COMMAND
 
 
 class Watch:
-    def __init__(self, *arguments):
+    def __init__(self, *arguments, command="watch"):
         pipe = subprocess.PIPE
         self.process = subprocess.Popen(
-            [*COMMAND, "watch", *map(str, arguments)], stdin=pipe, stdout=pipe, text=True
+            [*COMMAND, command, *map(str, arguments)], stdin=pipe, stdout=pipe, text=True
         )
         self.events, self._arriving = [], queue.Queue()
         self._reader = threading.Thread(target=self._read, daemon=True)

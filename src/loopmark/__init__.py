@@ -13,7 +13,7 @@ _IMPORTED_IN = os.getpid()  # a process with another id was forked
 if TYPE_CHECKING:
     from loopmark.api.design import Design, Loop, build, load
     from loopmark.api.detect import detect, deviations
-    from loopmark.api.export import export_c
+    from loopmark.api.export import export_c, export_fmu
     from loopmark.api.identify import Identification, identify
     from loopmark.api.publisher import Publisher
     from loopmark.api.simulate import Simulation, evaluate, simulate
@@ -46,6 +46,7 @@ __all__ = [
     "deviations",
     "evaluate",
     "export_c",
+    "export_fmu",
     "identify",
     "load",
     "simulate",
@@ -55,7 +56,7 @@ __all__ = [
 _HOMES = {
     "api.design": ("Design", "Loop", "build", "load"),
     "api.detect": ("detect", "deviations"),
-    "api.export": ("export_c",),
+    "api.export": ("export_c", "export_fmu"),
     "api.identify": ("Identification", "identify"),
     "api.publisher": ("Publisher",),
     "api.simulate": ("Simulation", "evaluate", "simulate"),

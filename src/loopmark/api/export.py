@@ -4,6 +4,7 @@ from pathlib import Path
 
 from loopmark.api.design import Design, unwrap
 from loopmark.export.c import write_library
+from loopmark.export.fmu import write_fmu
 from loopmark.files import PathLike
 
 
@@ -18,3 +19,15 @@ def export_c(
     ['lane.h', 'lane.c', 'main.c']
     """
     return write_library(unwrap(design), folder, prefix, precision)
+
+
+def export_fmu(design: Design, path: PathLike, *, binary: bool = True) -> Path:
+    """Write an FMI 2.0 co-simulation unit, with a binary for this machine if it has a C compiler.
+
+    No key is written: the unit takes it at run time, or draws one.
+
+    >>> loopmark.export_fmu(design, "lane.fmu", binary=False).name
+    'lane.fmu'
+    """
+    write_fmu(unwrap(design), path, binary)
+    return Path(path)

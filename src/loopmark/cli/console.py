@@ -72,7 +72,8 @@ def announce_compiling() -> None:
 
 
 @contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+def progress_bar(label: str, logged: bool = False) -> Iterator[Callable[[float], None]]:
+    """Where there is no terminal, a `logged` one prints a line at each tenth."""
     from rich.console import Console
     from rich.progress import Progress
 
@@ -82,7 +83,10 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
 
         def advance(done: float) -> None:
             nonlocal shown
-            if done - shown > 0.002:
+            if logged and not terminal.is_terminal and int(10 * done) > int(10 * shown):
+                shown = done
+                say(f"{label}: {done:.0%}", error=True)
+            elif done - shown > 0.002:
                 shown = done
                 bar.update(task, completed=done)
 
@@ -123,7 +127,7 @@ def guarded(command: Callable[..., int | None]) -> Callable[..., None]:
                 traceback.print_exc()
             message, status = explain(error), FAILURE
             say(f"error: {message}", error=True)
-            if arguments.get("as_json") and command.__name__ != "watch":
+            if arguments.get("as_json") and command.__name__ not in ("watch", "protect"):
                 emit({"error": message})
         raise typer.Exit(status)
 

@@ -14,11 +14,16 @@ from loopmark.cli.design import design
 from loopmark.cli.detect import detect
 from loopmark.cli.evaluate import evaluate
 from loopmark.cli.example import example
+from loopmark.cli.excite import excite
 from loopmark.cli.export_c import export_c
+from loopmark.cli.export_fmu import export_fmu
 from loopmark.cli.identify import identify
 from loopmark.cli.inspect import inspect
 from loopmark.cli.keygen import keygen
+from loopmark.cli.plc import plc
+from loopmark.cli.protect import protect
 from loopmark.cli.simulate import simulate
+from loopmark.cli.tags import tags
 from loopmark.cli.watch import watch
 
 app = typer.Typer(
@@ -39,7 +44,12 @@ for command in (
     identify,
     keygen,
     export_c,
+    export_fmu,
     watch,
+    tags,
+    excite,
+    protect,
+    plc,
 ):
     app.command()(console.guarded(command))
 
@@ -56,7 +66,7 @@ def _root(
 ) -> None:
     """Find out whether a control loop's sensors are telling the truth.
 
-    Exit status: 0 fine, 1 an alarm was raised (detect and watch), 2 bad input or any other failure.
+    Exit status: 0 fine, 1 an alarm was raised (detect, watch and protect), 2 bad input or any other failure.
     """
 
 

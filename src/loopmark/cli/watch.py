@@ -1,8 +1,6 @@
 """loopmark watch"""
 
-import hashlib
 import operator
-import os
 import signal
 import threading
 from contextlib import ExitStack
@@ -11,11 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from loopmark.cli import console, options
+from loopmark.cli import console, monitoring, options
 from loopmark.errors import LoopmarkError
 
 if TYPE_CHECKING:
-    from loopmark.monitoring.watcher import Route, Watcher
+    from loopmark.monitoring.watcher import Route
 
 
 def watch(
@@ -40,18 +38,8 @@ def watch(
         Path | None,
         Option(help="The file that remembers runs across restarts. For MQTT there is one by default."),
     ] = None,
-    accept: Annotated[
-        list[str] | None,
-        Option(
-            metavar="TOPIC",
-            help="At the start, take the saved responses of these loops as normal, which ends `changed`. "
-            "# is every loop. While watch runs, the signal USR1 does that for every loop.",
-        ),
-    ] = None,
-    silence: Annotated[
-        float | None,
-        Option(min=0.01, help="Seconds without a sample that count as silence. Default: 5, or 20 samples."),
-    ] = None,
+    accept: monitoring.Accept = None,
+    silence: monitoring.Silence = None,
     event_topic: Annotated[
         str, Option(help="Events also go to this topic, followed by the loop's.")
     ] = "loopmark/events",
@@ -64,10 +52,8 @@ def watch(
     protocol: Annotated[
         str, Option(help="The MQTT version: 5, 3.1.1, or auto for the newest that the broker speaks.")
     ] = "auto",
-    metrics_port: Annotated[
-        int | None, Option(min=0, max=65535, help="Serve Prometheus metrics on this port.")
-    ] = None,
-    metrics_host: Annotated[str, Option(help="The address to serve them on.")] = "127.0.0.1",
+    metrics_port: monitoring.MetricsPort = None,
+    metrics_host: monitoring.MetricsHost = "127.0.0.1",
     interval: options.Interval = None,
     nonce: options.Nonce = None,
     first_sample: options.FirstSample = 0,
@@ -87,9 +73,7 @@ def watch(
     stop = threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stop.set())
-    accepting = list(accept or ())
-    if hasattr(signal, "SIGUSR1"):
-        signal.signal(signal.SIGUSR1, lambda *_: accepting.append("#"))
+    accepting = monitoring.accepting(accept)
     from loopmark.monitoring import from_mqtt, from_stdin, metrics
     from loopmark.monitoring.broker import Broker, check_topic
     from loopmark.monitoring.connection import Dialer
@@ -112,7 +96,7 @@ def watch(
         raise LoopmarkError("--loop names topics, so it needs a broker as the source.")
     routes = _routes(broker.topic if broker else from_stdin.NAME, model, key, loops, interval)
     with ExitStack() as stack:
-        store = Store(state or (_default_state(source) if broker else None))
+        store = Store(state or (monitoring.default_state("watch", source) if broker else None))
         stack.callback(store.close)
         subscription = broker and from_mqtt.Subscription(
             Dialer(broker, store.name, ca_file, certificate, protocol, lasting=True),
@@ -147,31 +131,12 @@ def watch(
             )
             from_stdin.watch_stdin(watcher, reading, stop)
         totals = watcher.finish(**({"unpublished": subscription.unpublished} if subscription else {}))
-    return _status(watcher, totals)
-
-
-def _status(watcher: "Watcher", totals: dict[str, int]) -> int:
-    """An alarm comes first. Without one, 0 must mean that something was checked and saved."""
-    from loopmark.detection.test import KINDS
-
-    if any(totals[kind] for kind in KINDS):
-        return console.ALARM
-    if totals["unchecked"]:
-        raise LoopmarkError(
-            "The commands did not carry the watermark, so the sensors were not checked. Check the key and "
-            "the model."
-        )
-    if not any(watched.checked > 0 for watched in watcher.watched.values()):
-        sources = ", ".join(route.pattern for route in watcher.routes)
-        cure = (
-            f"{totals['malformed']:,} messages were malformed: check the model's signals."
-            if totals["malformed"]
-            else "Check that the loop sends there, and that a broker's access rules allow both ends."
-        )
-        raise LoopmarkError(f"Nothing was checked: no usable sample came on {sources}. {cure}")
-    if watcher.store.fault:
-        raise LoopmarkError(watcher.unsaved())
-    return 0
+    if_nothing = (
+        f"{totals['malformed']:,} messages were malformed: check the model's signals."
+        if totals["malformed"]
+        else "Check that the loop sends there, and that a broker's access rules allow both ends."
+    )
+    return monitoring.exit_status(watcher, totals, "Check the key and the model.", if_nothing)
 
 
 def _routes(
@@ -197,8 +162,3 @@ def _routes(
         )
         for pattern, (path, own_key) in wanted.items()
     ]
-
-
-def _default_state(source: str) -> Path:
-    folder = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "loopmark"
-    return folder / f"watch-{hashlib.sha256(source.encode()).hexdigest()[:16]}.sqlite"

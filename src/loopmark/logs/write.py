@@ -36,13 +36,21 @@ def as_text(name: str) -> str:
     return "'" + name if name.lstrip().startswith(_FORMULA_STARTS) else name
 
 
-def write_log(path: PathLike, parts: Iterable[Mapping[str, Array]], rows: int = 0) -> None:
-    """Write parts one after another, so that a long log never has to fit in memory. `rows` are expected."""
+def check_log_name(path: PathLike) -> tuple[str, str]:
+    """Its name in lower case, and the suffix that gives its format."""
     name = Path(path).name.lower()
     suffix = Path(name.removesuffix(".gz")).suffix
     if suffix in (".xlsx", ".xls", ".mat", ".npz", ".lvm") or name.endswith(".parquet.gz"):
         raise LoopmarkError(f"Cannot write {path}: logs are written as .csv, .tsv, .csv.gz or .parquet.")
-    with whole_file(path) as file, ExitStack() as stack:
+    return name, suffix
+
+
+def write_log(
+    path: PathLike, parts: Iterable[Mapping[str, Array]], rows: int = 0, private: bool = False
+) -> None:
+    """Write parts one after another, so that a long log never has to fit in memory. `rows` are expected."""
+    name, suffix = check_log_name(path)
+    with whole_file(path, private=private) as file, ExitStack() as stack:
         parts = _while_there_is_room(path, file, parts, rows)
         if suffix == ".parquet":
             _write_parquet(file, parts, stack)

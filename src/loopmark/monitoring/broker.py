@@ -1,6 +1,5 @@
 """An MQTT broker's address, credentials and topics."""
 
-import ipaddress
 import os
 import ssl
 import warnings
@@ -9,11 +8,10 @@ from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from loopmark.errors import LoopmarkError, import_extra
-from loopmark.files import PathLike, read_text
+from loopmark.files import PathLike
+from loopmark.monitoring.access import Credentials, is_loopback
 
-USERNAME, PASSWORD, PASSWORD_FILE = (
-    f"LOOPMARK_MQTT_{name}" for name in ("USERNAME", "PASSWORD", "PASSWORD_FILE")
-)
+CREDENTIALS = Credentials("LOOPMARK_MQTT")
 
 
 @dataclass(frozen=True)
@@ -34,9 +32,7 @@ class Broker:
             and "@" in topic
             and not address.rpartition(":")[2].isdecimal()
         ):
-            raise LoopmarkError(
-                f"Credentials in an address show in the process list. Set {USERNAME} and {PASSWORD} instead."
-            )
+            raise CREDENTIALS.misplaced()
         try:
             parts = urlsplit(f"//{address}")
             host, port = parts.hostname, parts.port
@@ -49,10 +45,7 @@ class Broker:
     @property
     def exposed(self) -> bool:
         """Whether its traffic crosses a network in the clear."""
-        try:
-            return not self.encrypted and not ipaddress.ip_address(self.host).is_loopback
-        except ValueError:
-            return not self.encrypted and self.host != "localhost"
+        return not self.encrypted and not is_loopback(self.host)
 
     def client(
         self,
@@ -77,13 +70,8 @@ class Broker:
             raise LoopmarkError(
                 "Certificates are for TLS, but the address begins with mqtt://. Write mqtts://."
             )
-        password = os.environ.get(PASSWORD)
-        if os.environ.get(PASSWORD_FILE):
-            password = read_text(os.environ[PASSWORD_FILE], "password file", 4096).rstrip("\n")
-        if os.environ.get(USERNAME):
-            client.username_pw_set(os.environ[USERNAME], password)
-        elif password:
-            raise LoopmarkError(f"A broker's password needs a user name. Set {USERNAME}.")
+        if user := CREDENTIALS.read():
+            client.username_pw_set(*user)
         return client
 
 

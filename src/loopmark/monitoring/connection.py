@@ -12,7 +12,7 @@ from typing import Any
 
 from loopmark.errors import LoopmarkError, import_extra, suggest
 from loopmark.files import PathLike
-from loopmark.monitoring.broker import PASSWORD, USERNAME, Broker
+from loopmark.monitoring.broker import CREDENTIALS, Broker
 
 PROTOCOLS = {"auto": (5, 4), "5": (5,), "3.1.1": (4,)}  # with the levels that CONNECT gives them
 NO_SUBSCRIBERS, FAILED, _OTHER_PROTOCOL, TAKEN_OVER = 0x10, 0x80, 0x84, 0x8E  # reason codes of MQTT 5
@@ -187,7 +187,7 @@ class Dialer:
         if level == 4 and reason.getName() == "Client identifier not valid" and self._keepalive > 10:
             self._keepalive = 10  # Mosquitto's way to refuse one over its max_keepalive
             return self._attempt(level)
-        raise Refused(f"{reason}. Check {USERNAME} and {PASSWORD}.")
+        raise Refused(f"{reason}. {CREDENTIALS.advice}")
 
     def _begin(self, level: int) -> Connection:
         mqtt = import_extra("paho.mqtt.client", "mqtt")

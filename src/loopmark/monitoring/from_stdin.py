@@ -7,11 +7,8 @@ import threading
 
 from loopmark.errors import LoopmarkError
 from loopmark.logs.lines import LineDecoder
-from loopmark.monitoring.store import SavedRun
 from loopmark.monitoring.table_feed import TableFeed
-from loopmark.monitoring.watched import Watched
 from loopmark.monitoring.watcher import Watcher
-from loopmark.runtime.monitor import Monitor
 from loopmark.runtime.source import LogOptions
 from loopmark.watermark.keys import as_nonce
 
@@ -71,26 +68,8 @@ def _start_table(watcher: Watcher, options: LogOptions) -> TableFeed:
             )
         watcher.store.remember(nonce, NAME)
         watcher.store.commit()
-    watched.begin(_resumed(watcher, watched, options.first_sample))
-    for alarm in watched.monitor.active() if watched.monitor else ():
-        watched.announce(alarm, restored=True)
+    watcher.resume(watched, watcher.routes[0], _TABLE, options.first_sample)
     return TableFeed(watched, options)
-
-
-def _resumed(watcher: Watcher, watched: Watched, first_sample: int) -> Monitor:
-    """A log is a new run each time, which inherits what the last one in the state file learned."""
-    snapshots, detector = watcher.routes[0].snapshots, watched.design.detector()
-    monitor, earlier = Monitor(detector, first_sample=first_sample), Monitor(detector)
-    for saved in watcher.store.saved():
-        if saved.loop == _TABLE and snapshots.restore(earlier, saved.detector):
-            monitor.inherit(earlier)
-            monitor.resume_alarms()
-        elif saved.loop == _TABLE:
-            watched.emit(
-                "note", message="The design has changed, so what was learned of the plant is dropped."
-            )
-    watcher.tables.append(lambda: watcher.store.save(SavedRun(_TABLE, b"", 0, 0, snapshots.take(monitor))))
-    return monitor
 
 
 def _refuse_unchecked(watcher: Watcher) -> None:

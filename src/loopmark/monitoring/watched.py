@@ -28,6 +28,8 @@ COUNTS = (
     "unverified",
     "changed",
     "manual",
+    "unwritten",
+    "unusable",
 )
 _REPORT_EVERY = 60.0  # seconds between `verified` events
 # Samples in each look at whether the commands carry the watermark. A smooth one has less to show in each.
@@ -51,6 +53,7 @@ class Watched:
         self._reported = self.heard
         self.cause: Callable[[], str | None] = lambda: None  # of samples that are lost now
         self._told: str | None = None
+        self.unmarked_cause = "The key or the model is wrong, or the telemetry is forged."
 
     def emit(self, event: str, **fields: Any) -> None:
         self._emit({"event": event, **fields, "loop": self.name})
@@ -96,11 +99,12 @@ class Watched:
         self.counts[kind] += 1
         self.emit("alarm", start=start, kind=kind, sensors=list(sensors), **fields)
 
-    def check(self, samples: Samples) -> None:
+    def check(self, samples: Samples, arrived: bool = True) -> None:
+        """Samples that have not `arrived` stand for ones that could not be taken."""
         monitor = self.monitor
         assert monitor is not None
-        self.heard = time.monotonic()
-        if self.silent:
+        self.heard = time.monotonic() if arrived else self.heard
+        if self.silent and arrived:
             self.silent = False
             self.emit("resumed", sample=samples.first)
         monitor.skip_to(samples.first)
@@ -111,8 +115,9 @@ class Watched:
         self.counts["samples"] += len(samples.y)
         self.counts["missing"] += int(monitor.integrity.missing.sum()) - missing_before
         self._pass_on(ended)
-        self._unaudited.append(samples)
-        self._unaudited_count += len(samples.y)
+        if arrived:
+            self._unaudited.append(samples)
+            self._unaudited_count += len(samples.y)
         if self._unaudited_count >= self._audited:
             self.audit()
 
@@ -172,7 +177,7 @@ class Watched:
             self.emit(
                 "unchecked",
                 message="The commands do not carry the watermark, so the sensors are not being checked. "
-                "The key or the model is wrong, or the telemetry is forged.",
+                + self.unmarked_cause,
             )
         self.unmarked, self.ever_unmarked = unmarked, self.ever_unmarked or unmarked
 

@@ -8,7 +8,7 @@ from functools import cached_property
 from loopmark.design.compiled import CompiledDesign
 from loopmark.errors import LoopmarkError
 from loopmark.monitoring.snapshot import Snapshots
-from loopmark.monitoring.store import Store
+from loopmark.monitoring.store import SavedRun, Store
 from loopmark.monitoring.telemetry_loop import TelemetryLoop
 from loopmark.monitoring.watched import COUNTS, Emit, Watched
 from loopmark.runtime.monitor import Monitor
@@ -49,7 +49,7 @@ class Watcher:
         self.dropped = 0  # messages that no loop got
         self._reported_dropped = 0
         self.accepting: list[str] = []  # patterns of the loops whose changes the next tick accepts
-        self.tables: list[Callable[[], None]] = []  # each saves a log that is being watched
+        self._resumed: list[Callable[[], None]] = []  # each saves a run that `resume` began
         self._ticked = self._saved = time.monotonic()
         self.usual_cause: str | None = None  # of lost samples
         self._cause: tuple[str | None, float] = None, 0.0
@@ -79,6 +79,23 @@ class Watcher:
         )
         self.watched[name].cause = self._cause_now
         return self.watched[name]
+
+    def resume(self, watched: Watched, route: Route, saved_as: str, first_sample: int = 0) -> None:
+        """Begin a run that has no telemetry's nonce. It inherits what the last one of that name learned."""
+        snapshots, detector = route.snapshots, route.design.detector()
+        monitor = Monitor(detector, first_sample=first_sample)
+        for saved in (each for each in self.store.saved() if each.loop == saved_as):
+            if snapshots.restore(earlier := Monitor(detector), saved.detector):
+                monitor.inherit(earlier)
+                monitor.resume_alarms()
+            else:
+                watched.emit(
+                    "note", message="The design has changed, so what was learned of the plant is dropped."
+                )
+        self._resumed.append(lambda: self.store.save(SavedRun(saved_as, b"", 0, 0, snapshots.take(monitor))))
+        watched.begin(monitor)
+        for alarm in monitor.active():
+            watched.announce(alarm, restored=True)
 
     def blame(self, cause: str) -> None:
         self._cause = cause, time.monotonic() + _BLAMED
@@ -136,7 +153,7 @@ class Watcher:
     def _save(self, always: bool = False) -> None:
         for loop in self.loops.values():
             loop.save(always)
-        for save in self.tables:
+        for save in self._resumed:
             save()
         self.commit(retry=True)
 

@@ -1,0 +1,117 @@
+"""`protect`: each loop's samples through the monitor of `watch`, and its verdict back to the PLC."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from loopmark.design.compiled import CompiledDesign
+from loopmark.logs.signals import LONGEST_FILL
+from loopmark.monitoring.watcher import Route, Watcher
+from loopmark.plc.link import Link
+from loopmark.plc.running_log import RunningLog
+from loopmark.plc.sampler import Gap, Row, Sampler
+from loopmark.plc.wiring import Wiring
+from loopmark.runtime.source import Samples
+from loopmark.watermark.keys import Key, as_nonce
+
+_BITS = {"spoofed": 1, "anomaly": 2, "unverified": 8, "changed": 16}  # as in the exported C
+UNMARKED = (
+    "The PLC does not add the bias, the tag is not the command as applied, or no write arrives in time."
+)
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """A loop to protect. Its key is drawn anew in each process and never leaves it, so nothing repeats."""
+
+    design: CompiledDesign
+    wiring: Wiring
+    log: Path | None
+
+    def sampler(self) -> Sampler:
+        return Sampler(self.wiring, self.design.stream(Key(), as_nonce(None)))
+
+    @property
+    def route(self) -> Route:
+        return Route(self.wiring.name, self.design, None)
+
+    def cautions(self) -> list[str]:
+        design = self.design
+        notes = [*design.notes, *self.wiring.cautions(design.watermark.spread.tolist())]
+        if design.plant.D[:, design.plant.actuators].any():
+            notes.append(
+                "The model has feedthrough, but each measurement is read before its sample's bias is "
+                "written. Identify the plant from a log that `loopmark excite` made."
+            )
+        if design.model.recovery:
+            notes.append("[recovery] does nothing here: the PLC's controller reads its own sensors.")
+        return notes
+
+
+class _Protected:
+    def __init__(self, loop: Assignment, route: Route, sampler: Sampler, watcher: Watcher) -> None:
+        self._sampler, self._design = sampler, loop.design
+        self._log = RunningLog(loop.log, loop.wiring) if loop.log else None
+        self._watched = watched = watcher.add(route.pattern, route)
+        self._cause: str | None = None
+        watched.cause, watched.unmarked_cause = lambda: self._cause, UNMARKED
+        watcher.resume(watched, route, f"{route.pattern} (a PLC's)")
+        self._lags = [
+            min(self._design.life.limit(i), self._design.life.usual_lag(i))
+            for i in range(len(self._design.outputs))
+        ]
+
+    def hear(self, news: Row | Gap) -> None:
+        watched = self._watched
+        if isinstance(news, Gap):
+            self._cause = news.cause
+            watched.lose(news.sample, news.count)
+            for first in range(news.sample, news.sample + news.count, LONGEST_FILL):
+                count, (m, q) = (
+                    min(LONGEST_FILL, news.sample + news.count - first),
+                    self._design.plant.D.shape,
+                )
+                y, u = np.full((count, m), np.nan), np.full((count, q), np.nan)
+                self._check(Samples(first, y, u, np.zeros((count, q)), np.full(count, watched.manual)), False)
+        else:
+            for fault, message in news.faults.items():
+                watched.count(fault, sample=news.sample, message=message)
+            y, u, e = news.y[None], news.u[None], news.e[None]
+            self._check(Samples(news.sample, y, u, e, np.array([news.manual])), True)
+        self._sampler.alarm = sum(bit for kind, bit in _BITS.items() if watched.is_on(kind))
+        self._sampler.verified = self._is_verified()
+
+    def _check(self, samples: Samples, arrived: bool) -> None:
+        self._watched.check(samples, arrived)
+        if self._log and (news := self._log.add(self._sampler.began, samples)):
+            self._watched.emit("note", message=news)
+
+    def _is_verified(self) -> bool:
+        """Every sensor has a recent proof, counting the samples in which nothing could be proved."""
+        watched, trusted = self._watched, self._design.model.trusted
+        assert watched.monitor is not None
+        if watched.manual or watched.unmarked or watched.is_on("spoofed") or watched.is_on("unverified"):
+            return False
+        return all(
+            i in trusted or (proved is not None and watched.monitor.sample - proved <= self._lags[i])
+            for i, proved in enumerate(watched.verified.values())
+        )
+
+
+def protect(loops: list[Assignment], watcher: Watcher) -> dict[str, int]:
+    """Until a signal. `watcher` has the loops' routes. Returns its totals."""
+    samplers = [loop.sampler() for loop in loops]
+    link = Link(samplers)
+    protected = {
+        sampler: _Protected(loop, route, sampler, watcher)
+        for loop, route, sampler in zip(loops, watcher.routes, samplers, strict=True)
+    }
+    totals: dict[str, int] = {}
+    link.run(
+        lambda sampler, news: protected[sampler].hear(news),
+        watcher.emit,
+        watcher.tick,
+        lambda: totals.update(watcher.finish()),
+    )
+    return totals

@@ -1,0 +1,1 @@
+"""A PLC to try the commands on."""
