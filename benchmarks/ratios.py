@@ -37,6 +37,14 @@ def step_rows(design: loopmark.Design) -> list[tuple[bool, list[str]]]:
         for y in ys:
             step(y)
 
+    def own_command(ys, us):
+        def run():
+            step = loops.pop().step
+            for y, u in zip(ys, us, strict=True):
+                step(y, command=u)
+
+        return run
+
     def theirs(make):
         def run():
             step = make(design)
@@ -50,13 +58,18 @@ def step_rows(design: loopmark.Design) -> list[tuple[bool, list[str]]]:
         u, statistic = zip(*(step(y, e) for y, e in zip(ys[:3000], es, strict=False)), strict=True)
         np.testing.assert_allclose(u, commands[:3000], atol=1e-9)
         np.testing.assert_allclose(statistic, chi2[:3000], rtol=1e-6)
-    loops = [design.start(KEY, NONCE) for _ in range(5)]
-    mine, by_hand, filterpy = (
-        t / len(ys) for t in best_times(ours, theirs(peers.numpy_step), theirs(peers.filterpy_step))
-    )
+    wanted, loop = log.u - log.e, design.start(KEY, NONCE)
+    given = [loop.step(y, command=u) for y, u in zip(log.y.tolist(), wanted.tolist(), strict=True)]
+    np.testing.assert_allclose(given, commands, atol=1e-9)
+    loops = [design.start(KEY, NONCE) for _ in range(3 * 9)]
+    commanded = own_command(ys, list(wanted)), own_command(log.y.tolist(), wanted.tolist())
+    works = ours, *commanded, theirs(peers.numpy_step), theirs(peers.filterpy_step)
+    mine, arrays, lists, by_hand, filterpy = (t / len(ys) for t in best_times(*works, repeats=9))
     return [
-        _row("`loop.step`", "NumPy observer with χ²", mine, by_hand, 5, 10),
-        _row("`loop.step`", "filterpy", mine, filterpy, 15, 30),
+        _row("`step(y, command=u)` on arrays", "NumPy observer with χ²", arrays, by_hand, 5, 10),
+        _row("`step(y, command=u)` on lists", "NumPy observer with χ²", lists, by_hand, 5, 10),
+        _row("`step(y)`", "NumPy observer with χ²", mine, by_hand, 5, 10),
+        _row("`step(y)`", "filterpy", mine, filterpy, 15, 30),
     ]
 
 

@@ -8,7 +8,16 @@ import sys
 
 from harness import machine
 
-NAMES = ["ratios", "recovering", "scaling", "firmware_cost", "footprint", "watching", "protecting"]
+NAMES = [
+    "ratios",
+    "starting",
+    "recovering",
+    "scaling",
+    "firmware_cost",
+    "footprint",
+    "watching",
+    "protecting",
+]
 
 if __name__ == "__main__":
     print(machine(), end="\n\n")

@@ -63,10 +63,24 @@ def lyapunov(A: Array, Q: Array) -> Array:
     return symmetric(X)
 
 
-def impulse_response(A: Array, B: Array, C: Array, D: Array, length: int) -> Array:
-    """D, C B, C A B, ... stacked along axis 0. It ends early if it grows towards overflow."""
-    states, power = B[None], A
-    while len(states) < length - 1 and np.abs(power).max(initial=0.0) < 1e50:
-        states = np.concatenate([states, power @ states])
-        power = power @ power
-    return np.concatenate([D[None], C @ states])[:length]
+def impulse_response(A: Array, B: Array, C: Array, D: Array, length: int, fades: bool = False) -> Array:
+    """D, C B, C A B, ... stacked along axis 0.
+
+    It ends early if it grows towards overflow, or if it `fades` and nothing is left of it.
+    """
+    # Entry 1 + s i + j is (C Aˢⁱ)(Aʲ B). Each doubling of the length goes to the factor that is smaller.
+    outputs, inputs, left, right, power, count = len(C), B.shape[1], C, B, A, 1
+    while (
+        count < length - 1
+        and (1e-40 if fades and count > 32 else 0) <= (size := np.abs(power).max(initial=0.0)) < 1e50
+    ):
+        if len(left) == outputs and count * count * inputs < length * outputs:
+            right = np.hstack([right, power @ right])
+        else:
+            left = np.vstack([left, left @ power])
+        count *= 2
+        if count < length - 1:
+            power = power @ power if size > 1e-120 else 0.0 * power  # before slow, subnormal numbers come
+    near = right.shape[1] // inputs if inputs else 1
+    pulses = (left @ right).reshape(count // near, outputs, near, inputs).transpose(0, 2, 1, 3)
+    return np.concatenate([D[None], pulses.reshape(count, outputs, inputs)])[:length]

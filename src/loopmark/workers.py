@@ -5,6 +5,7 @@ import os
 import sys
 import time
 import warnings
+from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from functools import cache
@@ -42,14 +43,18 @@ def on_threads(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def ahead(items: Iterator[Result]) -> Iterator[Result]:
-    """The same items, each made on another thread while the one before is in use."""
-    with ThreadPoolExecutor(1) as pool:
-        item = next(items, None)
+def ahead(items: Iterator[Result], depth: int = 1) -> Iterator[Result]:
+    """The same items, of which up to `depth` are made on another thread while one is in use."""
+    item = next(items, None)
+    pool = ThreadPoolExecutor(1)
+    try:
+        coming = deque(pool.submit(next, items, None) for _ in range(depth * (item is not None)))
         while item is not None:
-            coming = pool.submit(next, items, None)
             yield item
-            item = coming.result()
+            item = coming.popleft().result()
+            coming.append(pool.submit(next, items, None))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def on_cluster(

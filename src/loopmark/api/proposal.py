@@ -1,12 +1,13 @@
 """The shaped watermark that `identify` proposes."""
 
-from bisect import bisect_left
+import math
 from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
 import numpy as np
 
+from loopmark import progress
 from loopmark.api.design import Design, build, unwrap
 from loopmark.watermark.shape import Watermark
 
@@ -36,9 +37,15 @@ def propose(tables: Mapping[str, Any], logged: Design, fit: bool) -> Design:
         return unwrap(design).slowest(reached) if reached else np.inf
 
     wanted = delay(logged) if fit else max(_WANTED_DELAY, 1.2 * delay(sized(0)))
-    return sized(
-        bisect_left(range(1, _SIZES + 1), True, key=lambda rung: not delay(sized(rung)) <= wanted < np.inf)
-    )
+    # The answer lies from `quick` to just before `slow`. A delay goes about as one over the variance.
+    quick, slow, rung = 0, _SIZES + 1, 1
+    while slow - quick > 1 and wanted < np.inf:
+        progress.tell("Sizing the watermark", 1 - (slow - quick) / (_SIZES + 1))
+        room = wanted / delay(sized(rung))
+        quick, slow = (rung, slow) if room >= 1 else (quick, rung)
+        guess = rung + math.floor(2 * math.log2(max(room, 1e-9)))
+        rung = min(max(guess, quick + 1, min(2 * quick, (quick + slow) // 2)), slow - 1)
+    return sized(quick)
 
 
 def proposed_tables(tables: Mapping[str, Any], proposal: Design) -> dict[str, Any]:

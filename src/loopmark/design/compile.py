@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 
+from loopmark import progress
 from loopmark.arrays import Array, factor
 from loopmark.design import gains
 from loopmark.design.actuators import actuator_notes
@@ -55,7 +56,9 @@ def _compile(model: Model) -> CompiledDesign:
             "is D = -kp."
         )
     channels = [joint_channel(plant, optimal)]
-    for i, name in enumerate(plant.outputs if len(plant.outputs) > 1 else ()):
+    for i, name in enumerate(
+        progress.through("Designing predictors", plant.outputs) if len(plant.outputs) > 1 else ()
+    ):
         if channel := sensor_channel(plant, i):
             channels.append(channel)
         else:
@@ -63,7 +66,8 @@ def _compile(model: Model) -> CompiledDesign:
                 f"No stable predictor follows {name} alone, so it is checked only together with the rest."
             )
     echoes = [
-        direct_echo(each) if model.external else loop_echo(plant, K, observer.L, each) for each in channels
+        direct_echo(each) if model.external else loop_echo(plant, K, observer.L, each)
+        for each in progress.through("Following the watermark", channels)
     ]
     echoes = [
         echo * bool(set(channel.sensors) & set(reached))

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from loopmark import progress
 from loopmark.arrays import Array
 from loopmark.detection import baselines
 from loopmark.detection.anomaly.test import AnomalyTest
@@ -64,7 +65,7 @@ def default_detector(
     # The joint channel is the quickest when every sensor is forged, so it gets most of the budget.
     singles = len(heard) - 1
     hypotheses = []
-    for c in heard:
+    for c in progress.through("Designing the tests", heard):
         share = 0.3 / singles if c else 0.7 if singles else 1.0
         # A faint old watermark is hardly noise, so the clean hypothesis catches replays too. A loud
         # one leaves them to the others, which are slower and have more use for the budget. What counts is

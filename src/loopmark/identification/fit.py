@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from loopmark import progress
 from loopmark.arrays import Array, spectral_radius
 from loopmark.identification.predictor import Predictor, refine, slowest_pole, stack_signals
 from loopmark.identification.record import Record
@@ -79,15 +80,23 @@ class _Subspace:
         return Predictor(F, drive[:, order:], read[:, :order], H, x[0].copy(), self._free)
 
 
-def _scored(record: Record, model: Predictor, dead_time: tuple[int, ...], skip: int, iterations: int) -> Fit:
-    """Refined, and scored by the Bayesian information criterion."""
+def _scored(
+    record: Record,
+    model: Predictor,
+    dead_time: tuple[int, ...],
+    skip: int,
+    iterations: int,
+    rival: float = math.inf,
+) -> Fit:
+    """Refined while it could beat a `rival` score, and scored by the Bayesian information criterion."""
     valid = record.valid & (np.arange(len(record.y)) >= skip)
     signals = Fit(model, dead_time, 0.0).signals(record)
+    count = int(valid.sum())
     if record.seen is None:
-        model, loss = refine(model, signals, valid, iterations)
+        bar = (rival - math.log(count) * model.parameters) / count
+        model, loss = refine(model, signals, valid, iterations, bar)
     else:
         model, loss = refine_sparse(model, signals, valid, record.seen, iterations)
-    count = int(valid.sum())
     return Fit(model, dead_time, count * loss + math.log(count) * model.parameters)
 
 
@@ -99,11 +108,16 @@ def best_fit(whole: Record, structure: Structure, order: int | None) -> Fit:
     subspace = _Subspace(record.bridged(), structure, dead_time)
     largest = subspace.largest if record.seen is None or order else min(subspace.largest, _MOST_SPARSE)
     best, misses = None, 0
-    for n in sorted({min(n, largest) for n in (_ORDERS if order is None else [order])}):
-        fit = _scored(record, subspace.estimate(n), dead_time, skip, 15)
+    orders = sorted({min(n, largest) for n in (_ORDERS if order is None else [order])})
+    rough = {n: subspace.estimate(n) for n in orders}
+    # The best estimate, before any refining, spares the orders that have no hope of catching up with it.
+    scores = {n: _scored(record, rough[n], dead_time, skip, 0).score for n in orders if record.seen is None}
+    favourite = min(scores, key=scores.__getitem__, default=0)
+    for n in progress.through("Trying orders", orders):
+        fit = _scored(record, rough[n], dead_time, skip, 15, scores.get(favourite, math.inf))
         if best is None or fit.score < best.score:
             best, misses = fit, 0
-        elif (misses := misses + 1) == _PATIENCE:
+        elif (misses := misses + 1) >= _PATIENCE and n >= favourite:
             break
     assert best is not None
     # A response that begins gently hides in the noise at first, and looks later than it is.

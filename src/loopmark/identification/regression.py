@@ -16,20 +16,29 @@ def shifted(signal: Array, lag: int) -> Array:
 
 def lagged(signals: Array, lags: Iterable[int]) -> Array:
     """The signals at each lag, side by side."""
-    return np.hstack([np.zeros((len(signals), 0)), *(shifted(signals, lag) for lag in lags)])
+    ages = np.maximum(np.arange(len(signals))[:, None] - np.fromiter(lags, int), 0)
+    return np.take(signals, ages, axis=0).reshape(len(signals), ages.shape[1] * signals.shape[1])
 
 
 def regress(regressors: Array, targets: Array) -> Array:
     """The coefficients, with just enough ridge to bear regressors that depend on each other."""
+    return np.linalg.solve(_gram(regressors), regressors.T @ targets)
+
+
+def _gram(regressors: Array) -> Array:
     gram = regressors.T @ regressors
-    return np.linalg.solve(gram + 1e-13 * np.diag(np.diag(gram) + 1e-30), regressors.T @ targets)
+    return gram + 1e-13 * np.diag(np.diag(gram) + 1e-30)
 
 
 def unexplained(regressors: Array, targets: Array) -> Array:
     regressors = np.column_stack([regressors, np.ones(len(regressors))])
-    rest = targets - regressors @ regress(regressors, targets)
-    # A second pass mends the normal equations' round-off.
-    return rest - regressors @ regress(regressors, rest)
+    gram = _gram(regressors)
+    rest = targets - regressors @ np.linalg.solve(gram, regressors.T @ targets)
+    # A second pass mends the normal equations' round-off, which grows with their condition.
+    scale = np.sqrt(np.diag(gram))
+    if np.linalg.eigvalsh(gram / np.outer(scale, scale))[0] > 1e-6:
+        return rest
+    return rest - regressors @ np.linalg.solve(gram, regressors.T @ rest)
 
 
 def log_volume(residuals: Array) -> float:

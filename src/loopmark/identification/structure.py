@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
+from loopmark import progress
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.identification.excitation import EXPERIMENT, check_excitation
@@ -18,6 +19,7 @@ from loopmark.identification.regression import (
     shifted,
     unexplained,
 )
+from loopmark.workers import on_threads, usable_cores
 
 _LEVEL = 1e-4
 
@@ -56,7 +58,14 @@ def find_structure(record: Record) -> Structure:
         known, direct = _feedthrough(record.e[rows], surprise_u, surprise_y)
     elif not feedback:
         direct = _feedthrough(surprise_u, surprise_u, surprise_y)[1]
-    dead_time, felt = zip(*(_dead_time(record, j, memory, direct) for j in range(u.shape[1])), strict=True)
+    found, inputs = {}, range(u.shape[1])
+    # Two at a time, since each takes a matrix many times the size of the log.
+    for j, answer in on_threads(
+        lambda j: _dead_time(record, j, memory, direct), inputs, min(usable_cores(), 2)
+    ):
+        found[j] = answer
+        progress.tell("Looking for dead time", len(found) / len(inputs))
+    dead_time, felt = zip(*(found[j] for j in inputs), strict=True)
     if not any(felt) and feedback and record.e is None:
         raise LoopmarkError(
             f"In {record.source} the inputs follow the outputs, but no output shows any effect of them. "

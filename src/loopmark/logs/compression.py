@@ -43,11 +43,16 @@ class Inspector:
 
     def inspect(self, values: Array) -> Finding | None:
         before, self._before = self._before, np.append(self._before, values[-_CONTEXT:])[-_CONTEXT:]
-        if not self._suspicious and not _may_be_made_up(values if len(values) > 64 else self._before[-67:]):
-            return None
+        if not self._suspicious:
+            odd = _odd_places(values if len(values) > 64 else self._before[-67:])
+            # Chance puts an odd place in many a long chunk. A look around it saves the look at the whole.
+            brief = len(odd) and odd[0] > _CONTEXT and odd[-1] - odd[0] < _CONTEXT
+            if not len(odd) or (
+                brief and not _look_at(values[odd[0] - _CONTEXT : odd[-1] + 2 * _CONTEXT])[0]
+            ):
+                return None
         values = np.append(before, values)
-        rows = np.flatnonzero(np.abs(values) < 1e100)
-        found = _interpolated(values[rows], rows) or _held(values[rows]) if len(rows) > 2 * _LEAST else None
+        found, rows = _look_at(values)
         self._suspicious = found is not None
         if not found:
             return None
@@ -56,18 +61,26 @@ class Inspector:
         return Finding(found.kind, made_up[len(before) :], found.usable)
 
 
-def _may_be_made_up(values: Array) -> bool:
+def _look_at(values: Array) -> tuple[Finding | None, NDArray[np.intp]]:
+    """The finding is about the rows that have a value."""
+    rows = np.flatnonzero(np.abs(values) < 1e100)
+    return _interpolated(values[rows], rows) or _held(values[rows]) if len(rows) > 2 * _LEAST else None, rows
+
+
+def _odd_places(values: Array) -> NDArray[np.intp]:
     """A glance at some of the rows: a line through three of them is rare in a real signal."""
     stride = 29 if len(values) > 2**13 else 1
     a, b, c, d = (
-        (values[k : len(values) - 3 + k : stride] for k in range(4)) if len(values) > 3 else [values] * 4
+        (values[k : len(values) - 3 + k : stride].copy() for k in range(4))
+        if len(values) > 3
+        else [values] * 4
     )
     with np.errstate(invalid="ignore", over="ignore"):
         bends = np.abs(a - 2 * b + c), np.abs(b - 2 * c + d)
         odd = (b == c) | (c == d) | (np.minimum(*bends) < 0.02 * np.abs(c - b))
         odd |= np.minimum(*bends) < 0.02 * np.maximum(*bends)
     counts = np.cumsum(np.append(0, odd))
-    return bool((counts[16:] - counts[:-16]).max(initial=0) >= 6)
+    return stride * np.flatnonzero(counts[16:] - counts[:-16] >= 6)
 
 
 def _among_made_up(real: Mask) -> tuple[Mask, NDArray[np.intp], NDArray[np.intp]]:
@@ -121,9 +134,9 @@ def _rounding(values: Array) -> Array:
         if size.max() < 1e38
         else size * 1e-15
     )
-    if len(levels := np.unique(values)) < len(values) / 4 and (values[1:] != values[:-1]).sum() > 2 * len(
-        levels
-    ):
+    glance = values[:: max(len(values) // 2048, 1)]  # with few levels, many of these are alike
+    levels = np.unique(values) if len(np.unique(glance)) < len(glance) else values
+    if len(levels) < len(values) / 4 and (values[1:] != values[:-1]).sum() > 2 * len(levels):
         error = np.maximum(error, np.percentile(np.diff(levels), 25) / 2)  # the steps of a coarse sensor
     exponents = 10.0 ** np.floor(np.log10(np.maximum(np.abs(some), 1e-290)))
     for scaled, unit in ((some, 1.0), (some / exponents, None)):
@@ -198,7 +211,7 @@ class Restorer:
 
 def _free(values: Array) -> Array:
     """A command repeats at its limits, a binary one always does, and a watermark that is off is 0."""
-    if len(values) > 64 and not _may_be_made_up(values):
+    if len(values) > 64 and not len(_odd_places(values)):
         return values
     limits = (0.0, np.fmin.reduce(values), np.fmax.reduce(values)) if len(values) > 64 else (0.0,)
     return np.where(np.isin(values, limits), np.nan, values)

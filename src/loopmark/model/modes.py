@@ -10,11 +10,18 @@ ON_CIRCLE = 1e-9  # a mode this near to the unit circle does not count as stable
 
 def visibility(A: Array, C: Array) -> Array:
     """How strongly each state shows in the outputs over about 1,000 samples; 0 if it never does."""
-    gramian, power = C.T @ C, A / max(1.0, spectral_radius(A))
-    for _ in range(10):
-        gramian = gramian + power.T @ gramian @ power
-        power = power @ power
-    return np.sqrt(np.maximum(np.diag(gramian), 0.0))
+    return np.linalg.norm(_visibilities(A, C), axis=0)
+
+
+def _visibilities(A: Array, C: Array) -> Array:
+    """The same in each output alone."""
+    rows, power = C, A / max(1.0, spectral_radius(A))
+    for _ in range(5):
+        rows, power = np.vstack([rows, rows @ power]), power @ power
+    energy = np.zeros(rows.shape)
+    for _ in range(32):
+        energy, rows = energy + rows**2, rows @ power
+    return np.sqrt(energy.reshape(32, *C.shape).sum(axis=0))
 
 
 def observable_part(A: Array, C: Array) -> tuple[Array, Array, Array]:
@@ -48,11 +55,9 @@ def observable_part(A: Array, C: Array) -> tuple[Array, Array, Array]:
 
 def _balanced_visibility(A: Array, C: Array) -> Array:
     """State scales after which every output sees the states about equally, whatever its unit."""
-    seen = np.array([visibility(A, row[None]) for row in C])
+    seen = _visibilities(A, C)
     # Paths can cancel, which leaves a linked state invisible: its scale then comes from |A| and |C|.
-    links = np.abs(A) / max(1.0, spectral_radius(np.abs(A)))
-    bound = np.array([visibility(links, np.abs(row[None])) for row in C])
-    seen = np.maximum(seen, 1e-4 * bound)
+    seen = np.maximum(seen, 1e-4 * _visibilities(np.abs(A), np.abs(C)))
     seen = seen[seen.any(axis=1)]
     weight, scale = np.ones(len(seen)), np.ones(len(A))
     for _ in range(30):

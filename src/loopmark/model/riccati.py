@@ -9,6 +9,8 @@ from scipy.linalg import schur, solve_discrete_are
 from loopmark.arrays import Array, lyapunov, spectral_radius, symmetric
 from loopmark.model.modes import ON_CIRCLE, visibility
 
+_LARGE = 40  # states from which doubling, which is all matrix products, is several times quicker
+
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
@@ -30,7 +32,7 @@ def stabilising_gain(A: Array, C: Array, W: Array, V: Array, N: Array) -> Predic
     scale = np.where(scale > 0, scale, 1 / np.sqrt(np.where(np.diag(W) > 0, np.diag(W), 1.0)))
     A, C = A * scale[:, None] / scale, C / scale / rows[:, None]
     W, V, N = W * np.outer(scale, scale), V / np.outer(rows, rows), N * np.outer(scale, 1 / rows)
-    for solve in (_by_schur, _by_doubling):
+    for solve in (_by_schur, _by_doubling)[:: 1 if len(A) < _LARGE else -1]:
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
@@ -51,12 +53,16 @@ def _by_schur(A: Array, C: Array, W: Array, V: Array, N: Array) -> Array:
 
 
 def _by_doubling(A: Array, C: Array, W: Array, V: Array, N: Array) -> Array:
-    """A first guess where the Schur method fails: any stabilising one will do for `_polish`."""
-    identity = np.eye(len(A))
-    F, G, X = A, C.T @ np.linalg.solve(V + 1e-9 * np.eye(len(V)), C), W + 1e-12 * identity
+    """A guess that needs no Schur form: any stabilising one will do for `_polish`."""
+    identity, precision = np.eye(len(A)), np.linalg.inv(V + 1e-9 * np.eye(len(V)))
+    F, G, X = A - N @ precision @ C, C.T @ precision @ C, W - N @ precision @ N.T + 1e-12 * identity
     for _ in range(48):
-        step = F @ np.linalg.inv(identity + X @ G)
-        F, G, X = step @ F, G + F.T @ G @ np.linalg.solve(identity + X @ G, F), X + step @ X @ F.T
+        inverse = np.linalg.inv(identity + X @ G)
+        step = F @ inverse
+        growth = step @ X @ F.T
+        F, G, X = step @ F, G + F.T @ G @ inverse @ F, X + growth
+        if np.abs(F).max() < 1e-9:
+            break
     return symmetric(X)
 
 

@@ -21,7 +21,7 @@ _KEPT = re.compile(
 
 
 def _contents(monitor: Monitor) -> dict[str, bytes]:
-    return {path: np.asarray(getattr(*place)).tobytes() for path, place in monitor.fields().items()}
+    return {path: np.asarray(getattr(*place)).tobytes() for path, place in monitor.fields.items()}
 
 
 class Snapshots:
@@ -47,7 +47,7 @@ class Snapshots:
     def restore(self, monitor: Monitor, snapshot: bytes) -> bool:
         """Returns False, and changes nothing, if the snapshot is of another detector."""
         line, _, data = zlib.decompress(snapshot).partition(b"\n")
-        header, places = json.loads(line), monitor.fields()
+        header, places = json.loads(line), monitor.fields
         ends = np.cumsum(list(header["sizes"].values())).tolist()
         saved = {
             path: data[end - size : end]

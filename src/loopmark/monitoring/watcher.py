@@ -1,6 +1,7 @@
 """The monitor: every loop that it knows, its clockwork, and its last word."""
 
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -49,8 +50,8 @@ class Watcher:
         self.dropped = 0  # messages that no loop got
         self._reported_dropped = 0
         self.accepting: list[str] = []  # patterns of the loops whose changes the next tick accepts
-        self._resumed: list[Callable[[], None]] = []  # each saves a run that `resume` began
-        self._ticked = self._saved = time.monotonic()
+        self._resumed: deque[Callable[[], None]] = deque()  # each saves a run that `resume` began
+        self._ticked = self._saved = self._turned = time.monotonic()
         self.usual_cause: str | None = None  # of lost samples
         self._cause: tuple[str | None, float] = None, 0.0
         self._unsaved = False
@@ -135,9 +136,14 @@ class Watcher:
         if self.dropped > 2 * self._reported_dropped:
             self._reported_dropped = self.dropped
             self.emit({"event": "dropped", "total": self.dropped})
+        # One at a time, since all at once could keep a thread that samples a fast loop waiting.
+        if self._resumed and now - self._turned > _SAVE_EVERY / len(self._resumed):
+            self._turned = now
+            self._resumed.rotate()
+            self._resumed[0]()
         if now - self._saved > _SAVE_EVERY:
             self._saved = now
-            self._save()
+            self._save(resumed=False)
 
     def _accept(self) -> None:
         """A signal handler may add to `accepting` at any time."""
@@ -150,10 +156,10 @@ class Watcher:
                 self.watched[name].accept()
             self._save(always=True)
 
-    def _save(self, always: bool = False) -> None:
+    def _save(self, always: bool = False, resumed: bool = True) -> None:
         for loop in self.loops.values():
             loop.save(always)
-        for save in self._resumed:
+        for save in self._resumed if resumed else ():
             save()
         self.commit(retry=True)
 

@@ -38,6 +38,9 @@ class CheckedCache(FunctionCache):
         super().__init__(function)
         self._cache_file.__class__ = _CheckedFiles
 
+    def is_empty(self) -> bool:
+        return not self._cache_file._load_index()
+
     def save_overload(self, signature: Any, result: Any) -> None:
         with contextlib.suppress(OSError):  # on a full disk, the kernel is compiled again next time
             super().save_overload(signature, result)

@@ -15,11 +15,18 @@ from numba.core import event
 from numba.extending import intrinsic
 
 from loopmark.native.cache import CheckedCache
+from loopmark.native.pipeline import PIPELINE
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Kernels never allocate, so they need no reference counting; "contract" allows fused multiply-adds.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "_nrt": False,
+    "pipeline_class": PIPELINE,
+}
 
 
 @cache
@@ -77,11 +84,12 @@ def inline(function: F) -> F:
 
 
 def entry_point(function: Any, *example: object) -> Callable[..., Any]:
-    """A kernel compiled now for arguments like `example`, and called without type dispatch.
+    """A kernel compiled now for arguments like `example`, or of those types, and called without dispatch.
 
     A struct may then be passed as its `address`, which is quicker still.
     """
-    return function.compile(tuple(numba.typeof(argument) for argument in example))
+    kinds = (each if isinstance(each, numba.types.Type) else numba.typeof(each) for each in example)
+    return function.compile(tuple(kinds))
 
 
 _addresses: dict[Any, int] = {}

@@ -8,8 +8,8 @@ unchecked, so the Python side of each struct owns its arrays and checks their si
 
 import operator
 import typing
-from collections.abc import Iterator
-from typing import Annotated, Any, ClassVar, dataclass_transform
+from collections.abc import Iterable, Iterator
+from typing import Annotated, Any, ClassVar, TypeVar, dataclass_transform
 
 import numpy as np
 from llvmlite import ir
@@ -28,6 +28,7 @@ from numba.extending import (
     unbox,
 )
 
+S = TypeVar("S", bound="Struct")
 Floats = Annotated[Any, "float64"]
 Ints = Annotated[Any, "int64"]
 
@@ -38,7 +39,7 @@ class _StructType(types.Type):
         super().__init__(name)
 
 
-def _field_type(annotation: Any) -> Any:
+def field_type(annotation: Any) -> Any:
     if annotation in (int, float):
         return types.int64 if annotation is int else types.float64
     if annotation in (Floats, Ints):
@@ -77,11 +78,13 @@ class Struct:
     _numba_type_: ClassVar[Any]
     _fields: ClassVar[dict[str, Any]]
     _defaults: ClassVar[dict[str, Any]]
+    _slot_of: ClassVar[dict[str, int]]
 
     def __init_subclass__(cls) -> None:
         cls._fields = dict(cls.__annotations__)
         cls._defaults = {name: vars(cls)[name] for name in cls._fields if name in vars(cls)}
-        native = {name: _field_type(annotation) for name, annotation in cls._fields.items()}
+        cls._slot_of = {name: slot for slot, name in enumerate(cls._fields)}
+        native = {name: field_type(annotation) for name, annotation in cls._fields.items()}
         cls._numba_type_ = _StructType(f"{cls.__module__}.{cls.__name__}", native)
         for slot, (name, annotation) in enumerate(cls._fields.items()):
             if annotation in (int, float):
@@ -130,6 +133,19 @@ def assign(struct: Struct, name: str, value: Any) -> None:
         old[...] = np.reshape(value, old.shape)
     else:
         setattr(struct, name, np.asarray(value).item())
+
+
+def altered(struct: S, **values: Any) -> S:
+    """A copy with other values for some fields. It has its own arrays, and shares the structs within."""
+    return type(struct)(**{name: getattr(struct, name) for name in struct._fields} | values)
+
+
+def exchange(a: Struct, b: Struct, names: Iterable[str]) -> None:
+    """Swap arrays of equal size between two structs of one class, without copying them."""
+    for name in names:
+        slot = a._slot_of[name]
+        vars(a)[name], vars(b)[name] = vars(b)[name], vars(a)[name]
+        a._ints[slot], b._ints[slot] = b._ints[slot], a._ints[slot]
 
 
 def _rebuild(cls: type[Struct], values: dict[str, Any]) -> Struct:

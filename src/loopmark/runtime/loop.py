@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy import ndarray
 
 from loopmark.arrays import Array
 from loopmark.design.compiled import CompiledDesign
@@ -18,7 +17,7 @@ from loopmark.detection.life.standing import CAUSES
 from loopmark.errors import LoopmarkError
 from loopmark.model.labels import sample_values
 from loopmark.native.jit import entry_point
-from loopmark.native.ndarray import start_reader
+from loopmark.native.objects import OBJECT, start_reader
 from loopmark.runtime import step as kernel
 from loopmark.runtime.controller import start_controller
 from loopmark.runtime.monitor import Monitor, in_order
@@ -80,6 +79,7 @@ class LiveLoop:
             recover=self._recovery.kernel if self._recovery else 0,
             recoverer=self._recovery.state.address if self._recovery else 0,
             reader=start_reader(),
+            external=design.K is None,
             words=words,
             length=len(words.words),
             backlog=_BACKLOG,
@@ -93,8 +93,10 @@ class LiveLoop:
         self._actuator_names = [plant.inputs[j] for j in plant.actuators]
         self._commanded = self._actuators if plant.measured_inputs else slice(None)
         self._all_commanded = not plant.measured_inputs
-        self._needs_arguments = design.K is None or bool(plant.measured_inputs)
-        self._advance, self._address = entry_point(kernel.take_step, self._state, 0), self._state.address
+        self._advance, self._address = (
+            entry_point(kernel.take_step, self._state, OBJECT, OBJECT),
+            self._state.address,
+        )
         entry_point(kernel.next_command, self._state, 0)
         self.accept()  # there is nothing to accept yet, but a later call must not wait for the compiler
         _running.add(self)
@@ -114,16 +116,11 @@ class LiveLoop:
 
         >>> u = loop.step([0.0, None, 0.0], command=[0.1, 0.0])
         """
-        bare = (
-            command is None
-            and setpoint is None
-            and measured is None
-            and not (manual or self._needs_arguments)
-        )
-        if not bare or type(y) is not ndarray or self._advance(self._address, id(y)):
+        usual = setpoint is None and measured is None and not manual and self._all_commanded
+        if not usual or self._advance(self._address, y, command):
             self._stage_measurements(y)
-            self._state.staged = 0 if bare else self._stage(command, setpoint, measured, manual)
-            while status := self._advance(self._address, 0):
+            self._state.staged = self._stage(command, setpoint, measured, manual)
+            while status := self._advance(self._address, kernel.STAGED, None):
                 self._attend(status)
         if self._listener:
             self._attend(UNSENT)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +17,7 @@ from loopmark.detection.life.test import describe_cause
 from loopmark.detection.residuals.block import CAPACITY, Block, Verdicts, start_block, start_verdicts
 from loopmark.detection.residuals.observe import observe
 from loopmark.detection.test import KINDS, Kind
+from loopmark.native.beside import compile_as_annotated, compiling_beside
 from loopmark.native.jit import call_kernel, kernel, kernel_address
 from loopmark.native.struct import Struct, assign, walk
 
@@ -31,6 +33,7 @@ class Running(Struct):
 
 class Checker(Struct):
     block: Block
+    observing: int = 1  # 0 where the block comes with its residuals
     integrity: Integrity
     tests: int
     running: list[Running]
@@ -45,7 +48,8 @@ class Checker(Struct):
 def check_block(checker: Checker, count: int) -> int:
     """Check the samples in the block. Returns how many alarms have ended and not been taken."""
     block, ended, checker.alarmed = checker.block, 0, 0
-    observe(block, count)
+    if checker.observing:
+        observe(block, count)
     if checker.prove:
         call_kernel(checker.prove, checker.life, block, checker.running[0].verdicts, count)
     for index in range(checker.tests):
@@ -60,10 +64,19 @@ def check_block(checker: Checker, count: int) -> int:
     return ended
 
 
+def _compile(detector: Detector) -> None:
+    """Proof of life and the last test are about half of the work."""
+    if detector.life and not prove.overloads:  # type: ignore[attr-defined]
+        with compiling_beside(prove, detector.tests[-1].judge):
+            compile_as_annotated(check_block)
+            compile_as_annotated(detector.tests[0].judge)
+
+
 class Monitor:
     """`known` says that the plant starts at the operating point; otherwise it may start anywhere."""
 
     def __init__(self, detector: Detector, *, first_sample: int = 0, known: bool = False) -> None:
+        _compile(detector)
         self.skipped = 0
         self.outputs = detector.bank.plant.outputs
         self.block = start_block(detector.bank, known)
@@ -95,7 +108,7 @@ class Monitor:
     @property
     def sample(self) -> int:
         """The index of the next sample."""
-        return self.running[0].episodes.sample
+        return next(iter(self.episodes.values())).sample
 
     @property
     def verified(self) -> dict[str, int | None]:
@@ -116,6 +129,7 @@ class Monitor:
             self.feed(y, u, e, lambda _: found.extend(tally.statistics[: tally.recent]))
         return found
 
+    @cached_property
     def fields(self) -> dict[str, tuple[Struct, str]]:
         """All that it remembers from one block to the next, by name, with the coefficients beside that."""
         roots = [self.block, self.integrity, *self.states, *(each.episodes for each in self.running)]
@@ -129,8 +143,8 @@ class Monitor:
 
     def inherit(self, earlier: "Monitor") -> None:
         """Take over what an earlier run of the same loop learned, and the time that its proofs have run."""
-        theirs = earlier.fields()
-        for path, (owner, name) in self.fields().items():
+        theirs = earlier.fields
+        for path, (owner, name) in self.fields.items():
             if name in owner.learned:
                 assign(owner, name, getattr(*theirs[path]))
         if self.life and earlier.life:
@@ -144,7 +158,7 @@ class Monitor:
     def bookmark(self) -> Callable[[], None]:
         """A function that takes the monitor back to where it is now, far quicker than making a new one."""
         values = (
-            value for owner, name in self.fields().values() for value in (owner.slots, getattr(owner, name))
+            value for owner, name in self.fields.values() for value in (owner.slots, getattr(owner, name))
         )
         saved = list(
             {id(value): (value, value.copy()) for value in values if isinstance(value, np.ndarray)}.values()
@@ -180,19 +194,24 @@ class Monitor:
         manual: NDArray[np.bool_] | None = None,
     ) -> list[Alarm]:
         """Check any number of samples. Returns the alarms that ended among them."""
-        ended, block = [], self.block
+        ended = []
         for first in range(0, len(y), CAPACITY):
-            part, count = slice(first, first + CAPACITY), min(CAPACITY, len(y) - first)
-            for target, source in ((block.y, y), (block.u, u), (block.e, e)):
-                target[:count] = source[part]
-            block.manuals = manual is not None and bool(manual[part].any())
-            if manual is not None and block.manuals:
-                block.manual[:count] = manual[part]
-                block.e[:count][manual[part]] = 0.0
+            count = self.load(first, y, u, e, manual)
             ended += self.check(count)
             if after_block:
                 after_block(count)
         return ended
+
+    def load(self, first: int, y: Array, u: Array, e: Array, manual: NDArray[np.bool_] | None) -> int:
+        """Put as many samples in the block as it holds, from row `first` on. Returns how many."""
+        block, part, count = self.block, slice(first, first + CAPACITY), min(CAPACITY, len(y) - first)
+        for target, source in ((block.y, y), (block.u, u), (block.e, e)):
+            target[:count] = source[part]
+        block.manuals = manual is not None and bool(manual[part].any())
+        if manual is not None and block.manuals:
+            block.manual[:count] = manual[part]
+            block.e[:count][manual[part]] = 0.0
+        return count
 
     def check(self, count: int) -> list[Alarm]:
         """Check the samples that are already in the block."""

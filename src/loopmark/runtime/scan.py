@@ -13,12 +13,12 @@ from loopmark.detection.baselines.thresholds.windows import Windowed, calibrated
 from loopmark.detection.detector import Detector
 from loopmark.detection.life.standing import allowed_lag
 from loopmark.errors import LoopmarkError
-from loopmark.runtime.coverage import Coverage, Span
+from loopmark.runtime.coverage import Span
 from loopmark.runtime.monitor import Monitor, in_order
 from loopmark.runtime.source import LogOptions, Source
+from loopmark.runtime.stages import Stages
 from loopmark.runtime.trace import Trace
 from loopmark.watermark.repeats import Sketch, find_repeats
-from loopmark.workers import ahead
 
 _IDLE = "The watermark is zero for long stretches. Sensors cannot be checked against it there."
 
@@ -109,31 +109,25 @@ def calibrated(design: CompiledDesign, detector: Detector, healthy: Any, options
 
 def scan(design: CompiledDesign, detector: Detector, source: Source, traced: bool = False) -> Detection:
     first = source.timeline.next_sample
-    monitor, alarms = Monitor(detector, first_sample=first), []
-    coverage = Coverage(monitor)
+    stages, alarms, active = Stages(Monitor(detector, first_sample=first)), [], []
+    monitor, tester = stages.prover, stages.tester
     trace = Trace(len(design.outputs) + len(design.inputs) + len(detector.tests)) if traced else None
-
-    def after_block(count: int) -> None:
-        coverage.after_block(count)
+    for part in stages.run(source):
+        alarms += part.ended
+        active = part.active
         if trace:
-            _record(monitor, trace, count)
-
-    for samples in ahead(iter(source)):
-        monitor.excuse(samples.excused)
-        coverage.skip_to(samples.first)
-        monitor.skip_to(samples.first)
-        alarms += monitor.feed(samples.y, samples.u, samples.e, after_block, samples.manual)
+            _record(tester, trace, part.count)
     count, name = monitor.sample - first, source.timeline.table.source
     missing = dict(zip(design.outputs, (monitor.integrity.missing + monitor.skipped).tolist(), strict=True))
     tally = monitor.tally
     if min(missing.values()) > 0.98 * count:
         source.refuse_if_compressed()
     refuse_unchecked(name, count, missing, detector, tally.windows if tally else None)
-    unproved = coverage.spans(source.predictable)
+    unproved = stages.coverage.spans(source.predictable)
     idle = any(span.reason == "watermark off" for span in unproved)
     return Detection(
         samples=count,
-        alarms=in_order(alarms + monitor.active()),
+        alarms=in_order(alarms + active),
         missing=missing,
         absurd=dict(zip(design.outputs, monitor.integrity.absurd.tolist(), strict=True)),
         notes=(*source.notes(), *[_IDLE] * idle, *_limits(design, monitor, count, missing)),

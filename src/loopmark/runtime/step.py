@@ -5,10 +5,12 @@ the kernel takes the whole step or changes nothing. What Python must do between 
 before it goes on, and each such chore can be done twice.
 """
 
+from typing import Any
+
 import numpy as np
 
 from loopmark.native.jit import brief, call_kernel, inline, merged
-from loopmark.native.ndarray import VectorReader, read_vector
+from loopmark.native.objects import VectorReader, identity, read_vector
 from loopmark.native.simd import copy, fill
 from loopmark.native.struct import Floats, Struct
 from loopmark.runtime.controller import Controller, apply, regulate, update
@@ -19,6 +21,7 @@ from loopmark.watermark.stream import Words, next_watermark
 FORKED, ALARM_ENDED, UNSENT, EXHAUSTED, REFUSED, UNREAD = 1, 2, 4, 8, 16, 32
 # What is staged beside the measurements.
 REFERENCE, COMMAND, MANUAL = 1, 2, 4
+STAGED = object()
 
 
 class StepState(Struct):
@@ -27,6 +30,9 @@ class StepState(Struct):
     recover: int  # the kernel of recovery, or 0
     recoverer: int
     reader: VectorReader
+    none: int = id(None)
+    marker: int = id(STAGED)
+    external: int  # there is no built-in controller
     words: Words  # its `out` is the watermark of the coming step
     length: int  # of the keystream in it
     stretch: int = 0  # the keystream comes in stretches of that length, and this one is in use
@@ -68,8 +74,10 @@ def next_command(state: StepState, staged: int) -> int:
 
 
 @brief
-def take_step(state: StepState, y: int) -> int:
-    """`y` is the id of an array of measurements that comes with nothing else, or 0 for what is staged."""
+def take_step(state: StepState, measurements: Any, own_command: Any) -> int:
+    """It reads a call's only two arguments, or else takes what is staged, if the first is STAGED."""
+    controller, command = state.controller, identity(own_command)
+    y = identity(measurements) * (identity(measurements) != state.marker)
     block, words = state.checker.block, state.words
     if state.chores:
         return state.chores
@@ -81,12 +89,15 @@ def take_step(state: StepState, y: int) -> int:
         copy(block.y, state.y, block.outputs)
     elif not read_vector(state.reader, y, block.y, block.outputs):
         return UNREAD
-    if next_command(state, 0 if y else state.staged):
+    staged = COMMAND * (command != state.none) if y else state.staged
+    if y and staged and not read_vector(state.reader, command, controller.command, block.inputs):
+        return UNREAD
+    if (y and not staged and state.external) or next_command(state, staged):
         return REFUSED
     next_watermark(words, words.out)
     state.chores = ALARM_ENDED * (check_block(state.checker, 1) >= state.backlog) | state.listened
     if state.recover:
-        call_kernel(state.recover, state.recoverer, state.checker, state.controller, 0)
+        call_kernel(state.recover, state.recoverer, state.checker, controller, 0)
     else:
-        update(state.controller, block.y)
+        update(controller, block.y)
     return 0

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from loopmark import progress
 from loopmark.arrays import Array, bit_mask
 from loopmark.detection.alarms import Episodes
 from loopmark.detection.life import payoff
@@ -104,7 +105,7 @@ def design_life(
     responses = loop_responses(model, kalman, K, L, watermark)
     guesses = {
         sensor: guess
-        for sensor in range(len(plant.C))
+        for sensor in progress.through("Designing the proofs of life", range(len(plant.C)))
         if (guess := best_guess([response(sensor) for response in responses], bank.rank, model.external))
     }
     ending = {

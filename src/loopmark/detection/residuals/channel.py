@@ -59,10 +59,7 @@ class Channel:
         A, B, C, D = self.response()
         inputs = self.B.shape[1]
         signals = [*range(inputs), *(inputs + i for i in self.sensors)]
-        return [
-            lifted_tables(A, B, C, D, signals),
-            *(lifted_tables(A, B[:, [j]], C, D[:, [j]], [j]) for j in range(inputs)),
-        ]
+        return lifted_tables(A, B, C, D, signals, inputs)
 
     @cached_property
     def input_energy(self) -> Array:

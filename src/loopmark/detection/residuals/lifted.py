@@ -28,9 +28,14 @@ class LiftedFilter(Struct):
     result: Floats
 
 
-def lifted_tables(A: Array, B: Array, C: Array, D: Array, signals: list[int]) -> dict[str, Any]:
-    """The fields of a `LiftedFilter` for a system whose inputs are these signals of the staging area."""
-    n, outputs = len(A), len(C)
+def lifted_tables(
+    A: Array, B: Array, C: Array, D: Array, signals: list[int], alone: int
+) -> list[dict[str, Any]]:
+    """The fields of a `LiftedFilter` for a system whose inputs are these signals of the staging area.
+
+    Then come those for each of its first inputs `alone`.
+    """
+    n = len(A)
     powers = impulse_response(A, np.eye(n), np.eye(n), np.zeros((n, n)), LANES + 2)[1:]
     pulse = np.concatenate([impulse_response(A, B, C, D, LANES), np.zeros((1, *D.shape))])
     ages = np.arange(LANES)[:, None] - np.arange(LANES)
@@ -44,6 +49,12 @@ def lifted_tables(A: Array, B: Array, C: Array, D: Array, signals: list[int]) ->
             pulse[np.maximum(ages, -1)].transpose(2, 0, 3, 1).reshape(-1, len(signals), LANES),
         ]
     )
+    each = (_tables(from_state, from_input[:, [j]], signals[j : j + 1]) for j in range(alone))
+    return [_tables(from_state, from_input, signals), *each]
+
+
+def _tables(from_state: Array, from_input: Array, signals: list[int]) -> dict[str, Any]:
+    n, vectors = from_state.shape[1], len(from_state) // LANES
     ends, sources, columns = [0], [], []
     for top in range(0, len(from_state), LANES):
         rows = from_input[top : top + LANES]
@@ -51,10 +62,9 @@ def lifted_tables(A: Array, B: Array, C: Array, D: Array, signals: list[int]) ->
         sources += [signals[j] * LANES for j in used]
         columns += [from_state[top : top + LANES].T, rows[:, used].reshape(LANES, -1).T]
         ends.append(ends[-1] + n + len(used) * LANES)
-    vectors = padded(n) // LANES + outputs
     return {
         "states": n,
-        "state_vectors": vectors - outputs,
+        "state_vectors": padded(n) // LANES,
         "vectors": vectors,
         "ends": ends,
         "sources": sources,

@@ -18,7 +18,7 @@ def direct_echo(channel: Channel) -> Array:
     """G[k], from the input k samples ago to the whitened residual, if the command does not react."""
     A, B, C, D = channel.response()
     inputs = channel.B.shape[1]
-    return _trimmed(impulse_response(A, B[:, :inputs], C, D[:, :inputs], _LENGTH))
+    return _trimmed(impulse_response(A, B[:, :inputs], C, D[:, :inputs], _LENGTH, fades=True))
 
 
 def loop_echo(plant: Plant, K: Array, L: Array, channel: Channel, reacting: bool = True) -> Array:
@@ -40,9 +40,11 @@ def loop_echo(plant: Plant, K: Array, L: Array, channel: Channel, reacting: bool
         ]
     )
     B, C = np.vstack([plant.B, drive, Bc]), np.hstack([zero((len(Cc), n)), -Dc @ K, Cc])
-    first = 0 if honest.any() else n
+    # With no honest sensor the plant does not matter, and with no forged one it equals the estimate.
+    first = n if honest.diagonal().all() or not honest.any() else 0
+    A[n : 2 * n, n : 2 * n] += A[n : 2 * n, :n] if first else 0.0
     with np.errstate(all="ignore"):
-        echo = impulse_response(A[first:, first:], B[first:], C[:, first:], Dc, _LENGTH)
+        echo = impulse_response(A[first:, first:], B[first:], C[:, first:], Dc, _LENGTH, fades=True)
     ceiling = _GROWTH * np.abs(direct_echo(channel)).max(axis=(0, 1))
     tame = (np.abs(echo) <= np.where(ceiling > 0, ceiling, np.inf)).all(axis=(1, 2))
     return _trimmed(echo if tame.all() else echo[: max(int(tame.argmin()), 1)])

@@ -1,8 +1,10 @@
 """Sums of short FIR filters over the recent history of a block's rows."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from loopmark.arrays import Array
 from loopmark.detection.residuals.block import STRIDE
@@ -22,22 +24,26 @@ class Wiring:
     terms: list[tuple[int, int, int, int]] = field(default_factory=list)  # row, age, first weight, length
     weights: list[float] = field(default_factory=list)
     _stored: dict[bytes, int] = field(default_factory=dict)
+    _tables: dict[object, list[tuple[int, int, int, int]]] = field(default_factory=dict)
 
     def add_line(self, *sources: tuple[int, int, Array]) -> int:
         """Each source is (first row, age, weights[time, row]). Returns the number of the line."""
         for first_row, age, table in sources:
-            for row, weights in enumerate(table.T, start=first_row):
-                used = np.flatnonzero(weights)
-                if used.size:
-                    kept = weights[used[0] : used[-1] + 1]
-                    if kept.tobytes() not in self._stored:
-                        self._stored[kept.tobytes()] = len(self.weights)
-                        self.weights += [*kept, *[0.0] * (padded(len(kept)) - len(kept))]
-                    self.terms.append(
-                        (row, age + len(weights) - 1 - int(used[-1]), self._stored[kept.tobytes()], len(kept))
-                    )
+            key = table.shape, table.tobytes()
+            if key not in self._tables:  # each actuator's line has the same table as the last
+                self._tables[key] = list(self._store(table))
+            self.terms += [(first_row + i, age + idle, at, size) for i, idle, at, size in self._tables[key]]
         self.ends.append(len(self.terms))
         return len(self.ends) - 2
+
+    def _store(self, table: Array) -> Iterator[tuple[int, int, int, int]]:
+        for row, weights in enumerate(table.T):
+            if (used := np.flatnonzero(weights)).size:
+                kept = weights[used[0] : used[-1] + 1]
+                if kept.tobytes() not in self._stored:
+                    self._stored[kept.tobytes()] = len(self.weights)
+                    self.weights += [*kept.tolist(), *[0.0] * (padded(len(kept)) - len(kept))]
+                yield row, len(weights) - 1 - int(used[-1]), self._stored[kept.tobytes()], len(kept)
 
     @property
     def depth(self) -> int:
@@ -53,31 +59,50 @@ class Taps(Struct):
     cursor: int  # where the next sample goes
     ends: Ints
     terms: Ints  # offset from the cursor, first weight, length
-    vector_ends: Ints  # the lines again, cut into vectors: offset from the cursor, first weight
-    vectors: Ints
+    # The lines again, for one sample at a time.
+    singles: int  # lines of one tap
+    single_taps: Ints  # place in `out`, offset from the cursor, weight
+    sums: int  # longer lines
+    sum_ends: Ints  # place in `out`, and the end of its vectors, which come in pairs
+    vectors: Ints  # offset from the cursor, first weight
     weights: Floats
     history: Floats
     out: Floats  # line by line, FRAME apart
 
 
 def start_taps(wiring: Wiring, rows: int) -> Taps:
-    stride = padded(wiring.depth + _ROOM + 2 * FRAME) | LANES  # an odd number of cache lines
-    terms = [(row * stride - age - length + 1, first, length) for row, age, first, length in wiring.terms]
-    vectors = [[(offset + k, first + k) for k in range(0, length, LANES)] for offset, first, length in terms]
+    depth, ends = wiring.depth, np.array(wiring.ends)
+    stride = padded(depth + _ROOM + 2 * FRAME) | LANES  # an odd number of cache lines
+    row, age, first, length = np.array(wiring.terms).reshape(-1, 4).T
+    terms = np.column_stack([row * stride - age - length + 1, first, length])
+    taps = np.diff(np.append(0, np.cumsum(length))[ends])
+    singles, sums = np.flatnonzero(taps == 1), np.flatnonzero(taps > 1)
+    vectors = [_in_vectors(terms[ends[line] : ends[line + 1]], len(wiring.weights)) for line in sums]
     return Taps(
-        vector_ends=np.cumsum([0, *map(len, vectors)])[wiring.ends],
-        vectors=[vector for term in vectors for vector in term],
+        singles=len(singles),
+        single_taps=np.column_stack([singles * FRAME, terms[ends[singles], :2]]),
+        sums=len(sums),
+        sum_ends=np.column_stack([sums * FRAME, np.cumsum(list(map(len, vectors)))]),
+        vectors=np.vstack([np.zeros((0, 2), int), *vectors]),
         lines=len(wiring.ends) - 1,
         rows=rows,
-        depth=wiring.depth,
+        depth=depth,
         stride=stride,
-        cursor=wiring.depth,
+        cursor=depth,
         ends=wiring.ends,
         terms=terms,
-        weights=wiring.weights,
+        weights=[*wiring.weights, *[0.0] * LANES],
         history=np.zeros((rows, stride)),
         out=np.zeros((len(wiring.ends) - 1, FRAME)),
     )
+
+
+def _in_vectors(terms: NDArray[np.int64], zeros: int) -> NDArray[np.int64]:
+    """A line's terms, eight taps at a time. An odd one out is paired with the weights at `zeros`."""
+    counts = -(-terms[:, 2] // LANES)
+    steps = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    vectors = np.repeat(terms[:, :2], counts, axis=0) + LANES * steps[:, None]
+    return np.vstack([vectors, [vectors[-1, 0], zeros]]) if len(vectors) % 2 else vectors
 
 
 @helper
@@ -105,13 +130,21 @@ def filter_rows(taps: Taps, rows: Floats, count: int) -> None:
 @inline
 def _one_sample(taps: Taps, now: Floats) -> None:
     """Vectors run along the taps. Weights are padded with zeros, and the history is always finite."""
-    vectors, ends, weights, out = taps.vectors, taps.vector_ends, taps.weights, taps.out
-    for line in range(taps.lines):
-        result = splat(0.0)
-        for k in range(ends[line], ends[line + 1]):
+    vector, weights, out = taps.vectors, taps.weights, taps.out
+    for k in range(taps.singles):
+        no_unroll()
+        tap = taps.single_taps + 3 * k
+        store(out + tap[0], splat(weights[tap[2]] * now[tap[1]]))
+    done = 0
+    for line in range(taps.sums):
+        a = b = splat(0.0)
+        end = taps.sum_ends[2 * line + 1]
+        while done < end:
             no_unroll()
-            result = result + load(weights + vectors[2 * k + 1]) * load(now + vectors[2 * k])
-        store(out + line * FRAME, spread_total(result))
+            a = a + load(weights + vector[1]) * load(now + vector[0])
+            b = b + load(weights + vector[3]) * load(now + vector[2])
+            vector, done = vector + 4, done + 2
+        store(out + taps.sum_ends[2 * line], spread_total(a + b))
 
 
 @inline
@@ -119,6 +152,8 @@ def _whole_frame(taps: Taps, now: Floats) -> None:
     """Vectors run along time. Taps eight apart need the same samples, so they are taken together."""
     terms, ends, weights = taps.terms, taps.ends, taps.weights
     for line in range(taps.lines):
+        if ends[line] == ends[line + 1]:  # it stays 0
+            continue
         a = b = c = d = splat(0.0)
         for term in range(ends[line], ends[line + 1]):
             source, weight = now + terms[3 * term], weights + terms[3 * term + 1]

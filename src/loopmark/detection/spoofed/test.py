@@ -146,10 +146,11 @@ def _pruned(weights: Array) -> Array:
 def _reach(bank: FilterBank, channel: int) -> list[Array]:
     """For each actuator that a channel tracks, which of the channel's residuals it reaches at all."""
     A, B, C, D = bank.channels[channel].response()
-    energies = [
-        np.diag(C @ lyapunov(A, np.outer(B[:, j], B[:, j])) @ C.T) + D[:, j] ** 2
-        for j in bank.actuators[channel]
-    ]
+    tracked = bank.actuators[channel]
+    if len(C) == 1:  # one equation then serves every actuator
+        whole = np.diag(B.T @ lyapunov(A.T, C.T @ C) @ B + D.T @ D)
+        return [whole[[j]] > 0 for j in tracked]
+    energies = [np.diag(C @ lyapunov(A, np.outer(B[:, j], B[:, j])) @ C.T) + D[:, j] ** 2 for j in tracked]
     return [energy > 1e-20 * energy.max() for energy in energies]
 
 

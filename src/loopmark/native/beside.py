@@ -1,0 +1,62 @@
+"""Compiling kernels in a second process, since Numba uses one core. The cache hands them over."""
+
+import gc
+import importlib
+import os
+import subprocess
+import sys
+import threading
+import typing
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from loopmark.native.cache import CheckedCache
+from loopmark.native.struct import field_type
+from loopmark.workers import usable_cores
+
+_PATIENCE = 60.0  # seconds
+_asked: set[Any] = set()
+_turn = threading.Lock()
+
+
+def compile_as_annotated(kernel: Any) -> None:
+    hints = typing.get_type_hints(kernel.py_func, include_extras=True)
+    kernel.compile(tuple(field_type(each) for name, each in hints.items() if name != "return"))
+
+
+@contextmanager
+def compiling_beside(*kernels: Any) -> Iterator[None]:
+    """These are compiled while the block runs. If that fails, their first use compiles them as usual."""
+    with _turn:
+        wanted = [each for each in kernels if each not in _asked and not each.overloads]
+        _asked.update(kernels)
+    names = [
+        f"{each.__module__}:{each.__name__}"
+        for each in wanted
+        if isinstance(each._cache, CheckedCache) and each._cache.is_empty()
+    ]
+    helper = None
+    if names and usable_cores() > 1 and os.path.basename(sys.executable or "").lower().startswith("python"):
+        start = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import _serve; _serve({names!r})"
+        with suppress(OSError):
+            nothing = subprocess.DEVNULL
+            helper = subprocess.Popen(
+                [sys.executable, "-c", start], stdin=nothing, stdout=nothing, stderr=nothing
+            )
+    try:
+        yield
+        if helper:
+            with suppress(subprocess.TimeoutExpired):
+                helper.wait(_PATIENCE)
+    finally:
+        if helper:
+            helper.kill()
+            helper.wait()
+
+
+def _serve(names: list[str]) -> None:
+    gc.disable()
+    for module, name in (each.split(":") for each in names):
+        compile_as_annotated(getattr(importlib.import_module(module), name))
+    os._exit(0)

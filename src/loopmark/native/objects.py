@@ -1,0 +1,127 @@
+"""Reading a vector from its Python object in a kernel, in a tenth of the time that NumPy takes to copy it.
+
+The fields' places are those of NumPy's `PyArrayObject`, which is part of its stable binary interface, and of
+CPython's lists and floats, which are checked at the start. The kernel must hold the GIL.
+"""
+
+import ctypes
+import sys
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import NativeValue, intrinsic, models, register_model, unbox
+
+from loopmark.native.jit import inline
+from loopmark.native.simd import no_unroll
+from loopmark.native.struct import Floats, Ints, Struct
+
+_DATA, _DIMENSIONS, _SHAPE, _STRIDES, _BASE, _DTYPE = range(6)
+
+
+_SIZE, _ITEMS = range(2)  # of a list
+
+
+class _ObjectType(types.Type):
+    """Any Python object, which the caller keeps alive. A kernel sees only its `identity`."""
+
+
+OBJECT = _ObjectType("loopmark.object")
+register_model(_ObjectType)(models.OpaqueModel)
+
+
+@unbox(_ObjectType)
+def _unbox(_: Any, instance: Any, c: Any) -> Any:
+    return NativeValue(c.builder.bitcast(instance, cgutils.voidptr_t))
+
+
+@intrinsic
+def identity(_: Any, given: Any) -> Any:
+    return types.int64(given), lambda _c, builder, _s, args: builder.ptrtoint(args[0], cgutils.intp_t)
+
+
+class VectorReader(Struct):
+    """The ids of types. 0 matches nothing."""
+
+    header: int = object.__basicsize__  # the type is its last word
+    float64: int
+    array: int
+    sequence: int
+    number: int
+    numpy_number: int
+
+
+def start_reader() -> VectorReader:
+    known = _lists_are_as_expected()
+    return VectorReader(
+        float64=id(np.dtype(np.float64)),
+        array=id(np.ndarray),
+        sequence=id(list) * known,
+        number=id(float) * known,
+        numpy_number=id(np.float64) * known,
+    )
+
+
+def _lists_are_as_expected() -> bool:
+    """Without the GIL, another thread could change a list while it is read."""
+    if not getattr(sys, "_is_gil_enabled", lambda: True)():
+        return False
+    probe, header = [1.5, np.float64(2.5)], object.__basicsize__
+    kind, size, items = (ctypes.c_int64 * 3).from_address(id(probe) + header - 8)
+    return (
+        (kind, size) == (id(list), 2)
+        and list((ctypes.c_int64 * 2).from_address(items)) == list(map(id, probe))
+        and [ctypes.c_double.from_address(id(each) + header).value for each in probe] == probe
+    )
+
+
+def _pointer_to(kind: Any) -> Any:
+    @intrinsic
+    def at(_: Any, address: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
+
+        return types.CPointer(kind)(types.int64), emit
+
+    return at
+
+
+_ints_at, _floats_at = _pointer_to(types.int64), _pointer_to(types.float64)
+
+
+@inline
+def read_vector(reader: VectorReader, source: int, target: Floats, length: int) -> bool:
+    """`source` is the id of a live object. Returns False unless it is `length` doubles and nothing else."""
+    fields = _ints_at(source + reader.header)
+    if fields[-1] == reader.array:
+        return _read_array(reader, fields, target, length)
+    if fields[-1] != reader.sequence:
+        return length == 1 and _read_number(reader, source, target)
+    read = fields[_SIZE] == length
+    for i in range(length if read else 0):
+        no_unroll()
+        read &= _read_number(reader, _ints_at(fields[_ITEMS])[i], target + i)
+    return read
+
+
+@inline
+def _read_number(reader: VectorReader, source: int, target: Floats) -> bool:
+    kind = _ints_at(source + reader.header)[-1]
+    if kind != reader.number and kind != reader.numpy_number:
+        return False
+    target[0] = _floats_at(source + reader.header)[0]
+    return True
+
+
+@inline
+def _read_array(reader: VectorReader, fields: Ints, target: Floats, length: int) -> bool:
+    if fields[_DTYPE] != reader.float64 or fields[_DIMENSIONS] & 0xFFFFFFFF != 1:
+        return False
+    data, stride = fields[_DATA], _ints_at(fields[_STRIDES])[0]
+    if _ints_at(fields[_SHAPE])[0] != length or (data | stride) & 7:
+        return False
+    for i in range(length):
+        no_unroll()
+        target[i] = _floats_at(data + i * stride)[0]
+    return True

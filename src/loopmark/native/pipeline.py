@@ -1,0 +1,107 @@
+"""Numba's compiler without the work that kernels do not need, which is most of a first use's wait.
+
+By default each small function is optimised and turned into machine code, and then again inside each of its
+callers. Here a kernel and all that it calls are optimised once, as a whole. That rests on names that Numba
+does not promise to keep, so without them its own compiler is used.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from numba.core import typed_passes, untyped_passes
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+from numba.core.compiler_machinery import PassManager
+
+_PASSES = [
+    *(getattr(untyped_passes, name, None) for name in ("TranslateByteCode", "FixupArgs", "IRProcessing")),
+    getattr(untyped_passes, "ReconstructSSA", None),
+    *(
+        getattr(typed_passes, name, None)
+        for name in ("NopythonTypeInference", "PreLowerStripPhis", "IRLegalization", "NativeLowering")
+    ),
+    getattr(typed_passes, "NoPythonBackend", None),
+]
+_STEPS = ("_optimize_functions", "_optimize_final_module", "_finalize_final_module")
+
+
+class _Whole(JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage.name == "linkonce_odr":
+                function.linkage = "internal"  # so that what has been merged everywhere is dropped
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+class _Part(_Whole):
+    """It is only ever linked into others, so it needs no machine code."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+        self._codegen = _Unloaded(self._codegen)
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+
+class _Unloaded:
+    def __init__(self, codegen: Any) -> None:
+        self._codegen = codegen
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._codegen, name)
+
+    def set_env(self, *_: Any) -> None:
+        pass
+
+
+_resolved: dict[Any, Any] = {}
+
+
+@contextmanager
+def _remembering(context: Any, name: str) -> Iterator[None]:
+    """Numba searches all its templates again for each `+` between two numbers."""
+    search, nested = getattr(context, name), name in vars(context)
+
+    def find(*arguments: Any) -> Any:
+        key = name, *(tuple(each) if isinstance(each, list | dict) else each for each in arguments)
+        if key not in _resolved:
+            _resolved[key] = search(*arguments)
+        return _resolved[key]
+
+    if not nested:
+        setattr(context, name, find)
+    try:
+        yield
+    finally:
+        if not nested:
+            delattr(context, name)
+
+
+class _Lean(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        with _remembering(self.state.typingctx, "resolve_function_type"):
+            return super().compile_extra(function)
+
+    def define_pipelines(self) -> list[Any]:
+        state, manager = self.state, PassManager("nopython")
+        kind = _Part if state.flags.no_cpython_wrapper else _Whole
+        state.library = kind(state.targetctx.codegen(), state.func_id.func_qualname)
+        state.library.enable_object_caching()
+        state.type_annotation = None
+        for each in _PASSES:
+            manager.add_pass(each)
+        manager.finalize()
+        return [manager]
+
+
+PIPELINE = _Lean if all(_PASSES) and all(hasattr(JITCodeLibrary, name) for name in _STEPS) else Compiler

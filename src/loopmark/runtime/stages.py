@@ -1,0 +1,94 @@
+"""A scan on two cores: one finds a block's residuals and proofs, while the other tests the block before.
+
+The tests read only what the first stage leaves in the block, and give nothing back, so the alarms are those
+of one monitor that does it all.
+"""
+
+import copy
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import cycle
+
+from loopmark.detection.alarms import Alarm
+from loopmark.detection.residuals.block import CAPACITY, Block
+from loopmark.native.struct import altered, exchange
+from loopmark.runtime.coverage import Coverage
+from loopmark.runtime.monitor import Monitor
+from loopmark.runtime.source import Samples
+from loopmark.workers import ahead
+
+_DEPTH = 4  # blocks by which the first stage may lead, so that neither waits for the other's slow moments
+_MOST_BYTES = 2**22  # of a block's residuals. Larger ones would leave the cache, and take much memory
+_PROOFS = ("unverified", "changed")
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A block that is done. Until the next is asked for, the tests' monitor has its data and scores."""
+
+    samples: Samples
+    first: int  # its first row in those
+    count: int
+    ended: list[Alarm]
+    active: list[Alarm]
+
+
+class Stages:
+    """`prover` and `tester` are views of one monitor. Without proof of life, each is the whole of it."""
+
+    def __init__(self, monitor: Monitor) -> None:
+        self.prover = self.tester = monitor
+        if monitor.life and monitor.block.rows.nbytes <= _MOST_BYTES:
+            self.prover = _view(monitor, proves=True, tests=0)
+            block = altered(monitor.block, shaper=altered(monitor.block.shaper))
+            self.tester = _view(monitor, proves=False, block=block, observing=0, prove=0)
+            self.tester.life = None
+        self.coverage = Coverage(self.prover)
+
+    def run(self, source: Iterable[Samples]) -> Iterator[Checked]:
+        prover, tester = self.prover, self.tester
+        if tester is prover:
+            yield from self._prove(ahead(iter(source)))
+            return
+        spares = cycle([altered(tester.block) for _ in range(_DEPTH + 2)])
+
+        def handed_over() -> Iterator[tuple[Checked, Block]]:
+            for part in self._prove(ahead(iter(source))):
+                _pass_on(prover.block, spare := next(spares))
+                yield part, spare
+
+        for part, spare in ahead(handed_over(), _DEPTH):
+            _pass_on(spare, tester.block)
+            if not part.first:
+                tester.excuse(part.samples.excused)
+                tester.skip_to(part.samples.first)
+            part.ended.extend(tester.check(part.count))
+            part.active.extend(tester.active() if tester.checker.alarmed else ())
+            yield part
+
+    def _prove(self, source: Iterable[Samples]) -> Iterator[Checked]:
+        prover = self.prover
+        for samples in source:
+            if prover is self.tester:
+                prover.excuse(samples.excused)
+            self.coverage.skip_to(samples.first)
+            prover.skip_to(samples.first)
+            for first in range(0, len(samples.y), CAPACITY):
+                count = prover.load(first, samples.y, samples.u, samples.e, samples.manual)
+                ended = prover.check(count)
+                self.coverage.after_block(count)
+                yield Checked(samples, first, count, ended, prover.active() if prover.checker.alarmed else [])
+
+
+def _view(monitor: Monitor, proves: bool, **changes: object) -> Monitor:
+    view = copy.copy(monitor)
+    view.episodes = {kind: each for kind, each in monitor.episodes.items() if (kind in _PROOFS) == proves}
+    episodes = list(view.episodes.values())
+    view.checker = altered(monitor.checker, kinds=len(episodes), episodes=episodes, **changes)
+    view.block = view.checker.block
+    return view
+
+
+def _pass_on(source: Block, target: Block) -> None:
+    exchange(source, target, Block.scratch)
+    target.faults, target.manuals = source.faults, source.manuals
