@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import loopmark
-from loopmark.examples import VEHICLE
+from loopmark.examples import VEHICLE, WITH_GPS
 from loopmark.workers import usable_cores
 
 
@@ -16,15 +16,7 @@ def vehicle(**tables: Any) -> loopmark.Design:
 
 
 def guarded_vehicle(**tables: Any) -> loopmark.Design:
-    """With a trusted GPS that is good to 0.1 m, and 0.9 m to each side of its lane."""
-    plant = {
-        "C": [[1, 0, 0, 0, 0], [0, 1, 0, 0, 0], [0, 0, 1, 0, 0], [0, 1, 0, 0, 0]],
-        "outputs": ["heading", "lateral", "distance", "gps"],
-        "safe_min": {"lateral": -0.9},
-        "safe_max": {"lateral": 0.9},
-    }
-    noise = {"measurement": [1e-5, 1e-5, 1e-5, 1e-2]}
-    return vehicle(**({"plant": plant, "noise": noise, "recovery": {"trusted": ["gps"]}} | tables))
+    return vehicle(**(WITH_GPS | tables))
 
 
 def best_times(*works: Callable[[], object], repeats: int = 5) -> list[float]:

@@ -1,12 +1,15 @@
 """What the tests share, and a simulation of the loop that owes nothing to loopmark's own."""
 
+import base64
 import json
 import os
+import re
 import shutil
 import sys
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -58,6 +61,15 @@ def cli(*arguments):
     assert "Unexpected" not in result.stderr, result.stderr
     document = json.loads(result.stdout) if "--json" in arguments else None
     return SimpleNamespace(status=result.exit_code, out=result.stdout, err=result.stderr, json=document)
+
+
+def pictures(page):
+    """The texts in each image of a page, the phone's before the desk's. It may have no other kind of link."""
+    sources = re.findall(r'(?:src|srcset|href)="([^"]*)"', Path(page).read_text())
+    images = (
+        base64.b64decode(each.removeprefix("data:image/svg+xml;base64,"), validate=True) for each in sources
+    )
+    return [[text.text for text in ElementTree.fromstring(each).findall(".//{*}text")] for each in images]
 
 
 def kinds(result, kind):

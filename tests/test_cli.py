@@ -1,4 +1,3 @@
-import base64
 import os
 import re
 import subprocess
@@ -8,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import COMMAND, ROOT, cli, small
+from support import COMMAND, ROOT, cli, pictures, small
 
 import loopmark
 from loopmark.files import whole_file
@@ -110,10 +109,7 @@ def test_a_report_is_one_page_in_which_names_stay_text():
     page = Path("r.html").read_text()
     assert "<script" not in page and "&lt;script&gt;" in page
     assert page.index("SPOOFED") < page.index("Signals") < page.index("Statistics") < page.index("<h2>Alarms")
-    sources = re.findall(r'(?:src|href)="([^"]*)"', page)
-    assert len(sources) == 2 and all(
-        base64.b64decode(x.removeprefix("data:image/png;base64,"))[1:4] == b"PNG" for x in sources
-    )
+    assert len(drawn := pictures("r.html")) == 6 and name in drawn[0] and f"{name}, measured" in drawn[3]
 
 
 def test_thinning_a_long_log_keeps_every_peak():
@@ -166,7 +162,8 @@ def test_a_wheel_works_away_from_the_checkout_and_needs_no_writable_install(tmp_
 
     assert run("demo", "--runs", "4").stderr.count("Compiling") == 1
     page = Path("loopmark-demo.html").read_text()
-    assert page.index("How fast each test is") < page.index("Figure 1") and page.count("<img") == 6
+    assert page.index("How fast each test is") < page.index("Figure 1") and page.count("<img") == 8
+    assert page.index("it stays in its lane") < page.index("at one false alarm in") < page.index("<img")
     run("example", "-o", "m.toml")
     assert "Compiling" not in run("export-c", "m.toml", "-o", "c").stderr
     assert list((tmp_path / "cache" / "loopmark").rglob("*.nbi"))

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg
+from scipy.linalg import solve_discrete_are
 from support import (
     INTEGRATOR,
     VEHICLE,
@@ -18,6 +19,7 @@ from support import (
 )
 
 import loopmark
+from loopmark.arrays import impulse_response
 
 PLANTS = {"ac18": 0.01, "he6": 0.02, "je1": 0.01, "ih": 0.1, "lah": 0.01, "CDplayer": 1e-3}
 
@@ -188,3 +190,31 @@ def test_the_optimised_covariance_is_part_of_the_stored_watermark():
 
 def test_an_external_controller_has_no_gain_to_report():
     assert small(INTEGRATOR, controller={"external": True}).K is None
+
+
+@pytest.mark.parametrize(("inputs", "outputs", "length"), [(1, 1, 1), (1, 7, 2), (7, 1, 50), (3, 2, 333)])
+def test_a_pulse_response_equals_the_plain_recursion(inputs, outputs, length):
+    random = np.random.default_rng(length)
+    A = 0.99 * np.linalg.qr(random.standard_normal((5, 5)))[0]
+    B, C, D = (random.standard_normal(shape) for shape in ((5, inputs), (outputs, 5), (outputs, inputs)))
+    expected = [D, *(C @ np.linalg.matrix_power(A, k) @ B for k in range(length - 1))]
+    np.testing.assert_allclose(impulse_response(A, B, C, D, length), expected, atol=1e-11)
+
+
+def test_a_large_plants_gains_are_scipys():
+    random = np.random.default_rng(0)
+    A, B, C = (
+        random.standard_normal((60, 60)) / 7.5,
+        random.standard_normal((60, 2)),
+        random.standard_normal((3, 60)),
+    )
+    cross = 0.02 * random.standard_normal((60, 3))
+    design = small({"dt": 1, "A": A, "B": B, "C": C}, noise={"process": 1, "measurement": 1, "cross": cross})
+    P, X = (
+        solve_discrete_are(A.T, C.T, np.eye(60), np.eye(3), s=cross),
+        solve_discrete_are(A, B, np.eye(60), np.eye(2)),
+    )
+    np.testing.assert_allclose(
+        design.L, (A @ P @ C.T + cross) @ np.linalg.inv(C @ P @ C.T + np.eye(3)), atol=1e-9
+    )
+    np.testing.assert_allclose(design.K, np.linalg.solve(B.T @ X @ B + np.eye(2), B.T @ X @ A), atol=1e-9)

@@ -244,3 +244,28 @@ def test_every_kind_of_array_gives_the_command_of_a_list(design):
         with pytest.raises(LoopmarkError, match="3 values"):
             loop.step(wrong)
     assert loop.sample == 2
+
+
+def test_every_form_of_a_call_takes_the_same_step(design, healthy):
+    """The kernel reads arrays, lists and floats itself, and must leave anything else to Python."""
+    forms = [
+        lambda row: row,
+        lambda row: np.repeat(row, 2)[::2],
+        lambda row: row.tolist(),
+        list,
+        tuple,
+        lambda row: [*row[:-1], repr(float(row[-1]))],
+        lambda row: np.ma.array(row),
+        lambda row: row.astype(">f8"),
+    ]
+    loops = [design.start(KEY, NONCE) for _ in forms]
+    for y, command in zip(healthy.y[:50], healthy.u - healthy.e, strict=False):
+        steps = [loop.step(form(y), command=form(command)) for loop, form in zip(loops, forms, strict=True)]
+        assert (np.array(steps) == steps[0]).all()
+    for y, command in (([0.0] * 3, [0.0]), ([0.0] * 4, [0.0] * 2), ([0.0] * 3, [0.0, np.inf]), (0.0, 0.0)):
+        with pytest.raises(loopmark.LoopmarkError):
+            loops[0].step(y, command=command)
+    assert (
+        loops[0].step([0, None, 0], command=[1, 0]).tolist()
+        == loops[1].step([0.0, np.nan, 0.0], [1.0, 0.0]).tolist()
+    )

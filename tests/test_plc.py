@@ -69,6 +69,8 @@ def test_three_commands_protect_a_loop_across_a_restart_of_the_server(plc):
             assert again.tell("status")["bias"] == [0]
     # The log gives `detect` the same alarms, and shows a watermark that did not start over.
     found = cli("detect", "tank.toml", "run.csv", "--json").json
+    times = [(alarm.pop("time")[:19], alarm.pop("end_time")) for alarm in found["alarms"]]
+    assert forged(guard.events)[0]["time"][:19] in dict(times)
     assert found["alarms"] == episodes(guard.events) and found["samples"] == guard.events[-1]["samples"]
     e = pl.read_csv("run.csv")["e_valve"].to_numpy()
     assert len(set(e[e != 0])) == np.count_nonzero(e) > 200 and guard.events[-1]["lost"] > 5

@@ -14,16 +14,16 @@ if TYPE_CHECKING:
     from loopmark.api.design import Design, Loop, build, load
     from loopmark.api.detect import detect, deviations
     from loopmark.api.export import export_c, export_fmu
-    from loopmark.api.identify import Identification, identify
+    from loopmark.api.identification import Identification
+    from loopmark.api.identify import identify
     from loopmark.api.publisher import Publisher
+    from loopmark.api.results import Detection, Deviations, Evaluation
     from loopmark.api.simulate import Simulation, evaluate, simulate
     from loopmark.detection.alarms import Alarm
     from loopmark.errors import LoopmarkError
-    from loopmark.runtime.asymptotic import Deviations
     from loopmark.runtime.coverage import Span
-    from loopmark.runtime.scan import Detection
     from loopmark.simulation.attacks import Attack
-    from loopmark.simulation.estimates import Estimate, Evaluation
+    from loopmark.simulation.estimates import Estimate
     from loopmark.watermark.keys import Key
 
 __all__ = [
@@ -57,16 +57,16 @@ _HOMES = {
     "api.design": ("Design", "Loop", "build", "load"),
     "api.detect": ("detect", "deviations"),
     "api.export": ("export_c", "export_fmu"),
-    "api.identify": ("Identification", "identify"),
+    "api.identification": ("Identification",),
+    "api.identify": ("identify",),
     "api.publisher": ("Publisher",),
+    "api.results": ("Detection", "Deviations", "Evaluation"),
     "api.simulate": ("Simulation", "evaluate", "simulate"),
     "detection.alarms": ("Alarm",),
     "errors": ("LoopmarkError",),
-    "runtime.asymptotic": ("Deviations",),
     "runtime.coverage": ("Span",),
-    "runtime.scan": ("Detection",),
     "simulation.attacks": ("Attack",),
-    "simulation.estimates": ("Estimate", "Evaluation"),
+    "simulation.estimates": ("Estimate",),
     "watermark.keys": ("Key",),
 }
 

@@ -43,7 +43,7 @@ def on_threads(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def ahead(items: Iterator[Result], depth: int = 1) -> Iterator[Result]:
+def ahead(items: Iterator[Result], depth: int = 1) -> Generator[Result, None, None]:
     """The same items, of which up to `depth` are made on another thread while one is in use."""
     item = next(items, None)
     pool = ThreadPoolExecutor(1)

@@ -1,12 +1,14 @@
 """A design as users hold it, the two ways to make one, and the loop that it starts."""
 
 import math
+import os
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from loopmark.api.shown import Shown
 from loopmark.arrays import Array, named
 from loopmark.design.compile import compile_design
 from loopmark.design.compiled import CompiledDesign
@@ -19,9 +21,12 @@ from loopmark.model.systems import plant_table
 from loopmark.runtime.loop import LiveLoop
 from loopmark.watermark.keys import KeyLike
 
+if TYPE_CHECKING:
+    from loopmark.report.plots.sheet import Sheet
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Design:
+class Design(Shown):
     """A watermarked loop, ready to run. `loopmark.load` and `loopmark.build` make one.
 
         u = -K x̂ + e,    r = y - C x̂ - D u,    x̂⁺ = A x̂ + B u + L r
@@ -109,6 +114,18 @@ class Design:
     def watermark(self, key: KeyLike, nonce: bytes | str, count: int, start: int = 0) -> Array:
         """The watermark of a run, count×q, from sample `start` on."""
         return self._compiled.stream(key, nonce).samples(start, count)
+
+    def columns(self) -> dict[str, Any]:
+        """A row for each sensor, with its delays in samples."""
+        figures = ("expected_delay", "replay_delay", "max_unverified")
+        return {"sensor": list(self.outputs)} | {name: list(getattr(self, name).values()) for name in figures}
+
+    def _draw(self, sheet: "Sheet") -> None:
+        from loopmark.design.preview import preview, sizing
+        from loopmark.report.plots import models
+
+        models.delays(sheet, self._compiled, sizing(self._compiled))
+        models.watermarked(sheet, self._compiled.plant, preview(self._compiled))
 
     def __repr__(self) -> str:
         return f"<Design: {len(self.L)} states, inputs {list(self.inputs)}, outputs {list(self.outputs)}>"
@@ -205,5 +222,16 @@ def _wrap(compiled: CompiledDesign) -> Design:
     return Design(**shown, _compiled=compiled)
 
 
-def unwrap(design: Design) -> CompiledDesign:
-    return design._compiled
+def as_design(given: Design | PathLike) -> Design:
+    if isinstance(given, Design):
+        return given
+    if not isinstance(given, str | os.PathLike):
+        cure = "Give its .design." if hasattr(given, "design") else "`loopmark.build` makes one from arrays."
+        raise LoopmarkError(
+            f"A design or a model file's path is needed, not a {type(given).__name__}. {cure}"
+        )
+    return load(given)
+
+
+def unwrap(design: Design | PathLike) -> CompiledDesign:
+    return as_design(design)._compiled

@@ -3,15 +3,18 @@
 from typing import Any
 
 from loopmark.api.design import Design, unwrap
+from loopmark.api.results import Detection, Deviations, public
 from loopmark.detection.detector import DEFAULT
 from loopmark.files import PathLike
-from loopmark.runtime.asymptotic import Deviations, running_deviations
-from loopmark.runtime.scan import Detection, calibrated, open_and_scan
+from loopmark.runtime import scan
+from loopmark.runtime.asymptotic import running_deviations
+from loopmark.runtime.scan import Record, calibrated, open_and_scan
 from loopmark.runtime.source import LogOptions
+from loopmark.runtime.trace import Trace
 
 
 def detect(
-    design: Design,
+    design: Design | PathLike,
     log: Any,
     *,
     test: str = DEFAULT,
@@ -36,18 +39,23 @@ def detect(
     detector = compiled.detector(test, window, alpha)
     if calibrate is not None:
         detector = calibrated(compiled, detector, calibrate, options)
-    result, name = open_and_scan(compiled, detector, log, options, traced=report is not None)
+    trace = Trace(len(compiled.outputs + compiled.inputs) + len(detector.tests))
+    result, name = open_and_scan(compiled, detector, log, options, None if report is None else trace.add)
     if report is not None:
         from loopmark.report.detection import write_detection_report  # Matplotlib is slow to import
 
-        write_detection_report(report, compiled, result, name)
-    return result
+        write_detection_report(report, compiled, result, trace, name)
+
+    def again(record: Record) -> scan.Detection:
+        return open_and_scan(compiled, detector, log, options, record)[0]
+
+    return public(Detection, result, _design=compiled, _scan=again)
 
 
-def deviations(design: Design, log: Any, **reading: Any) -> Deviations:
+def deviations(design: Design | PathLike, log: Any, **reading: Any) -> Deviations:
     """Run the asymptotic tests over a log, which is given and read as for `detect`.
 
     >>> loopmark.deviations(design, loopmark.simulate(design, 2000)).correlation.shape
     (2000,)
     """
-    return running_deviations(unwrap(design), log, LogOptions(**reading))
+    return public(Deviations, running_deviations(unwrap(design), log, LogOptions(**reading)))

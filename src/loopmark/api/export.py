@@ -9,7 +9,7 @@ from loopmark.files import PathLike
 
 
 def export_c(
-    design: Design, folder: PathLike, *, prefix: str = "loopmark", precision: str = "double"
+    design: Design | PathLike, folder: PathLike, *, prefix: str = "loopmark", precision: str = "double"
 ) -> list[Path]:
     """Write `<prefix>.h`, `<prefix>.c` and `example/main.c` in `folder`, and return their paths.
 
@@ -21,7 +21,7 @@ def export_c(
     return write_library(unwrap(design), folder, prefix, precision)
 
 
-def export_fmu(design: Design, path: PathLike, *, binary: bool = True) -> Path:
+def export_fmu(design: Design | PathLike, path: PathLike, *, binary: bool = True) -> Path:
     """Write an FMI 2.0 co-simulation unit, with a binary for this machine if it has a C compiler.
 
     No key is written: the unit takes it at run time, or draws one.

@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from loopmark.api.design import Design, build, unwrap
+from loopmark.api.design import build, unwrap
+from loopmark.api.identification import Identification
 from loopmark.api.proposal import propose, proposed_tables, table_of
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
-from loopmark.files import PathLike, write_text
+from loopmark.files import PathLike
 from loopmark.identification.controller import controller_tables
 from loopmark.identification.drift import drift_table
 from loopmark.identification.excitation import EXPERIMENT
@@ -21,85 +20,15 @@ from loopmark.identification.logged import logged_watermark
 from loopmark.identification.record import Record, read_record
 from loopmark.identification.structure import Structure, find_structure
 from loopmark.identification.validation import Quality, judge
-from loopmark.identification.writing import plant_and_noise, to_toml
+from loopmark.identification.writing import plant_and_noise
 from loopmark.model import matrices
 from loopmark.model.schema import MOST_TOLERANCE
-from loopmark.report.price import in_brief, price
+from loopmark.report.readiness import GOOD_TOLERANCE
 from loopmark.runtime.source import LogOptions
 from loopmark.threads import one_thread
 
 _HELD_OUT = 0.25
-_LEAST_TOLERANCE, _WIDE_TOLERANCE = 0.1, 0.5
-
-
-@dataclass(frozen=True, eq=False)
-class Identification:
-    """A fitted model. `design` is ready to use, and `save` writes its model file.
-
-    The figures come from a fit to the first three quarters of the log, judged on the last quarter;
-    the model is then refined on the whole. A fit is 1 - RMS error / standard deviation, one step
-    ahead (`fit`) or from the inputs alone (`simulation_fit`; `None` unless the plant is clearly
-    stable). `whiteness` is Ljung and Box's p-value. `gain_tolerance` is what the fit supports.
-
-    `design` has the log's own watermark, if that is fit to be one. `proposal` is the same design with a
-    shaped watermark, the smallest that is no slower.
-    """
-
-    design: Design
-    order: int
-    dead_time: dict[str, int]
-    feedthrough: bool
-    closed_loop: bool
-    fit: dict[str, float]
-    simulation_fit: dict[str, float] | None
-    whiteness: dict[str, float]
-    gain_tolerance: float
-    notes: tuple[str, ...]
-    proposal: Design
-    _source: str = field(repr=False)
-    _tables: dict[str, Any] = field(repr=False)
-
-    def as_dict(self) -> dict[str, Any]:
-        shown = {name: value for name, value in vars(self).items() if name != "design" and name[0] != "_"}
-        return shown | {"proposal": price(unwrap(self.proposal))}
-
-    def summary(self) -> list[str]:
-        lateness = ", ".join(f"{name} {samples}" for name, samples in self.dead_time.items() if samples)
-        lines = [
-            f"Order {self.order}, {'with' if self.feedthrough else 'no'} feedthrough, "
-            f"{f'dead time in samples: {lateness}' if lateness else 'no dead time'}. "
-            f"The log is {'closed' if self.closed_loop else 'open'} loop, with dt = {self.design.dt:g} s.",
-            "Fit on the held-out last quarter:",
-        ]
-        for name, fit in self.fit.items():
-            simulated = (
-                f", {self.simulation_fit[name]:.1%} from the inputs alone" if self.simulation_fit else ""
-            )
-            white = "white" if self.whiteness[name] > 0.01 else "not white"
-            lines.append(
-                f"  {name}: {fit:.1%} one step ahead{simulated}; residual {white} (p = "
-                f"{self.whiteness[name]:.2g})"
-            )
-        written = self._tables["detector"]["gain_tolerance"]
-        return [
-            *lines,
-            f"The fit supports a gain tolerance of ±{self.gain_tolerance:.0%}; the model has ±{written:.0%}.",
-            *(["The log's watermark:", *in_brief(unwrap(self.design))] * (self.design is not self.proposal)),
-            "The proposed watermark:",
-            *in_brief(unwrap(self.proposal)),
-        ]
-
-    def save(self, path: PathLike, *, proposed: bool = False) -> None:
-        """Write the model file of `design`, or of `proposal`."""
-        tables = proposed_tables(self._tables, self.proposal) if proposed else self._tables
-        which = "the proposed" if proposed or self.design is self.proposal else "the log's"
-        heading = [
-            f"Fitted by `loopmark identify` to {Path(self._source).name}.",
-            *self.summary(),
-            f"This model has {which} watermark.",
-            *self.notes,
-        ]
-        write_text(path, to_toml(tables, heading))
+_WIDE_TOLERANCE = 0.5
 
 
 def identify(
@@ -113,6 +42,7 @@ def identify(
     input_min: Any = None,
     input_max: Any = None,
     drift: bool = True,
+    report: PathLike | None = None,
     **reading: Any,
 ) -> Identification:
     """Fit a model with its noise to a log of the healthy plant, in open or closed loop.
@@ -120,7 +50,8 @@ def identify(
     `inputs` and `outputs` are column names, or numbers from 1. `measured_inputs`, `input_min` and
     `input_max` go into the model as they are; without them, limits that the log ran into are
     used. `drift` lets loads and the operating point move; without it, an offset that lasts is an
-    `anomaly` for as long as it does. The log is given and read as for `detect`.
+    `anomaly` for as long as it does. `report` writes an HTML page. The log is given and read as for
+    `detect`.
 
     >>> found = loopmark.identify(loopmark.simulate(design, 3000), ["acceleration"], ["distance"])
     >>> found.order
@@ -164,7 +95,7 @@ def identify(
             )
     if measured_inputs:
         plant["measured_inputs"] = list(measured_inputs)
-    tolerance = max(math.ceil(100 * quality.gain_tolerance) / 100, _LEAST_TOLERANCE)
+    tolerance = max(math.ceil(100 * quality.gain_tolerance) / 100, GOOD_TOLERANCE)
     logged = logged_watermark(record, ~np.isin(record.inputs, measured_inputs))
     tables: dict[str, Any] = {
         "plant": plant,
@@ -191,7 +122,7 @@ def identify(
     proposal = propose(tables, design, logged.fit)
     if not logged.fit and record.e is None:
         tables, design = proposed_tables(tables, proposal), proposal
-    return Identification(
+    found = Identification(
         design=design,
         order=len(final.model.F),
         dead_time=dict(zip(record.inputs, final.dead_time, strict=True)),
@@ -203,9 +134,14 @@ def identify(
         gain_tolerance=quality.gain_tolerance,
         notes=(*notes, *design.notes),
         proposal=proposal,
-        _source=record.source,
         _tables=tables,
+        _record=record,
+        _fit=final,
+        _quality=quality,
     )
+    if report is not None:
+        found._write_report(report, design)
+    return found
 
 
 def _named(record: Record, values: Array) -> dict[str, float]:

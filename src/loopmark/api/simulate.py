@@ -1,30 +1,35 @@
 """Simulating one run, or a campaign of many."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from loopmark.api.design import Design, unwrap
+from loopmark.api.design import Design, as_design, unwrap
+from loopmark.api.results import Evaluation, public
+from loopmark.api.shown import Shown, add_columns
 from loopmark.arrays import Array
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.detector import DEFAULT
 from loopmark.files import PathLike
 from loopmark.logs.write import log_columns, write_log
 from loopmark.model.matrices import whole_number
+from loopmark.report.recovery import run_lines
 from loopmark.simulation.attacks import Attack
 from loopmark.simulation.campaign import Progress, run_campaign
-from loopmark.simulation.estimates import Evaluation
 from loopmark.simulation.run import Run
 from loopmark.simulation.scenario import Controller, make_scenario
 from loopmark.simulation.simulate import whole_run
 from loopmark.simulation.trials import make_trials
 from loopmark.watermark.keys import KeyLike
 
+if TYPE_CHECKING:
+    from loopmark.report.plots.sheet import Sheet
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Simulation:
+class Simulation(Shown):
     """One row a sample: measurements `y` as received, commands `u`, watermark `e`, and `true_y`.
 
     `plant_y` is `true_y` without the sensors' noise, and `distrusted` has a flag for each sensor.
@@ -52,9 +57,34 @@ class Simulation:
         """Write a log that `detect` reads: .csv, .tsv, .csv.gz or .parquet."""
         write_log(path, [self.columns()])
 
+    def _table(self) -> dict[str, Any]:
+        """The log, and then what no log has."""
+        hidden = {"true": self.plant_y, "distrusted": self.distrusted}
+        pairs = (
+            (what, *pair)
+            for what, each in hidden.items()
+            for pair in zip(self.design.outputs, each.T, strict=False)
+        )
+        return add_columns(self.columns(), {}, {f"{what}_{name}": values for what, name, values in pairs})
+
+    def _draw(self, sheet: "Sheet") -> None:
+        from loopmark.report.plots import runs
+
+        true = self.plant_y if self.plant_y.size else self.true_y
+        runs.simulation(sheet, unwrap(self.design).plant, self.y, true, self.u, self.distrusted)
+
+    def __repr__(self) -> str:
+        ran_away = [] if self.diverged_at is None else [f"It ran away at sample {self.diverged_at:,}."]
+        lines = [
+            f"<Simulation of {len(self.y):,} samples>",
+            *run_lines(self.excursion, self.safe, {}),
+            *ran_away,
+        ]
+        return "\n  ".join(lines)
+
 
 def simulate(
-    design: Design,
+    design: Design | PathLike,
     samples: int,
     *,
     seed: int = 0,
@@ -79,6 +109,7 @@ def simulate(
 
     >>> run = loopmark.simulate(design, 2000, seed=1, attack=loopmark.Attack("replay", start=1000))
     """
+    design = as_design(design)
     scenario = make_scenario(
         unwrap(design),
         samples,
@@ -98,7 +129,7 @@ def simulate(
 
 
 def evaluate(
-    design: Design,
+    design: Design | PathLike,
     runs: int,
     samples: int,
     *,
@@ -128,7 +159,8 @@ def evaluate(
     """
     scenario = make_scenario(unwrap(design), samples, attack, _true_plant(plant), gain, student_t)
     plan = make_trials(scenario, test, window, alpha, whole_number("seed", seed, 0))
-    return run_campaign(plan, whole_number("runs", runs, 1), threads, scheduler, checkpoint, progress)
+    found = run_campaign(plan, whole_number("runs", runs, 1), threads, scheduler, checkpoint, progress)
+    return public(Evaluation, found)
 
 
 def _true_plant(plant: Design | PathLike | None) -> CompiledDesign | PathLike | None:

@@ -8,6 +8,7 @@ import re
 import signal
 import sys
 import threading
+import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +16,7 @@ from typing import Any
 
 import typer
 
+from loopmark.cli.waiting import line
 from loopmark.errors import LoopmarkError
 
 ALARM, FAILURE, INCONCLUSIVE = 1, 2, 3
@@ -23,7 +25,8 @@ ALARM, FAILURE, INCONCLUSIVE = 1, 2, 3
 def say(text: str = "", *, error: bool = False) -> None:
     """Print text that may quote a user's file, whose control characters must not reach the terminal."""
     safe = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
-    print(safe, file=sys.stderr if error else sys.stdout, flush=True)
+    with line.hidden(until_told=not error):
+        print(safe, file=sys.stderr if error else sys.stdout, flush=True)
 
 
 def warn(text: str) -> None:
@@ -32,9 +35,16 @@ def warn(text: str) -> None:
 
 def table(rows: Sequence[Sequence[object]]) -> None:
     cells = [[str(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
     for row in cells:
-        say("  " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+        padded = (cell + " " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True))
+        say("  " + "  ".join(padded).rstrip())
+
+
+def _width(text: str) -> int:
+    return sum(
+        1 + (unicodedata.east_asian_width(each) in "WF") - bool(unicodedata.combining(each)) for each in text
+    )
 
 
 def _plain(value: Any) -> Any:
@@ -49,7 +59,8 @@ def _plain(value: Any) -> Any:
 
 
 def emit(document: Any) -> None:
-    print(json.dumps(_plain(document)), flush=True)
+    with line.hidden(until_told=True):
+        print(json.dumps(_plain(document)), flush=True)
 
 
 def check_output(path: Path | None, *inputs: Path | None) -> None:
@@ -74,23 +85,21 @@ def announce_compiling() -> None:
 @contextmanager
 def progress_bar(label: str, logged: bool = False) -> Iterator[Callable[[float], None]]:
     """Where there is no terminal, a `logged` one prints a line at each tenth."""
-    from rich.console import Console
-    from rich.progress import Progress
+    tenths = 0
 
-    terminal = Console(stderr=True)
-    with Progress(console=terminal, transient=True, disable=not terminal.is_terminal) as bar:
-        task, shown = bar.add_task(label, total=1.0), 0.0
+    def advance(done: float) -> None:
+        nonlocal tenths
+        line.show(label, done)
+        if logged and not sys.stderr.isatty() and int(10 * done) > tenths:
+            tenths = int(10 * done)
+            say(f"{label}: {done:.0%}", error=True)
 
-        def advance(done: float) -> None:
-            nonlocal shown
-            if logged and not terminal.is_terminal and int(10 * done) > int(10 * shown):
-                shown = done
-                say(f"{label}: {done:.0%}", error=True)
-            elif done - shown > 0.002:
-                shown = done
-                bar.update(task, completed=done)
-
+    line.show(label, 0.0)
+    line.held = True
+    try:
         yield advance
+    finally:
+        line.held = False
 
 
 @contextmanager
@@ -115,7 +124,7 @@ def guarded(command: Callable[..., int | None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         try:
-            with _interruptible():
+            with _interruptible(), line.running():
                 status = command(**arguments) or 0
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

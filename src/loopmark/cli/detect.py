@@ -47,8 +47,11 @@ def detect(
 ) -> int:
     """Check logs for forged sensors. Exits 1 if there is an alarm."""
     from loopmark.api.detect import detect as check
+    from loopmark.runtime.monitor import prepare
 
     console.check_output(report, model, calibrate, key, *logs)
+    if test == "default":
+        prepare()
     design = options.load_running_design(model, interval)
     settings: dict[str, Any] = {"test": test, "window": window, "alpha": alpha, "calibrate": calibrate}
     settings |= {
@@ -108,12 +111,18 @@ def _summarise(result: "Detection") -> None:
     if result.alarms:
         console.say("")
         rows = [
-            (alarm.kind, f"{alarm.start:,} to {alarm.end:,}", ", ".join(alarm.sensors), alarm.cause or "")
-            for alarm in result.alarms
+            (
+                each.kind,
+                f"{each.start:,} to {each.end:,}",
+                each.time or "",
+                ", ".join(each.sensors),
+                each.cause or "",
+            )
+            for each in result.alarms
         ]
-        console.table(
-            [("kind", "samples", "sensors", "cause" * any(row[3] for row in rows)), *rows[:_LISTED]]
-        )
+        shown = [j for j in range(5) if any(row[j] for row in rows)]
+        heading = ("kind", "samples", "from", "sensors", "cause")
+        console.table([[row[j] for j in shown] for row in (heading, *rows[:_LISTED])])
         if len(rows) > _LISTED:
             console.say(f"  and {len(rows) - _LISTED:,} more; --json lists them all.")
         for kind in dict.fromkeys(alarm.kind for alarm in result.alarms):
@@ -150,7 +159,13 @@ def _many(
         settings | {"calibrate": settings["calibrate"] and settings["calibrate"].absolute()},
     )
     paths = [log.absolute() for log in logs]
-    found = dict(on_cluster(work, paths, scheduler) if scheduler else on_threads(work, paths, threads))
+    found: dict[Path, Any] = {}
+    with console.progress_bar("Checking the logs") as advance:
+        for path, result in (
+            on_cluster(work, paths, scheduler) if scheduler else on_threads(work, paths, threads)
+        ):
+            found[path] = result
+            advance(len(found) / len(paths))
     read = {path: result for path in paths if not isinstance(result := found[path], str)}
     shown = {log.absolute(): str(log) for log in logs}
     found |= zip(read, with_repeats([shown[path] for path in read], list(read.values())), strict=True)

@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from loopmark.cli import console, options
+from loopmark.errors import LoopmarkError
 
 
 def identify(
@@ -33,6 +34,7 @@ def identify(
         bool,
         Option("--proposed", help="Write the model with the proposed, shaped watermark, and not the log's."),
     ] = False,
+    report: options.Report = None,
     columns: options.Columns = None,
     mapping: options.Map = None,
     ignore_time: options.IgnoreTime = False,
@@ -45,8 +47,12 @@ def identify(
 ) -> None:
     """Fit a model to a log, open or closed loop, and write its model file."""
     from loopmark.api.identify import identify as fit
+    from loopmark.report.readiness import verdict_lines
 
     console.check_output(output, log)
+    console.check_output(report, log)
+    if report and report.resolve() == output.resolve():
+        raise LoopmarkError(f"{output} cannot be both the model and the report. Give each its own name.")
     console.announce_compiling()
     result = fit(
         log,
@@ -68,16 +74,22 @@ def identify(
         good=good or (),
     )
     result.save(output, proposed=proposed)
-    if as_json:
-        console.emit({"model": str(output), **result.as_dict()})
-    else:
-        which = (
-            "the proposed watermark"
-            if proposed or result.design is result.proposal
-            else "the log's watermark; --proposed writes the other"
-        )
-        console.say(
-            "\n".join(result.summary()) + f"\nWrote {output}, with {which}. Next: loopmark design {output}"
-        )
+    written = result.proposal if proposed else result.design
+    if report:
+        result._write_report(report, written)
+    tasks = result._to_do(written)
     for note in result.notes:
         console.warn(note)
+    if as_json:
+        console.emit({"model": str(output), **result.as_dict(), "fit_to_deploy": not tasks, "to_do": tasks})
+        return
+    own = (
+        "the proposed watermark"
+        if written is result.proposal
+        else "the log's watermark; --proposed writes the other"
+    )
+    console.say("\n".join(result.summary()))
+    console.say(
+        f"Wrote {f'{report}, and ' * bool(report)}{output}, with {own}. Next: loopmark design {output}"
+    )
+    console.say("\n".join(verdict_lines(tasks)))

@@ -29,7 +29,7 @@ Covariance = Annotated[
     Option("--watermark", help="A watermark of this variance on every input, instead of the model's size."),
 ]
 CostIncrease = Annotated[
-    float | None, Option(help="The best watermark for this share of extra LQG cost, instead of the model's.")
+    float | None, Option(help="The best watermark for this share of extra control cost (0.05 is 5%).")
 ]
 
 Test = Annotated[str, Option(help="default, or a baseline: wishart (the paper's), chi2, cusum, mewma.")]
@@ -77,7 +77,8 @@ AttackKind = Annotated[
     str | None,
     Option(
         "--attack",
-        help="paper, replay, twin, bias, ramp, scaling, freeze, delay, noise, steer, or FILE.py:FUNCTION.",
+        help="replay, twin (a perfect forgery), steer (one that drags the plant away), bias, ramp, scaling, "
+        "freeze, delay, noise, paper, or FILE.py:FUNCTION.",
     ),
 ]
 Start = Annotated[int | None, Option(help="The attack's first sample. Default: half-way.")]

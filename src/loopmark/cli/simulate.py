@@ -38,6 +38,8 @@ def simulate(
     from loopmark.logs.write import log_columns, write_log, write_table
     from loopmark.model.matrices import whole_number
     from loopmark.report.recovery import run_lines
+    from loopmark.report.wording import attack_name
+    from loopmark.runtime.monitor import prepare
     from loopmark.simulation.run import Run
     from loopmark.simulation.scenario import make_scenario
     from loopmark.simulation.simulate import blocks
@@ -46,6 +48,7 @@ def simulate(
     if as_json and str(output) == "-":
         raise LoopmarkError("With -o - the log takes standard output, so leave --json out.")
     console.check_output(output, model, plant, key)
+    prepare()  # for the `detect` that usually follows
     design, count = (
         options.load_design(model, None, None, None, recovery),
         whole_number("--samples", samples, 1),
@@ -93,7 +96,7 @@ def simulate(
             }
         )
     else:
-        what = f"a {forgery.name} attack from sample {forgery.start:,}" if forgery else "no attack"
+        what = f"{attack_name(forgery.name)} from sample {forgery.start:,}" if forgery else "no attack"
         console.say(
             f"Wrote {written:,} samples to {output}, with {what}."
             + (f" The nonce is {nonce}." if nonce else ""),

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from loopmark.cli import console, monitoring, options
+from loopmark.cli.waiting import line
 from loopmark.errors import LoopmarkError
 
 if TYPE_CHECKING:
@@ -111,6 +112,7 @@ def watch(
 
         watcher = Watcher(routes, store, emit, silence, subscription.matches if subscription else operator.eq)
         watcher.accepting = accepting
+        line.stop()
         if metrics_port is not None:
             metrics.serve_metrics(watcher, metrics_host, metrics_port)
         if subscription:

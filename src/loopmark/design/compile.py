@@ -22,6 +22,11 @@ from loopmark.model.modes import first_lags
 from loopmark.threads import one_thread
 from loopmark.watermark.shape import Watermark
 
+UNSTABLE_CONTROLLER = (
+    "The controller that the model describes does not stabilise this plant, and is ignored. Check "
+    "its signs: a PID acts on set-point - y, but A, B, C and D act on y, so a proportional gain kp "
+    "is D = -kp."
+)
 _IDLE_PROTECT = (
     "watermark.protect does nothing here, since the covariance and the shape leave no choice. Write "
     'shape = "auto", or give cost_increase or delay.'
@@ -50,11 +55,7 @@ def _compile(model: Model) -> CompiledDesign:
     if model.own_controller is not None and not under_own_controller(
         plant, model.own_controller, plant.B, plant.D
     ):
-        notes.append(
-            "The controller that the model describes does not stabilise this plant, and is ignored. Check "
-            "its signs: a PID acts on set-point - y, but A, B, C and D act on y, so a proportional gain kp "
-            "is D = -kp."
-        )
+        notes.append(UNSTABLE_CONTROLLER)
     channels = [joint_channel(plant, optimal)]
     for i, name in enumerate(
         progress.through("Designing predictors", plant.outputs) if len(plant.outputs) > 1 else ()

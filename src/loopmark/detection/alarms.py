@@ -1,7 +1,7 @@
 """From a test's firings to alarm episodes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ class Alarm:
     """One episode. `start` is when it could first be raised live, and `end` its last sample so far.
 
     `cause` says how the sensors of a `changed` alarm differ from the model, and is otherwise `None`.
+    `time` and `end_time` are the log's own date and time of `start` and `end`, if it has dates.
     """
 
     start: int
@@ -25,10 +26,14 @@ class Alarm:
     kind: Kind
     sensors: tuple[str, ...]
     cause: str | None = None
+    time: str | None = field(default=None, repr=False, compare=False)
+    end_time: str | None = field(default=None, repr=False, compare=False)
 
     def as_dict(self) -> dict[str, Any]:
         fields = {"start": self.start, "end": self.end, "kind": self.kind, "sensors": list(self.sensors)}
-        return fields | ({"cause": self.cause} if self.cause else {})
+        return fields | {
+            name: text for name in ("cause", "time", "end_time") if (text := getattr(self, name))
+        }
 
 
 class Episodes(Struct):

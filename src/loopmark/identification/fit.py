@@ -128,6 +128,7 @@ def best_fit(whole: Record, structure: Structure, order: int | None) -> Fit:
             if fit.score > best.score + (1.0 if lateness < 4 else -1.0):
                 break
             best = fit
+    progress.tell("Refining the model")
     return refit(whole, best)
 
 

@@ -1,7 +1,7 @@
 """A log in memory, centred and scaled for fitting."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,7 @@ class Record:
     output_scale: Array
     notes: tuple[str, ...]
     seen: NDArray[np.bool_] | None = None  # of the outputs, if too few to fill. `y` then holds its last value
+    units: dict[str, str] = field(default_factory=dict)
 
     def bridged(self) -> "Record":
         """With straight lines between the outputs that were seen: biased, but something to start from."""
@@ -114,6 +115,7 @@ def read_record(
     e[:, marked] = data[:, m + q :]
     stuck = np.where(np.column_stack([pinned(*pair) for pair in zip(u.T, e.T, strict=True)]), u, np.nan)
     low, high = u.min(axis=0), u.max(axis=0)
+    places = zip(y_names + u_names, selection.outputs + selection.inputs, strict=True)
     return Record(
         source=table.source,
         inputs=u_names,
@@ -131,6 +133,7 @@ def read_record(
         output_scale=y_scale,
         notes=(*timeline.notes(), *notes),
         seen=seen,
+        units={name: table.columns[j].unit for name, j in places if table.columns[j].unit},
     )
 
 

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import chdtrc
 
 from loopmark.arrays import Array, spectral_radius
+from loopmark.identification.evidence import Comparison
 from loopmark.identification.fit import Fit
 from loopmark.identification.predictor import Predictor, tamed
 from loopmark.identification.record import Record
@@ -22,6 +24,7 @@ class Quality:
     simulation_fit: Array | None
     whiteness: Array
     gain_tolerance: float
+    comparison: Comparison
 
 
 def judge(fit: Fit, record: Record, first: int) -> Quality:
@@ -33,15 +36,26 @@ def judge(fit: Fit, record: Record, first: int) -> Quality:
     spread = np.maximum(np.std(record.y[rows], axis=0), 1e-12)
     seen = np.ones(residuals.shape, dtype=bool) if record.seen is None else record.seen[rows]
     simulated = _without_feedback(fit.model, record.u.shape[1])
+    strays = simulated.residuals(signals)[rows] if spectral_radius(simulated.F) < 0.999 else None
+    own = [column[known] for column, known in zip(residuals.T, seen.T, strict=True)]
+
+    def in_units(errors: Array, known: NDArray[np.bool_] | bool = True) -> Array:
+        values = np.full((len(record.y) - first, len(own)), np.nan)
+        values[rows[first:]] = np.where(known, record.y[rows] - errors, np.nan)
+        return record.output_mean + record.output_scale * values
+
     return Quality(
         prediction_fit=1 - np.sqrt(np.mean(residuals**2, axis=0, where=seen)) / spread,
-        simulation_fit=(
-            1 - np.std(simulated.residuals(signals)[rows], axis=0, where=seen) / spread
-            if spectral_radius(simulated.F) < 0.999
-            else None
-        ),
-        whiteness=np.array([ljung_box(column[own]) for column, own in zip(residuals.T, seen.T, strict=True)]),
+        simulation_fit=None if strays is None else 1 - np.std(strays, axis=0, where=seen) / spread,
+        whiteness=np.array(list(map(ljung_box, own))),
         gain_tolerance=_gain_tolerance(fit, record, rows, residuals),
+        comparison=Comparison(
+            samples=np.arange(first, len(record.y)),
+            measured=in_units(0 * residuals, seen),
+            predicted=in_units(residuals, seen),
+            simulated=None if strays is None else in_units(strays - strays.mean(axis=0, where=seen), seen),
+            correlations=list(map(_correlations, own)),
+        ),
     )
 
 
@@ -54,10 +68,16 @@ def _without_feedback(model: Predictor, inputs: int) -> Predictor:
 
 def ljung_box(residual: Array) -> float:
     """The chance that white noise would be as correlated as this."""
-    x, count = residual - residual.mean(), len(residual)
-    lags = np.arange(1, min(_LAGS, count // 4) + 1)
-    correlations = np.array([x[lag:] @ x[:-lag] for lag in lags]) / max(x @ x, 1e-300)
+    correlations, count = _correlations(residual), len(residual)
+    lags = np.arange(1, len(correlations) + 1)
     return float(chdtrc(len(lags), count * (count + 2) * np.sum(correlations**2 / (count - lags))))
+
+
+def _correlations(residual: Array) -> Array:
+    x = residual - residual.mean()
+    return np.array([x[lag:] @ x[:-lag] for lag in range(1, min(_LAGS, len(x) // 4) + 1)]) / max(
+        x @ x, 1e-300
+    )
 
 
 def _gain_tolerance(fit: Fit, record: Record, rows: np.ndarray, residuals: Array) -> float:

@@ -59,6 +59,7 @@ def plant_and_noise(fit: Fit, record: Record) -> tuple[dict[str, Any], dict[str,
         "dt": record.dt,
         "inputs": list(record.inputs),
         "outputs": list(record.outputs),
+        **({"units": record.units} if record.units else {}),
         "input_offset": record.input_mean + record.input_scale * rest[n:],
         "output_offset": record.output_mean
         + record.output_scale * (nearness[: len(D)] @ rest + model.H[:, -1]),
@@ -92,4 +93,6 @@ def _value(value: Any) -> str:
             if value.ndim == 2
             else str(value.tolist())
         )
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_value(key)} = {_value(each)}" for key, each in value.items()) + "}"
     return json.dumps(value, ensure_ascii=False)

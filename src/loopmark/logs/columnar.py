@@ -10,6 +10,7 @@ import numpy as np
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.logs import cells
+from loopmark.logs.calendar import nanoseconds
 from loopmark.logs.dates import Dates
 from loopmark.logs.forked import polars_may_hang
 from loopmark.logs.table import CHUNK_ROWS, DATE, NUMBER, TEXT, Column, Reading, Table, check_width
@@ -22,8 +23,7 @@ class Converter:
     def __init__(self, table: Table, wanted: Sequence[int], reading: Reading) -> None:
         self._table, self._wanted, self._unknowns = table, wanted, cells.Unknowns(reading.missing)
         self.columns = sorted({j for j in wanted if j >= 0})
-        self._origins: dict[str, Any] = {}
-        self._dates = {j: Dates(self._where(j), reading.date_format, self._origins) for j in self.columns}
+        self._dates = {j: Dates(self._where(j), reading.date_format, table.calendar) for j in self.columns}
         self._decimals = dict.fromkeys(self.columns, reading.decimal)
         self._row = 0
 
@@ -43,7 +43,10 @@ class Converter:
             return np.asarray(values, dtype=np.float64)
         if values.dtype.kind in "mM":
             known = values[~np.isnat(values)]
-            origin = self._origins.setdefault(values.dtype.kind, known[0]) if len(known) else values
+            calendar = self._table.calendar
+            origin = calendar.origins.setdefault(values.dtype.kind, known[0]) if len(known) else values
+            if len(known) and values.dtype.kind == "M":
+                calendar.origin = nanoseconds(origin)
             return (values - origin) / np.timedelta64(1, "s")
         texts = ["" if value is None else str(value) for value in values.tolist()]
         if _kind(values) == DATE:
@@ -126,7 +129,9 @@ def open_frame(log: Any, reading: Reading) -> Table:
             "Polars cannot collect a lazy frame in a forked process. Collect it before the fork."
         )
     frame = log.collect() if hasattr(log, "collect") else log
-    return from_arrays("the frame", [(column.name, column.to_numpy()) for column in frame], reading, "Polars")
+    table = from_arrays("the frame", [(each.name, each.to_numpy()) for each in frame], reading, "Polars")
+    table.calendar.zone = "Z" * any(getattr(each.dtype, "time_zone", None) for each in frame)
+    return table
 
 
 def open_parquet(path: Path, reading: Reading) -> Table:
@@ -155,6 +160,7 @@ def open_parquet(path: Path, reading: Reading) -> Table:
 
     columns = [Column(title, _kind(_to_numpy(head.column(j)))) for j, title in enumerate(titles)]
     table = Table(str(path), columns, read, True, {"format": "Parquet"})
+    table.calendar.zone = "Z" * any(getattr(each, "tz", None) for each in head.schema.types)
     return table
 
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
+from loopmark.logs.calendar import ISO_DAY, Calendar
 from loopmark.logs.forked import with_polars
 
 _CLOCKS = ("%H:%M:%S%.f", "%H:%M", "%I:%M:%S%.f %p", "%I:%M %p")
@@ -36,13 +37,14 @@ class Stamps(NamedTuple):
     known: NDArray[np.bool_]
     readings: dict[str, NDArray[np.int64]]  # the known ones in nanoseconds, by each format that fits them all
     misfit: str = ""
+    zone: str = ""  # of the first
 
 
 class Dates:
-    """Turns a column into seconds, chunk by chunk. Columns that share `origins` count from one instant."""
+    """Turns a column into seconds, chunk by chunk. Columns that share a calendar count from one instant."""
 
-    def __init__(self, where: str, given: str | None, origins: dict[str, Any]) -> None:
-        self._where, self._origins = where, origins
+    def __init__(self, where: str, given: str | None, calendar: Calendar) -> None:
+        self._where, self._calendar, self._origins = where, calendar, calendar.origins
         self.formats = [given.replace(".%f", "%.f")] if given else list(_DATE_FORMATS)
         self._last = 0.0
 
@@ -69,7 +71,14 @@ class Dates:
             known = np.unwrap(np.append(self._last, known), period=86400.0)[1:]
             self._last = known[-1]
         values[stamps.known] = known
+        self._note_origin(stamps.zone)
         return values
+
+    def _note_origin(self, zone: str) -> None:
+        calendar, form = self._calendar, self.formats[0]
+        doubtful = len({self._origins[each] for each in self.formats}) > 1
+        calendar.origin, calendar.zone = int(self._origins[form]), calendar.zone or zone
+        calendar.day = form.split(" %H")[0].split(" %I")[0] if doubtful else ISO_DAY * _has_day(form)
 
     def _choose(self, readings: Sequence[Array]) -> Array:
         """Day-first and month-first agree within one day. Past midnight only one of them runs on evenly."""
@@ -92,19 +101,29 @@ def read_stamps(cells: Any, formats: Sequence[str]) -> Stamps:
     known = text.is_not_null().to_numpy()
     if not known.any():
         return Stamps(known, {})
+    zone = _zone(text.drop_nulls()[0])
     text = text.drop_nulls().str.replace(r"(\d)[T_](\d)", "${1} ${2}")
     text = text.str.replace(r"(:\d\d),(\d)", "${1}.${2}").str.replace(r" ?(Z|UTC)$", "")
     tried = {form: _parse(text, form) for form in formats if not _parse(text.head(3), form).null_count()}
     if complete := {form: each.to_numpy() for form, each in tried.items() if not each.null_count()}:
-        return Stamps(known, complete)
+        return Stamps(known, complete, zone=zone)
     return Stamps(known, {}, text.filter(_parse(text, next(iter(tried), formats[0])).is_null())[0])
+
+
+def _has_day(form: str) -> bool:
+    return bool(re.search("%[dYyjsF]", form))
+
+
+def _zone(cell: str) -> str:
+    found = re.search(r":\d\d[.,\d]* ?(?:(Z|UTC)|([+-]\d\d):?(\d\d)?)$", cell)
+    return "" if not found else "Z" if found[1] else f"{found[2]}:{found[3] or '00'}"
 
 
 def _parse(text: Any, form: str) -> Any:
     """Nanoseconds, or null where the text does not fit."""
     import polars as pl
 
-    if not re.search("%[dYyjsF]", form):
+    if not _has_day(form):
         text, form = "2000-01-01 " + text, "%Y-%m-%d " + form
     elif not form.startswith("%Y") and "%Y" in form and re.match(r"\w+\W\w+\W\d\d\b", text[0]):
         form = form.replace("%Y", "%y")

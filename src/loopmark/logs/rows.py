@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -19,9 +18,8 @@ class RowParser:
         self, table: Table, layout: Layout, wanted: Sequence[int], reading: Reading, unit: str = "line"
     ) -> None:
         self.table, self.layout, self.wanted, self._unit = table, layout, wanted, unit
-        origins: dict[str, Any] = {}
         self.dates = {
-            j: Dates(f"{table.source}, column {layout.columns[j].title}", reading.date_format, origins)
+            j: Dates(f"{table.source}, column {layout.columns[j].title}", reading.date_format, table.calendar)
             for j in wanted
             if j >= 0 and layout.columns[j].kind == DATE
         }

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError, suggest
+from loopmark.logs.calendar import UNIX_SECONDS, Calendar, Times
 from loopmark.logs.clocks.align import Roles
 from loopmark.logs.clocks.arrange import arranged
 from loopmark.logs.clocks.timing import Clock, Steps, falls, usual_step
@@ -26,6 +27,7 @@ class Stretch:
     first: int
     values: Sequence[Array]
     excused: int = 0  # a mask of the sensors whose missing values a historian is to blame for
+    times: Times | None = None  # where the log has dates
 
 
 @dataclass(frozen=True)
@@ -205,13 +207,24 @@ class Timeline:
             self.stale += int(stale.sum())
             values = [np.where(stale, np.nan, column) for column in values]
             steps = steps if timed else np.where(stale, 0, steps)
+        times = self._times(chunk[-1], steps) if timed else None
         if (steps == 1).all():
             self.next_sample += count
-            yield Stretch(self.next_sample - count, *self.restorer.restore(list(values)))
+            yield Stretch(self.next_sample - count, *self.restorer.restore(list(values)), times)
         elif (kept := steps > 0).any():
-            yield from self._respaced(
-                *self.restorer.restore([column[kept] for column in values]), steps[kept]
-            )
+            restored = self.restorer.restore([column[kept] for column in values])
+            yield from (replace(each, times=times) for each in self._respaced(*restored, steps[kept]))
+
+    def _times(self, column: Array, steps: Steps) -> Times | None:
+        assert self.clock is not None
+        calendar, unit = self.table.calendar, self.clock.unit or 1.0
+        if calendar.origin is None:
+            if not UNIX_SECONDS[0] < np.fmax.reduce(column) * unit < UNIX_SECONDS[1]:
+                return None
+            calendar = Calendar(0, zone="Z")
+        known, samples = (steps > 0) & np.isfinite(column), self.next_sample - 1 + np.cumsum(steps)
+        dt = self._dt or self.clock.period or 0.0
+        return Times(calendar, samples[known], column[known] * unit, dt) if known.any() else None
 
     def _same_as_before(self, values: Sequence[Array]) -> np.ndarray:
         same = np.ones(len(values[0]), dtype=bool)

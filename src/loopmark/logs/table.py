@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
+from loopmark.logs.calendar import Calendar
 
 MAX_COLUMNS = 10_000
 MAX_LINE = 2**20  # characters
@@ -87,6 +88,7 @@ class Table:
     streams: Callable[[Sequence[int]], Iterator[Sequence[Stream]]] | None = None
     words: defaultdict[int, Words] = field(default_factory=lambda: defaultdict(Words))
     left_out: dict[str, str] = field(default_factory=dict)  # variables that are no signals, and why
+    calendar: Calendar = field(default_factory=Calendar)
 
     def note(self, message: str) -> None:
         if message not in self.notes:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from loopmark.errors import LoopmarkError
+from loopmark.logs.calendar import nanoseconds
 from loopmark.logs.columnar import from_arrays, spread
 from loopmark.logs.names import is_time, plain
 from loopmark.logs.table import CHUNK_ROWS, Column, Reading, Stream, Table, listed, of_streams
@@ -58,7 +59,9 @@ def from_signals(
             yield [stream(signals[j], first) for j in wanted]
 
     columns = [Column(signal.name, stated_unit=signal.unit) for signal in signals]
-    return of_streams(source, columns, streams, {"format": kind}, "s" if dated else unit)
+    table = of_streams(source, columns, streams, {"format": kind}, "s" if dated else unit)
+    table.calendar.origin = nanoseconds(dated[0]) if dated and dated[0].dtype.kind == "M" else None
+    return table
 
 
 def _same(a: Any, b: Any) -> bool:

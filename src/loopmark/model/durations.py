@@ -54,10 +54,10 @@ def interval_samples(key: str, value: object, dt: float) -> float:
 
 
 def describe(seconds: float) -> str:
-    """A duration in the largest unit of which it has at least two."""
+    """A duration in the largest unit of which it has at least two, or one second."""
     for unit in ("years", "days", "hours", "minutes", "s", "ms"):
         length = unit_seconds(unit) or 1.0
-        if seconds >= 2 * length:
+        if seconds >= (1 if unit == "s" else 2) * length:
             break
     count = seconds / length
     return f"{count:,.0f} {unit}" if count >= 100 else f"{count:.3g} {unit}"

@@ -41,6 +41,11 @@ class Plant:
     rate_limit: Array | None = None  # of each input, a second
     dead_band: Array | None = None  # or its resolution, if that is more
     safe_limits: Array | None = None  # of the true outputs: a row of minima and one of maxima
+    units: tuple[tuple[str, str], ...] = ()  # of the signals that state one
+
+    def label(self, name: str) -> str:
+        """A signal's name with its unit."""
+        return f"{name} [{unit}]" if (unit := dict(self.units).get(name)) else name
 
     @property
     def given_states(self) -> int:

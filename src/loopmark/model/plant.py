@@ -63,6 +63,7 @@ def build_plant(file: ModelFile, folder: Path) -> Plant:
         rate_limit=_rate_limit(table, inputs),
         dead_band=_dead_band(table, inputs),
         safe_limits=_safe_limits(table, outputs),
+        units=_units(table, outputs + inputs),
     )
     if cross.any():
         matrices.semidefinite("noise.cross, together with noise.process and noise.measurement,", plant.noise)
@@ -101,6 +102,12 @@ def _safe_limits(table: PlantTable, outputs: tuple[str, ...]) -> Array | None:
             f"plant.safe_min must be below plant.safe_max for {outputs[np.argmax(low >= high)]}."
         )
     return np.array([low, high]) if np.isfinite([low, high]).any() else None
+
+
+def _units(table: PlantTable, names: tuple[str, ...]) -> tuple[tuple[str, str], ...]:
+    for name in table.units.keys() - names:
+        raise LoopmarkError(f"plant.units: there is no signal {name!r}. {suggest(name, names)}")
+    return tuple((name, table.units[name]) for name in names if table.units.get(name))
 
 
 def _check_size(what: str, count: int, limit: int) -> None:

@@ -40,6 +40,7 @@ class PlantTable(_Table):
     input_resolution: Any = None
     safe_min: Any = None
     safe_max: Any = None
+    units: dict[str, str] = {}
 
 
 class NoiseTable(_Table):

@@ -8,7 +8,9 @@ import numpy as np
 
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.alarms import Alarm
+from loopmark.logs.calendar import Times
 from loopmark.monitoring.telemetry import WELL, Recovery
+from loopmark.runtime.dating import Dater
 from loopmark.runtime.monitor import Monitor, in_order
 from loopmark.runtime.source import Samples
 from loopmark.watermark import audit
@@ -45,6 +47,7 @@ class Watched:
         self.patience = silence or max(5.0, 20 * design.dt)
         self.heard = time.monotonic()
         self._announced: dict[str, Alarm] = {}
+        self._dater = Dater()
         self._unaudited: list[Samples] = []
         self._unaudited_count = 0
         self._audited = min(_AUDITED / design.watermark.fresh.min(), _MOST_AUDITED)
@@ -92,8 +95,8 @@ class Watched:
         self._announced = {}
 
     def announce(self, alarm: Alarm, **fields: Any) -> None:
-        cause = {"cause": alarm.cause} if alarm.cause else {}
-        self.raise_alarm(alarm.start, alarm.kind, alarm.sensors, **cause, **fields)
+        known = {name: text for name in ("cause", "time") if (text := getattr(alarm, name))}
+        self.raise_alarm(alarm.start, alarm.kind, alarm.sensors, **known, **fields)
 
     def raise_alarm(self, start: int, kind: str, sensors: tuple[str, ...], **fields: Any) -> None:
         self.counts[kind] += 1
@@ -114,16 +117,16 @@ class Watched:
         self._follow_mode(samples)
         self.counts["samples"] += len(samples.y)
         self.counts["missing"] += int(monitor.integrity.missing.sum()) - missing_before
-        self._pass_on(ended)
+        self._pass_on(ended, samples.times)
         if arrived:
             self._unaudited.append(samples)
             self._unaudited_count += len(samples.y)
         if self._unaudited_count >= self._audited:
             self.audit()
 
-    def _pass_on(self, ended: list[Alarm]) -> None:
+    def _pass_on(self, ended: list[Alarm], times: Times | None = None) -> None:
         assert self.monitor is not None
-        for alarm in in_order(ended + self.monitor.active()):
+        for alarm in in_order(self._dater.date(ended + self.monitor.active(), times)):
             known = self._announced.get(alarm.kind)
             if known is None:
                 self.announce(alarm)

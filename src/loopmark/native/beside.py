@@ -1,5 +1,6 @@
 """Compiling kernels in a second process, since Numba uses one core. The cache hands them over."""
 
+import atexit
 import gc
 import importlib
 import os
@@ -7,8 +8,8 @@ import subprocess
 import sys
 import threading
 import typing
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from loopmark.native.cache import CheckedCache
@@ -17,6 +18,7 @@ from loopmark.workers import usable_cores
 
 _PATIENCE = 60.0  # seconds
 _asked: set[Any] = set()
+_helpers: list["subprocess.Popen[bytes]"] = []
 _turn = threading.Lock()
 
 
@@ -25,34 +27,37 @@ def compile_as_annotated(kernel: Any) -> None:
     kernel.compile(tuple(field_type(each) for name, each in hints.items() if name != "return"))
 
 
-@contextmanager
-def compiling_beside(*kernels: Any) -> Iterator[None]:
-    """These are compiled while the block runs. If that fails, their first use compiles them as usual."""
+def begin(*kernels: Any) -> None:
+    """Start on those that the cache lacks. If that fails or is cut short, their first use compiles them."""
     with _turn:
         wanted = [each for each in kernels if each not in _asked and not each.overloads]
         _asked.update(kernels)
-    names = [
-        f"{each.__module__}:{each.__name__}"
-        for each in wanted
-        if isinstance(each._cache, CheckedCache) and each._cache.is_empty()
-    ]
-    helper = None
-    if names and usable_cores() > 1 and os.path.basename(sys.executable or "").lower().startswith("python"):
-        start = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import _serve; _serve({names!r})"
-        with suppress(OSError):
-            nothing = subprocess.DEVNULL
-            helper = subprocess.Popen(
-                [sys.executable, "-c", start], stdin=nothing, stdout=nothing, stderr=nothing
+        names = [
+            f"{each.__module__}:{each.__name__}"
+            for each in wanted
+            if isinstance(each._cache, CheckedCache) and each._cache.is_empty()
+        ]
+        if names and usable_cores() > 1 and Path(sys.executable or "").name.lower().startswith("python"):
+            start = (
+                f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import _serve; _serve({names!r})"
             )
-    try:
-        yield
-        if helper:
-            with suppress(subprocess.TimeoutExpired):
-                helper.wait(_PATIENCE)
-    finally:
-        if helper:
-            helper.kill()
-            helper.wait()
+            streams: Any = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+            with suppress(OSError):
+                _helpers.append(subprocess.Popen([sys.executable, "-c", start], **streams))
+
+
+def wait() -> None:
+    for helper in _helpers:
+        with suppress(subprocess.TimeoutExpired):
+            helper.wait(_PATIENCE)
+    _stop()
+
+
+@atexit.register
+def _stop() -> None:
+    for helper in _helpers:
+        helper.kill()
+        helper.wait()
 
 
 def _serve(names: list[str]) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from numba.core import typed_passes, untyped_passes
+from numba.core import lowering, typed_passes, types, untyped_passes
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.compiler_machinery import PassManager
@@ -46,7 +46,7 @@ class _Part(_Whole):
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
-        self._codegen = _Unloaded(self._codegen)
+        self._codegen: Any = _Unloaded(self.codegen)
 
     def get_pointer_to_function(self, name: str) -> int:
         self._ensure_finalized()
@@ -64,32 +64,41 @@ class _Unloaded:
         pass
 
 
-_resolved: dict[Any, Any] = {}
+_answers: dict[Any, Any] = {}
 
 
 @contextmanager
-def _remembering(context: Any, name: str) -> Iterator[None]:
-    """Numba searches all its templates again for each `+` between two numbers."""
-    search, nested = getattr(context, name), name in vars(context)
+def _remembering(owner: Any, name: str) -> Iterator[None]:
+    """For as long as one of ours compiles, under Numba's own lock, a question is answered only once."""
+    search: Any = getattr(owner, name, None)
+    own = name in vars(owner)
 
-    def find(*arguments: Any) -> Any:
+    def find(*arguments: Any, **named: Any) -> Any:
+        if named or any(each for each in arguments if isinstance(each, dict)):
+            return search(*arguments, **named)
         key = name, *(tuple(each) if isinstance(each, list | dict) else each for each in arguments)
-        if key not in _resolved:
-            _resolved[key] = search(*arguments)
-        return _resolved[key]
+        if key not in _answers:
+            _answers[key] = search(*arguments)
+        return _answers[key]
 
-    if not nested:
-        setattr(context, name, find)
+    if search is None or search.__module__ == __name__:
+        yield
+        return
+    setattr(owner, name, find)
     try:
         yield
     finally:
-        if not nested:
-            delattr(context, name)
+        setattr(owner, name, search) if own else delattr(owner, name)
 
 
 class _Lean(Compiler):
     def compile_extra(self, function: Any) -> Any:
-        with _remembering(self.state.typingctx, "resolve_function_type"):
+        """Numba would search all its templates three times for each `+` between two numbers."""
+        with (
+            _remembering(self.state.typingctx, "resolve_function_type"),
+            _remembering(types.Function, "get_call_type"),
+            _remembering(lowering, "_lit_or_omitted"),
+        ):
             return super().compile_extra(function)
 
     def define_pipelines(self) -> list[Any]:

@@ -1,11 +1,12 @@
 """`protect`: each loop's samples through the monitor of `watch`, and its verdict back to the PLC."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from loopmark.design.compiled import CompiledDesign
+from loopmark.logs.calendar import Calendar, Times
 from loopmark.logs.signals import LONGEST_FILL
 from loopmark.monitoring.watcher import Route, Watcher
 from loopmark.plc.link import Link
@@ -83,7 +84,9 @@ class _Protected:
         self._sampler.verified = self._is_verified()
 
     def _check(self, samples: Samples, arrived: bool) -> None:
-        self._watched.check(samples, arrived)
+        began = np.array([self._sampler.began])
+        times = Times(Calendar(0, zone="Z"), np.zeros(1, np.int64), began, self._design.dt)
+        self._watched.check(replace(samples, times=times), arrived)
         if self._log and (news := self._log.add(self._sampler.began, samples)):
             self._watched.emit("note", message=news)
 

@@ -55,7 +55,8 @@ def in_brief(design: CompiledDesign) -> list[str]:
     for name, twin in design.expected_delay.items():
         rms = f"RMS {figures['rms'][name]:.3g}, against {figures['rms_without_watermark'][name]:.3g}; "
         caught = (
-            f"a replay is caught in {figure(design.replay_delay[name])} samples, a twin in {figure(twin)}"
+            f"a replay is caught in {figure(design.replay_delay[name])} samples, a perfect forgery in "
+            f"{figure(twin)}"
             if twin < float("inf")
             else "the watermark does not reach it"
         )

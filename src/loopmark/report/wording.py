@@ -24,6 +24,7 @@ REASONS = {
     "unreachable": "the watermark does not reach it",
     "predictable watermark": "the watermark was predictable",
 }
+PERFECT = "A perfect forgery copies the plant exactly, and lacks only the watermark."
 _SPANS = 4  # named for each sensor
 
 
@@ -43,6 +44,14 @@ def cost(increase: float) -> str:
     return f"+{figure(100 * increase)}%" if increase < 10 else f"×{figure(1 + increase)}"
 
 
+def test_name(test: str) -> str:
+    return {DEFAULT: "default (ours)", "wishart": "wishart (paper)"}.get(test, test)
+
+
+def attack_name(attack: str) -> str:
+    return "a perfect forgery" if attack == "twin" else f"a {attack} attack"
+
+
 def verdict(result: Detection) -> str:
     """One sentence. It never says more than was checked."""
     for kind in MEANINGS:
@@ -50,7 +59,7 @@ def verdict(result: Detection) -> str:
             sensors = ", ".join(dict.fromkeys(name for alarm in alarms for name in alarm.sensors))
             return (
                 f"{kind.upper()}: {plural(len(alarms), 'alarm')} on {sensors}, the first at sample "
-                f"{alarms[0].start:,}."
+                f"{alarms[0].start:,}{f', {alarms[0].time}' if alarms[0].time else ''}."
             )
     samples, unchecked = plural(result.samples, "sample"), sum(result.missing.values())
     gaps = f" {plural(unchecked, 'measurement')} could not be checked." if unchecked else ""
@@ -95,6 +104,19 @@ def _false_kinds(result: Evaluation) -> str:
     )
 
 
+def _promise(result: Evaluation) -> str:
+    interval, promised = result.false_alarm_interval, result.promised_interval
+    seen = f"one in {estimate(interval)}"
+    if interval.high < promised:
+        return f"BROKEN: {seen}"
+    if interval.low >= promised:
+        return "kept, with room to spare" + f": {seen}" * bool(result.false_alarms)
+    if result.false_alarms:
+        return f"{'kept' if interval.value >= promised else 'within chance of it'}: {seen}"
+    needed = float(f"{result.healthy_samples * promised / interval.low * 1.05:.2g}")
+    return f"kept so far; {figure(needed)} healthy samples without one would prove it"
+
+
 def evaluation_rows(result: Evaluation) -> list[tuple[str, str]]:
     rows = [
         (
@@ -107,18 +129,18 @@ def evaluation_rows(result: Evaluation) -> list[tuple[str, str]]:
         rows += [
             (
                 "false alarms",
-                f"{result.false_alarms:,} ({_false_kinds(result)}) in "
-                f"{plural(result.healthy_samples, 'healthy sample')}",
+                f"{f'{result.false_alarms:,} ({_false_kinds(result)})' if result.false_alarms else 'none'} "
+                f"in {plural(result.healthy_samples, 'healthy sample')}",
             ),
             (
-                "samples between them",
-                f"{estimate(result.false_alarm_interval)}; promised: {figure(result.promised_interval)}",
+                f"promise of one in {figure(result.promised_interval)}",
+                _promise(result),
             ),
         ]
     if result.attack:
         rows += [
             (
-                f"{result.attack} attack detected",
+                f"caught {attack_name(result.attack)} in",
                 f"{estimate(result.detection_probability, True)}; {plural(result.undetected or 0, 'run')} "
                 f"undetected",
             ),

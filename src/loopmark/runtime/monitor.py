@@ -10,14 +10,16 @@ from numpy.typing import NDArray
 from loopmark.arrays import Array
 from loopmark.detection.alarms import Alarm, Episodes, current, finished, start_episodes, track
 from loopmark.detection.anomaly.integrity import Integrity, check_integrity, start_integrity
+from loopmark.detection.anomaly.test import gauge
 from loopmark.detection.baselines.thresholds.windows import Tally
 from loopmark.detection.detector import Detector
 from loopmark.detection.life.standing import accept_changes, carry_ages, prove, resume_alarms
 from loopmark.detection.life.test import describe_cause
 from loopmark.detection.residuals.block import CAPACITY, Block, Verdicts, start_block, start_verdicts
 from loopmark.detection.residuals.observe import observe
+from loopmark.detection.spoofed.test import bet
 from loopmark.detection.test import KINDS, Kind
-from loopmark.native.beside import compile_as_annotated, compiling_beside
+from loopmark.native import beside
 from loopmark.native.jit import call_kernel, kernel, kernel_address
 from loopmark.native.struct import Struct, assign, walk
 
@@ -64,12 +66,16 @@ def check_block(checker: Checker, count: int) -> int:
     return ended
 
 
+def prepare() -> None:
+    """On a first use, have another core compile the default tests while this one does something else."""
+    beside.begin(bet, gauge, prove)  # the quick ones first, since a short command cuts it off
+
+
 def _compile(detector: Detector) -> None:
-    """Proof of life and the last test are about half of the work."""
     if detector.life and not prove.overloads:  # type: ignore[attr-defined]
-        with compiling_beside(prove, detector.tests[-1].judge):
-            compile_as_annotated(check_block)
-            compile_as_annotated(detector.tests[0].judge)
+        prepare()
+        beside.compile_as_annotated(check_block)
+        beside.wait()
 
 
 class Monitor:

@@ -1,40 +1,37 @@
 """Checking a whole log."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 
+from loopmark import progress
+from loopmark.arrays import Array
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.alarms import Alarm
 from loopmark.detection.baselines.thresholds.windows import Windowed, calibrated_threshold
 from loopmark.detection.detector import Detector
 from loopmark.detection.life.standing import allowed_lag
 from loopmark.errors import LoopmarkError
+from loopmark.logs.calendar import Times
 from loopmark.runtime.coverage import Span
+from loopmark.runtime.dating import Dater
 from loopmark.runtime.monitor import Monitor, in_order
 from loopmark.runtime.source import LogOptions, Source
 from loopmark.runtime.stages import Stages
-from loopmark.runtime.trace import Trace
 from loopmark.watermark.repeats import Sketch, find_repeats
+
+# Hears each block: its first sample, and its columns of y, u, each test's score, and e.
+Record = Callable[[int, Array, Times | None], None]
 
 _IDLE = "The watermark is zero for long stretches. Sensors cannot be checked against it there."
 
 
 @dataclass(frozen=True)
 class Detection:
-    """What `detect` found.
-
-    `verified` has, for each sensor, the latest sample from which its data proves it live, or `None`.
-    `unproved` lists the spans that were not proved. `verdict` is "alarm"; or "verified" if there is no
-    alarm and no such span; or else "inconclusive".
-
-    `samples` spans the log, lost ones included. `missing` and `absurd` count, for each sensor, the
-    values that could not be checked. `notes` say what else qualifies the verdict. `windows`,
-    `rejected` and `threshold` belong to the tests on windows, and are otherwise `None`.
-    """
+    """What a scan found. `loopmark.Detection` documents it."""
 
     samples: int
     alarms: tuple[Alarm, ...]
@@ -45,7 +42,6 @@ class Detection:
     windows: int | None = None
     rejected: int | None = None
     threshold: float | None = None
-    _trace: Trace | None = field(default=None, repr=False, compare=False)
     verified: dict[str, int | None] = field(default_factory=dict)
     unproved: tuple[Span, ...] = ()
     _first: int = field(default=0, repr=False, compare=False)
@@ -63,11 +59,11 @@ class Detection:
 
 
 def open_and_scan(
-    design: CompiledDesign, detector: Detector, log: Any, options: LogOptions, traced: bool = False
+    design: CompiledDesign, detector: Detector, log: Any, options: LogOptions, record: Record | None = None
 ) -> tuple[Detection, str]:
     """The result, and the name of the log."""
     source = Source.open(design, log, options, detector.bank.rank > 0)
-    return scan(design, detector, source, traced), source.timeline.table.source
+    return scan(design, detector, source, record), source.timeline.table.source
 
 
 def with_repeats(names: Sequence[str], results: Sequence[Detection]) -> list[Detection]:
@@ -107,16 +103,23 @@ def calibrated(design: CompiledDesign, detector: Detector, healthy: Any, options
     return replace(detector, tests=(test,))
 
 
-def scan(design: CompiledDesign, detector: Detector, source: Source, traced: bool = False) -> Detection:
+def scan(
+    design: CompiledDesign, detector: Detector, source: Source, record: Record | None = None
+) -> Detection:
     first = source.timeline.next_sample
     stages, alarms, active = Stages(Monitor(detector, first_sample=first)), [], []
     monitor, tester = stages.prover, stages.tester
-    trace = Trace(len(design.outputs) + len(design.inputs) + len(detector.tests)) if traced else None
+    dater = Dater()
     for part in stages.run(source):
-        alarms += part.ended
-        active = part.active
-        if trace:
-            _record(tester, trace, part.count)
+        dated = dater.date(part.ended + part.active, part.samples.times)
+        alarms += dated[: len(part.ended)]
+        active = dated[len(part.ended) :]
+        if not part.first:
+            progress.tell(f"Checking sample {part.samples.first:,}")
+        if record:
+            block, scores = tester.block, [each.verdicts.score for each in tester.running]
+            values = np.column_stack([each[: part.count] for each in (block.y, block.u, *scores, block.e)])
+            record(part.samples.first + part.first, values, part.samples.times)
     count, name = monitor.sample - first, source.timeline.table.source
     missing = dict(zip(design.outputs, (monitor.integrity.missing + monitor.skipped).tolist(), strict=True))
     tally = monitor.tally
@@ -135,17 +138,11 @@ def scan(design: CompiledDesign, detector: Detector, source: Source, traced: boo
         windows=tally.windows if tally else None,
         rejected=tally.rejected if tally else None,
         threshold=tally.threshold if tally else None,
-        _trace=trace,
         verified=dict.fromkeys(design.outputs) if source.predictable else monitor.verified,
         unproved=unproved,
         _first=first,
         _sketch=source.sketch,
     )
-
-
-def _record(monitor: Monitor, trace: Trace, count: int) -> None:
-    block, scores = monitor.block, [each.verdicts.score[:count] for each in monitor.running]
-    trace.add(monitor.sample - count, np.column_stack([block.y[:count], block.u[:count], *scores]))
 
 
 def refuse_unchecked(

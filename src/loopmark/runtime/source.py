@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 from loopmark.arrays import Array
 from loopmark.design.compiled import CompiledDesign
 from loopmark.errors import LoopmarkError
+from loopmark.logs.calendar import Times
 from loopmark.logs.formats import open_log
 from loopmark.logs.signals import Stretch, Timeline, select
 from loopmark.logs.table import Reading, Table
+from loopmark.logs.units import check_units
 from loopmark.watermark import audit
 from loopmark.watermark.keys import KeyLike
 from loopmark.watermark.repeats import Sketch
@@ -56,6 +58,7 @@ class Samples:
     e: Array
     manual: NDArray[np.bool_] | None = None
     excused: int = 0  # see `Stretch`
+    times: Times | None = None
 
 
 class Source:
@@ -70,6 +73,8 @@ class Source:
         selection = select(
             table, design.inputs, design.outputs, sought, options.mapping or {}, options.ignore_time
         )
+        names, places = design.outputs + design.inputs, selection.outputs + selection.inputs
+        check_units(table, dict(zip(names, places, strict=True)), dict(design.plant.units))
         self._guessed = False  # that the inputs are a shaped watermark
         if logged and not selection.watermark:
             if not design.model.inputs_are_watermark and (table.has_header or design.K is not None):
@@ -140,7 +145,7 @@ class Source:
         if selection.manual is not None:
             manual = np.abs(stretch.values[-1]) > 0
             e[manual] = 0.0
-        return Samples(stretch.first, y, u, e, manual, stretch.excused)
+        return Samples(stretch.first, y, u, e, manual, stretch.excused, stretch.times)
 
     def _spot_check(self, samples: Samples) -> None:
         u, e = samples.u, samples.e

@@ -6,8 +6,10 @@ of one monitor that does it all.
 
 import copy
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from itertools import cycle
+from queue import SimpleQueue
 
 from loopmark.detection.alarms import Alarm
 from loopmark.detection.residuals.block import CAPACITY, Block
@@ -17,8 +19,8 @@ from loopmark.runtime.monitor import Monitor
 from loopmark.runtime.source import Samples
 from loopmark.workers import ahead
 
-_DEPTH = 4  # blocks by which the first stage may lead, so that neither waits for the other's slow moments
-_MOST_BYTES = 2**22  # of a block's residuals. Larger ones would leave the cache, and take much memory
+_DEPTH = 16  # blocks by which the first stage may lead: it goes on while a piece of the log is read
+_MOST_BYTES = 2**21  # of a block's residuals. Larger ones would leave the cache, and take much memory
 _PROOFS = ("unverified", "changed")
 
 
@@ -46,25 +48,33 @@ class Stages:
         self.coverage = Coverage(self.prover)
 
     def run(self, source: Iterable[Samples]) -> Iterator[Checked]:
-        prover, tester = self.prover, self.tester
-        if tester is prover:
+        if self.tester is self.prover:
             yield from self._prove(ahead(iter(source)))
             return
-        spares = cycle([altered(tester.block) for _ in range(_DEPTH + 2)])
+        # The tests are the lighter stage, so their thread reads the log too, a piece ahead.
+        tester, pieces = self.tester, (samples for samples in source if len(samples.y))
+        read: SimpleQueue[Samples | None] = SimpleQueue()
+        with closing(ahead(self._handed_over(iter(read.get, None)), _DEPTH)) as parts:
+            try:
+                read.put(next(pieces, None))
+                for part, spare in parts:
+                    _pass_on(spare, tester.block)
+                    if not part.first:
+                        read.put(next(pieces, None))
+                        tester.excuse(part.samples.excused)
+                        tester.skip_to(part.samples.first)
+                    part.ended.extend(tester.check(part.count))
+                    part.active.extend(tester.active() if tester.checker.alarmed else ())
+                    yield part
+            finally:
+                read.put(None)
 
-        def handed_over() -> Iterator[tuple[Checked, Block]]:
-            for part in self._prove(ahead(iter(source))):
-                _pass_on(prover.block, spare := next(spares))
-                yield part, spare
-
-        for part, spare in ahead(handed_over(), _DEPTH):
-            _pass_on(spare, tester.block)
-            if not part.first:
-                tester.excuse(part.samples.excused)
-                tester.skip_to(part.samples.first)
-            part.ended.extend(tester.check(part.count))
-            part.active.extend(tester.active() if tester.checker.alarmed else ())
-            yield part
+    def _handed_over(self, source: Iterable[Samples]) -> Iterator[tuple[Checked, Block]]:
+        """Each block's arrays go into a spare one, which is not used again until the tests have them."""
+        spares = cycle(altered(self.prover.block) for _ in range(_DEPTH + 2))
+        for part in self._prove(source):
+            _pass_on(self.prover.block, spare := next(spares))
+            yield part, spare
 
     def _prove(self, source: Iterable[Samples]) -> Iterator[Checked]:
         prover = self.prover

@@ -29,6 +29,7 @@ _LATER_KEYS = (
     "dead_band",
     "shaping",
     "safe_limits",
+    "units",
     "recovery",
 )
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from loopmark import progress
 from loopmark.detection.residuals.block import start_block
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.errors import LoopmarkError
@@ -30,6 +31,7 @@ def blocks(run: Run) -> Iterator[tuple[NDArray[Any], ...]]:
     design = run.scenario.design
     block = start_block(FilterBank(design.plant, design.watermark, (design.channels[0],), ((),), 0), True)
     while not run.finished:
+        progress.tell("Simulating", run.loop.sample / run.scenario.samples)
         count = run.fill(block)
         yield (
             block.y[:count].copy(),

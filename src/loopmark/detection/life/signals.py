@@ -189,3 +189,16 @@ def correlate(factors: Floats, series: Floats) -> Any:
     for t in range(0, TILE, 2):
         a, b = a + splat(factors[t]) * load(series + t), b + splat(factors[t + 1]) * load(series + t + 1)
     return a + b
+
+
+@inline
+def add_correlation(weights: Floats, factors: Floats, series: Floats, taps: int) -> None:
+    """Add that to `taps` weights. The factors stay in registers, which the stores would otherwise spoil."""
+    f = splat(factors[0]), splat(factors[1]), splat(factors[2]), splat(factors[3])
+    g = splat(factors[4]), splat(factors[5]), splat(factors[6]), splat(factors[7])
+    for k in range(0, taps, LANES):
+        no_unroll()
+        x = series + k
+        a = f[0] * load(x) + f[2] * load(x + 2) + g[0] * load(x + 4) + g[2] * load(x + 6)
+        b = f[1] * load(x + 1) + f[3] * load(x + 3) + g[1] * load(x + 5) + g[3] * load(x + 7)
+        store(weights + k, load(weights + k) + (a + b))

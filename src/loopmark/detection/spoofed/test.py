@@ -143,7 +143,7 @@ def _pruned(weights: Array) -> Array:
     return np.where(np.abs(weights) > 1e-9 * np.abs(weights).max(initial=0.0), weights, 0.0)
 
 
-def _reach(bank: FilterBank, channel: int) -> list[Array]:
+def _reach(bank: FilterBank, channel: int) -> list[Any]:
     """For each actuator that a channel tracks, which of the channel's residuals it reaches at all."""
     A, B, C, D = bank.channels[channel].response()
     tracked = bank.actuators[channel]

@@ -145,6 +145,7 @@ def as_long(table: Table, reading: Reading) -> Table:
     }
     result = of_streams(table.source, columns, streams, details, "s" if seconds else "")
     result.notes += table.notes
+    result.calendar = table.calendar
     if not table.has_header:
         result.note(f"The log has no header. It was read as {details['layout']}; --columns changes that.")
     return result

@@ -1,0 +1,146 @@
+"""A fitted model as users hold it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from loopmark.api.design import Design, unwrap
+from loopmark.api.proposal import proposed_tables
+from loopmark.api.shown import Shown, add_columns
+from loopmark.files import PathLike, write_text
+from loopmark.identification.evidence import Steps, step_responses
+from loopmark.identification.fit import Fit
+from loopmark.identification.record import Record
+from loopmark.identification.validation import Quality
+from loopmark.identification.writing import to_toml
+from loopmark.report.price import in_brief, price
+from loopmark.report.readiness import design_tasks, fit_tasks, verdict_lines
+from loopmark.threads import one_thread
+
+if TYPE_CHECKING:
+    from loopmark.report.plots.sheet import Sheet
+
+_POOR = 0.3  # a share of the swing under which a reader would doubt the fit
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Identification(Shown):
+    """A fitted model. `design` is ready to use, and `save` writes its model file.
+
+    The figures come from a fit to the first three quarters of the log, judged on the last quarter;
+    the model is then refined on the whole. A fit is 1 - RMS error / standard deviation, one step
+    ahead (`fit`) or from the inputs alone (`simulation_fit`; `None` unless the plant is clearly
+    stable). `whiteness` is Ljung and Box's p-value. `gain_tolerance` is what the fit supports.
+
+    `design` has the log's own watermark, if that is fit to be one. `proposal` is the same design with a
+    shaped watermark, the smallest that is no slower. `to_do` is empty if `design` is fit to deploy.
+    """
+
+    design: Design
+    order: int
+    dead_time: dict[str, int]
+    feedthrough: bool
+    closed_loop: bool
+    fit: dict[str, float]
+    simulation_fit: dict[str, float] | None
+    whiteness: dict[str, float]
+    gain_tolerance: float
+    notes: tuple[str, ...]
+    proposal: Design
+    _tables: dict[str, Any]
+    _record: Record
+    _fit: Fit
+    _quality: Quality
+
+    @property
+    def to_do(self) -> tuple[str, ...]:
+        return self._to_do(self.design)
+
+    def _to_do(self, design: Design) -> tuple[str, ...]:
+        record = self._record
+        return *fit_tasks(self._quality, record.outputs, int(record.valid.sum())), *design_tasks(
+            unwrap(design)
+        )
+
+    def as_dict(self) -> dict[str, Any]:
+        shown = {name: value for name, value in vars(self).items() if name != "design" and name[0] != "_"}
+        return shown | {
+            "proposal": price(unwrap(self.proposal)),
+            "fit_to_deploy": not self.to_do,
+            "to_do": self.to_do,
+        }
+
+    def summary(self) -> list[str]:
+        lateness = ", ".join(f"{name} {samples}" for name, samples in self.dead_time.items() if samples)
+        lines = [
+            f"Order {self.order}, {'with' if self.feedthrough else 'no'} feedthrough, "
+            f"{f'dead time in samples: {lateness}' if lateness else 'no dead time'}. "
+            f"The log is {'closed' if self.closed_loop else 'open'} loop, with dt = {self.design.dt:g} s.",
+            "The share of each output's swing that it predicts, in the held-out last quarter of the log:",
+            *(f"  {name}: {self._prediction(name)}" for name in self.fit),
+        ]
+        if self.simulation_fit and min(self.simulation_fit.values()) < _POOR:
+            lines.append(
+                "A low share from the inputs alone only says that disturbances move the plant more than the "
+                "excitation did. The detector does not need it."
+            )
+        written = self._tables["detector"]["gain_tolerance"]
+        return [
+            *lines,
+            f"The plant's gain is known to ±{max(self.gain_tolerance, 0.01):.0%}. The model's gain tolerance "
+            f"is ±{written:.0%}.",
+            *(["The log's watermark:", *in_brief(unwrap(self.design))] * (self.design is not self.proposal)),
+            "The proposed watermark:",
+            *in_brief(unwrap(self.proposal)),
+        ]
+
+    def _prediction(self, name: str) -> str:
+        shares = [(self.fit[name], "one sample ahead")]
+        shares += [(self.simulation_fit[name], "from the inputs alone")] if self.simulation_fit else []
+        said = ", ".join(f"{f'{share:.0%}' if share > 0.005 else 'none'} {how}" for share, how in shares)
+        return (
+            f"{said}; the errors {'are plain noise' if self.whiteness[name] > 0.01 else 'have some pattern'}"
+        )
+
+    def columns(self) -> dict[str, Any]:
+        """For each held-out sample: each output, its prediction one sample ahead, and the difference."""
+        found, names = self._quality.comparison, self._record.outputs
+        parts = {"predicted": found.predicted, "residual": found.measured - found.predicted}
+        more = {f"{what}_{name}": each[:, i] for what, each in parts.items() for i, name in enumerate(names)}
+        return add_columns(dict(zip(names, found.measured.T, strict=True)), {"sample": found.samples}, more)
+
+    @cached_property
+    def _steps(self) -> Steps:
+        with one_thread():
+            return step_responses(self._fit, self._record)
+
+    def _draw(self, sheet: "Sheet") -> None:
+        from loopmark.report.plots import models
+
+        plant = unwrap(self.design).plant
+        models.predictions(sheet, plant, self._quality.comparison)
+        models.step_responses(sheet, plant, self._steps)
+        models.residuals(sheet, plant, self._quality.comparison)
+
+    def _write_report(self, path: PathLike, design: Design) -> None:
+        from loopmark.report.model_pages import write_fit_report
+
+        words = {"source": Path(self._record.source).name, "summary": self.summary(), "notes": self.notes}
+        plant, comparison = unwrap(design).plant, self._quality.comparison
+        write_fit_report(path, plant, comparison, self._steps, self._to_do(design), **words)
+
+    def __repr__(self) -> str:
+        return "\n".join(["<Identification>", *self.summary(), *verdict_lines(self.to_do)])
+
+    def save(self, path: PathLike, *, proposed: bool = False) -> None:
+        """Write the model file of `design`, or of `proposal`."""
+        tables = proposed_tables(self._tables, self.proposal) if proposed else self._tables
+        which = "the proposed" if proposed or self.design is self.proposal else "the log's"
+        heading = [
+            f"Fitted by `loopmark identify` to {Path(self._record.source).name}.",
+            *self.summary(),
+            f"This model has {which} watermark.",
+            *self.notes,
+        ]
+        write_text(path, to_toml(tables, heading))

@@ -1,0 +1,63 @@
+"""Back from a sample to the date and time that its log gave it."""
+
+import re
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loopmark.arrays import Array
+
+ISO_DAY = "%Y-%m-%d"
+UNIX_SECONDS = (9e8, 42e8)  # a count of seconds in this range is a date in this century
+
+
+def nanoseconds(moment: np.datetime64) -> int:
+    return 1000 * int(moment.astype("datetime64[us]").astype(np.int64))
+
+
+@dataclass
+class Calendar:
+    """A table's times are seconds from `origin`, which is in nanoseconds since 1970, or `None` without dates.
+
+    `day` is the format of a date: empty for a clock alone, and the log's own if it may put the day or the
+    month first. `zone` is empty, Z, or an offset such as +01:00.
+    """
+
+    origin: int | None = None
+    day: str = ISO_DAY
+    zone: str = ""
+    origins: dict[str, Any] = field(default_factory=dict)  # by each way of reading the first time
+
+    def moment(self, seconds: float) -> datetime:
+        """As a clock in its zone would show it."""
+        offset = re.fullmatch(r"([+-])(\d\d):(\d\d)", self.zone)
+        minutes = int(f"{offset[1]}1") * (60 * int(offset[2]) + int(offset[3])) if offset else 0
+        start = timedelta(minutes=minutes, microseconds=(self.origin or 0) // 1000)
+        return datetime(1970, 1, 1) + start + timedelta(seconds=seconds)
+
+
+@dataclass(frozen=True)
+class Times:
+    """The `seconds` of some `samples`, in rising order. Each other sample follows the last of those."""
+
+    calendar: Calendar
+    samples: NDArray[np.int64]
+    seconds: Array
+    dt: float
+
+    def at(self, sample: Any) -> Any:
+        row = np.maximum(np.searchsorted(self.samples, sample, side="right") - 1, 0)
+        return self.seconds[row] + (sample - self.samples[row]) * self.dt
+
+    def text(self, sample: int) -> str | None:
+        digits = 6 if self.dt < 1e-3 else 3
+        try:
+            moment = self.calendar.moment(float(self.at(sample)) + 5e-4 * (digits == 3))
+        except OverflowError:
+            return None
+        fraction = f"{moment.microsecond:06}"[:digits]
+        clock = f"{moment:%H:%M:%S}" + f".{fraction}" * (self.dt < 1 or int(fraction) > 0)
+        return f"{moment.strftime(self.calendar.day)} {clock}{self.calendar.zone}".strip()

@@ -1,0 +1,50 @@
+"""Whether a log's units are its model's."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+
+from loopmark.errors import LoopmarkError
+from loopmark.logs.names import is_unit
+from loopmark.logs.table import Table
+
+_SPELLINGS = {
+    r"(deg(ree)?s?|°) ?c(elsius)?|celsius": "c",
+    r"(deg(ree)?s?|°) ?f(ahrenheit)?|fahrenheit": "f",
+    r"kelvin": "k",
+    r"deg(ree)?s?|°": "deg",
+    r"percent|pct": "%",
+    r"met(er|re)s?": "m",
+    r"volts?": "v",
+    r"radians?": "rad",
+    r"sec(ond)?s?": "s",
+    r"hours?|hr": "h",
+    r"-": "1",
+}
+
+
+def _plain(unit: str) -> str:
+    parts = unicodedata.normalize("NFKC", unit).casefold().replace("^", "").replace("μ", "u").split("/")
+    return "/".join(_usual(part.strip()) for part in parts)
+
+
+def _usual(word: str) -> str:
+    return next((usual for spelling, usual in _SPELLINGS.items() if re.fullmatch(spelling, word)), word)
+
+
+def check_units(table: Table, places: Mapping[str, int], units: Mapping[str, str]) -> None:
+    """Two units that are both known are an error. Any others may be two spellings of one, and draw a note."""
+    clear = []
+    for name, unit in units.items():
+        logged = table.columns[places[name]].unit
+        if logged and _plain(logged) != _plain(unit):
+            fault = f"{name} is in {logged} in the log, and in {unit} in the model"
+            if is_unit(_plain(logged)) and is_unit(_plain(unit)):
+                clear.append(fault)
+            else:
+                table.note(f"{fault}. If those are not one unit, every alarm and verdict here is wrong.")
+    if clear:
+        raise LoopmarkError(
+            f"{table.source} was not checked: {'; '.join(clear)}. Convert the log. If only the label is "
+            "wrong, mend it, or plant.units in the model."
+        )

@@ -1,0 +1,111 @@
+"""A design for its reader: the JSON, and the lines and tables that the terminal and the page share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from loopmark.design.compiled import CompiledDesign
+from loopmark.design.spectrum import band_edges
+from loopmark.detection.life.learning import STRETCH
+from loopmark.report.price import UNKNOWN_CONTROLLER, price
+from loopmark.report.readiness import design_tasks, limit_notes
+from loopmark.report.recovery import prospect_notes, prospect_rows, prospects
+from loopmark.report.wording import PERFECT, cost, plural, samples_and_time
+
+Section = list[str | Sequence[Sequence[str]]]  # sentences, and tables that begin with their headings
+_FIELDS = (
+    "inputs outputs dt K L residual_covariance error_covariance state_covariance delay lag "
+    "cost cost_increase false_alarm_interval max_unverified"
+)
+
+
+def describe(design: CompiledDesign) -> dict[str, Any]:
+    notes, recovery = list(design.notes), prospects(design)
+    if not design.effect:
+        notes.append(f"{UNKNOWN_CONTROLLER} Until then, --json has the figures of a stand-in.")
+    tasks = design_tasks(design) + prospect_notes(design, recovery)
+    return {name: getattr(design, name) for name in _FIELDS.split()} | {
+        **price(design),
+        "units": dict(design.plant.units),
+        "forgery_risk": design.model.forgery_risk,
+        "proof_age": {name: design.life.usual_age(i) for i, name in enumerate(design.outputs)},
+        **recovery,
+        "notes": notes + limit_notes(design) + prospect_notes(design, recovery),
+        "fit_to_deploy": not tasks,
+        "to_do": tasks,
+    }
+
+
+def sections(design: CompiledDesign, document: dict[str, Any]) -> dict[str, Section]:
+    sizes = (len(design.L), "state"), (len(design.inputs), "input"), (len(design.outputs), "output")
+    opening: Section = [
+        f"{', '.join(plural(*each) for each in sizes)}, dt = {design.dt:g} s. The watermark first shows "
+        f"after {plural(design.lag, 'sample')}.",
+        f"False alarms: at most one in {samples_and_time(design.false_alarm_interval, design.dt)}.",
+    ]
+    return {
+        "The loop": opening,
+        "What the watermark costs": _price(design, document),
+        "How soon a forgery is caught": _delays(design, document),
+        "After an alarm": _recovery(design, document),
+    }
+
+
+def _price(design: CompiledDesign, document: dict[str, Any]) -> Section:
+    watermark, known = design.watermark, bool(design.effect)
+    inputs = [["input", "watermark: RMS", "mostly below", "travel a sample"]]
+    inputs[0] += ["command's travel without", "with"] * known
+    for j, edge in enumerate(band_edges(watermark.filter, design.dt)):
+        travel, band = (
+            document["travel"][design.inputs[j]],
+            f"{edge:.3g} Hz" if watermark.filter[j].any() else "white",
+        )
+        own = f"{watermark.spread[j]:.3g}", band * bool(watermark.spread[j]), f"{travel['watermark']:.3g}"
+        inputs.append([design.plant.label(design.inputs[j]), *own])
+        inputs[-1] += [f"{travel[key]:.3g}" for key in ("without", "with")] * known
+    keys = ("rms_without_watermark", "rms", "rms_added")
+    sensors = [
+        [design.plant.label(name), *(f"{document[key][name]:.3g}" for key in keys)] for name in design.outputs
+    ]
+    section: Section = [inputs, *[[["sensor", "RMS without", "with", "added"], *sensors]] * known]
+    if design.K is not None:
+        section.append(
+            f"Control cost, the weighted squares of errors and commands: {cost(design.cost_increase)}."
+        )
+    return section
+
+
+def _delays(design: CompiledDesign, document: dict[str, Any]) -> Section:
+    wanted, dt = design.model.max_unverified, design.dt
+
+    def table(columns: dict[str, str]) -> list[list[str]]:
+        names = document["held_without"]
+        rows = [[name, *(samples_and_time(document[key][name], dt) for key in columns)] for name in names]
+        return [["sensor", *columns.values()], *rows]
+
+    limit = {"max_unverified": "any forgery is caught within"} if wanted else {}
+    section: Section = [
+        table({"expected_delay": "a perfect forgery of it alone", "replay_delay": "a replay"}),
+        PERFECT,
+        table({"proof_age": "proves itself live in about"} | limit),
+    ]
+    if wanted == "auto":
+        section.append(
+            f"A sensor that turns out to prove itself slower gets longer, up to {STRETCH:g} times."
+        )
+    if any(abs(limit) < float("inf") for limit in (*design.plant.input_min, *design.plant.input_max)):
+        slower = (
+            f"{name} {samples_and_time(each, dt)}"
+            for name, each in document["saturated_replay_delay"].items()
+        )
+        section.append(f"A replay that winds the controller up to a limit takes longer: {', '.join(slower)}.")
+    return section
+
+
+def _recovery(design: CompiledDesign, document: dict[str, Any]) -> Section:
+    memory = document["recovery_memory"]
+    return [
+        prospect_rows(design, document),
+        f"Recovery can go back {samples_and_time(memory, design.dt)}."
+        if memory
+        else "The controller goes on using a forged sensor. Add a [recovery] table to stop that.",
+    ]

@@ -1,0 +1,1 @@
+"""The figures, one subject a file. Each draws on a `Sheet`, of whatever width."""

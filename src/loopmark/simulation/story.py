@@ -1,0 +1,78 @@
+"""The demo's story: a forger steers the car out of its lane, with loopmark and without."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopmark.arrays import Array
+from loopmark.design.compile import compile_design
+from loopmark.design.compiled import CompiledDesign
+from loopmark.examples import VEHICLE, WITH_GPS
+from loopmark.logs.write import log_columns
+from loopmark.model.file import read_model
+from loopmark.runtime.scan import Detection, open_and_scan
+from loopmark.runtime.source import LogOptions
+from loopmark.runtime.trace import Trace
+from loopmark.simulation.attacks import Attack
+from loopmark.simulation.run import Run
+from loopmark.simulation.scenario import make_scenario
+from loopmark.simulation.simulate import whole_run
+
+SENSOR = "lateral"
+_FORGED = ("heading", SENSOR, "distance")
+_START, _END, _SAMPLES = 1200, 3200, 6000
+_DRAG = 0.001  # metres a sample
+_WATERMARK = [2e-3, 2e-3]  # larger than the example's, so that the sensors are back within the picture
+
+
+@dataclass(frozen=True, eq=False)
+class Drive:
+    true: Array
+    received: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Story:
+    """`attack`, `alarm`, `end` and `back`, when every sensor is in use again, are samples."""
+
+    design: CompiledDesign
+    protected: Drive
+    unprotected: Drive
+    lane: float
+    attack: int
+    alarm: int | None
+    end: int
+    back: int | None
+    detection: Detection
+    trace: Trace
+
+    @property
+    def dt(self) -> float:
+        return self.design.dt
+
+
+def tell(seed: int) -> Story:
+    design = compile_design(read_model(VEHICLE, WITH_GPS | {"watermark": {"covariance": _WATERMARK}}))
+    i, attack = (
+        design.outputs.index(SENSOR),
+        Attack("steer", start=_START, end=_END, sensors=_FORGED, size=[0.0, _DRAG, 0.0]),
+    )
+    scenario = make_scenario(design, _SAMPLES, attack, None, 1.0, None)
+    y, u, e, _, true, distrusted = whole_run(Run(scenario, seed))
+    plain_y, *_, plain_true, _ = whole_run(Run(scenario.without_recovery(), seed))
+    trace = Trace(len(design.outputs + design.inputs) + len(design.detector().tests))
+    log = log_columns(design.plant, 0, y, u, e)
+    detection, _ = open_and_scan(design, design.detector(), log, LogOptions(), trace.add)
+    without = np.flatnonzero(distrusted.any(axis=1))
+    return Story(
+        design=design,
+        protected=Drive(true[:, i], y[:, i]),
+        unprotected=Drive(plain_true[:, i], plain_y[:, i]),
+        lane=float(design.plant.safe[1][i]),
+        attack=_START,
+        alarm=next((each.start for each in detection.alarms if each.kind in ("spoofed", "unverified")), None),
+        end=_END,
+        back=int(without[-1]) + 1 if len(without) and without[-1] < _SAMPLES - 1 else None,
+        detection=detection,
+        trace=trace,
+    )
