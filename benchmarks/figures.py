@@ -97,7 +97,7 @@ def twin() -> None:
         [f"{size:g}", cost(d.cost_increase), *_delays(d, Attack("twin", start=START))]
         for size, d in designs.items()
     ]
-    table(["σ²", "LQG cost", "`spoofed`", *available_tests()], rows)
+    table(["σ²", "Control cost", "`spoofed`", *available_tests()], rows)
 
 
 def attacks() -> None:

@@ -47,6 +47,8 @@ def test_examples_run(page):
         for line in code.splitlines() if language == "sh" else ():
             result = cli(*shlex.split(line, comments=True)[1:])
             assert result.status == int(line.partition("# exits ")[2] or 0), result.err
+    if page.name == "tutorial.md":  # it meets its own aim
+        assert "known to ±9%" in Path("tank.toml").read_text() and "gives ±9%" in page.read_text()
 
 
 def test_docstring_examples_run():

@@ -22,8 +22,8 @@ from support import KEY, NONCE, cli
 
 from loopmark import Key, LoopmarkError
 from loopmark.plc import link
-from loopmark.plc.address import Address
-from loopmark.plc.freshness import Freshness
+from loopmark.plc.opcua.address import Address
+from loopmark.plc.opcua.freshness import Freshness
 from loopmark.plc.running_log import RunningLog
 from loopmark.plc.sampler import Row, Sampler, within
 from loopmark.plc.wiring import wire_tags

@@ -13,8 +13,8 @@ from relay import Relay
 from support import cli
 
 from loopmark import LoopmarkError
-from loopmark.plc.address import Address
-from loopmark.plc.security import Trust, fingerprint
+from loopmark.plc.opcua.address import Address
+from loopmark.plc.opcua.security import Trust, fingerprint
 
 SIZES = ["--size", 1, "--limit", 5, "--dt", 0.1, "--samples", 10, "-o", "log.csv", *tag_flags(nodes())]
 
@@ -64,7 +64,7 @@ def test_trust_never_falls_back_to_a_session_in_the_clear():
 
 def test_an_unencrypted_server_off_loopback_needs_the_flag(monkeypatch):
     """The server is on loopback, which is made to count as elsewhere."""
-    monkeypatch.setattr("loopmark.plc.address.is_loopback", lambda _: False)
+    monkeypatch.setattr("loopmark.plc.opcua.address.is_loopback", lambda _: False)
     with Plc() as plc, Tap(plc) as tap:
         url = f"opc.tcp://127.0.0.1:{tap.port}"
         protect = ["protect", tank_model("tank.toml"), url, *tag_flags(nodes()), "--limit", 5]

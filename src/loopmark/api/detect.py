@@ -42,7 +42,7 @@ def detect(
     trace = Trace(len(compiled.outputs + compiled.inputs) + len(detector.tests))
     result, name = open_and_scan(compiled, detector, log, options, None if report is None else trace.add)
     if report is not None:
-        from loopmark.report.detection import write_detection_report  # Matplotlib is slow to import
+        from loopmark.report.pages.detection import write_detection_report  # Matplotlib is slow to import
 
         write_detection_report(report, compiled, result, trace, name)
 

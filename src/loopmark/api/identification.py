@@ -124,7 +124,7 @@ class Identification(Shown):
         models.residuals(sheet, plant, self._quality.comparison)
 
     def _write_report(self, path: PathLike, design: Design) -> None:
-        from loopmark.report.model_pages import write_fit_report
+        from loopmark.report.pages.models import write_fit_report
 
         words = {"source": Path(self._record.source).name, "summary": self.summary(), "notes": self.notes}
         plant, comparison = unwrap(design).plant, self._quality.comparison

@@ -72,7 +72,7 @@ def identify(
         if min(record.valid[split:].sum(), record.valid[:split].sum() / 3) < 12:
             raise LoopmarkError(
                 f"{record.source} has too few usable samples at its start or its end. Cut the holes off it. "
-                + " ".join(note for note in record.notes if "left out" in note or "cannot be judged" in note)
+                + " ".join(record.losses)
             )
         trained = best_fit(record.head(split), structure, order)
         quality, final = judge(trained, record, split), refit(record, trained)

@@ -18,7 +18,7 @@ def demo(
 ) -> None:
     """Attack a simulated car, compare the tests, and write an HTML page."""
     from loopmark.examples import VEHICLE
-    from loopmark.report import campaign
+    from loopmark.report.pages import campaign
     from loopmark.simulation.attacks import Attack
     from loopmark.simulation.comparison import compare
     from loopmark.simulation.scenario import make_scenario

@@ -19,7 +19,7 @@ def design(
     compiled = options.load_design(model, interval, watermark, cost_increase)
     document = describe(compiled)
     if report:
-        from loopmark.report.model_pages import write_design_report
+        from loopmark.report.pages.models import write_design_report
 
         write_design_report(report, compiled, document, model)
     for note in document["notes"]:

@@ -47,7 +47,7 @@ def detect(
 ) -> int:
     """Check logs for forged sensors. Exits 1 if there is an alarm."""
     from loopmark.api.detect import detect as check
-    from loopmark.runtime.monitor import prepare
+    from loopmark.runtime.checker import prepare
 
     console.check_output(report, model, calibrate, key, *logs)
     if test == "default":

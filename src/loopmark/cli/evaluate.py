@@ -61,7 +61,7 @@ def evaluate(
     with console.progress_bar("Simulating") as progress:
         result = run_campaign(plan, count, threads, scheduler, checkpoint, progress)
     if report:
-        from loopmark.report.campaign import write_campaign_report
+        from loopmark.report.pages.campaign import write_campaign_report
         from loopmark.simulation.comparison import compare
 
         forgery = forgery or Attack("twin", start=min(200, length // 2))

@@ -34,8 +34,8 @@ def excite(
     LOOPMARK_OPCUA_PASSWORD_FILE.
     """
     opcua.require()
-    from loopmark.plc.address import Address
     from loopmark.plc.excitation import Experiment
+    from loopmark.plc.opcua.address import Address
     from loopmark.plc.wiring import positive, wire_tags
 
     console.check_output(output)

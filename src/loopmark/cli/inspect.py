@@ -27,7 +27,7 @@ def inspect(
     """Show how a log is understood: its format, columns, values and timing."""
     from loopmark.logs.formats import open_log
     from loopmark.logs.inspection import inspect_table
-    from loopmark.logs.signals import select
+    from loopmark.logs.selection import select
     from loopmark.model.file import read_model
     from loopmark.runtime.source import LogOptions
 

@@ -92,7 +92,7 @@ def _assign(
     certificate: Path | None,
     unencrypted: bool,
 ) -> list["Assignment"]:
-    from loopmark.plc.address import Address
+    from loopmark.plc.opcua.address import Address
     from loopmark.plc.protection import Assignment
     from loopmark.plc.wiring import wire_design
 

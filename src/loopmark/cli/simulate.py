@@ -39,7 +39,7 @@ def simulate(
     from loopmark.model.matrices import whole_number
     from loopmark.report.recovery import run_lines
     from loopmark.report.wording import attack_name
-    from loopmark.runtime.monitor import prepare
+    from loopmark.runtime.checker import prepare
     from loopmark.simulation.run import Run
     from loopmark.simulation.scenario import make_scenario
     from loopmark.simulation.simulate import blocks

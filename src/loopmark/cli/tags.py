@@ -22,9 +22,9 @@ def tags(
     opcua.require()
     import asyncio
 
-    from loopmark.plc.address import Address
-    from loopmark.plc.nodes import walk
-    from loopmark.plc.session import Dialer
+    from loopmark.plc.opcua.address import Address
+    from loopmark.plc.opcua.nodes import walk
+    from loopmark.plc.opcua.session import Dialer
 
     dialer = Dialer(Address.parse(server, trust, certificate, unencrypted))
 

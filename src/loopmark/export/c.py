@@ -12,7 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from loopmark import __version__
 from loopmark.design.compiled import CompiledDesign
-from loopmark.detection.residuals import outliers, predictor
+from loopmark.detection.residuals import locating, outliers, predictor
 from loopmark.detection.spoofed import fir
 from loopmark.errors import LoopmarkError
 from loopmark.export.tables import collect
@@ -69,6 +69,7 @@ def renderer(design: CompiledDesign, prefix: str, precision: str) -> Callable[..
     values |= {
         "outliers": outliers,
         "predictor": predictor,
+        "locating": locating,
         "frame": fir.FRAME,
         "f": "f" * (precision == "float"),
     }

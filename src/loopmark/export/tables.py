@@ -16,9 +16,10 @@ from loopmark.detection.anomaly import test as anomaly
 from loopmark.detection.anomaly.test import Gauges
 from loopmark.detection.residuals.predictor import Filter
 from loopmark.detection.spoofed import bets
-from loopmark.detection.spoofed import test as spoofed
+from loopmark.detection.spoofed import kernel as spoofed
 from loopmark.detection.spoofed.fir import Wiring
-from loopmark.detection.spoofed.test import Betting, SpoofedTest
+from loopmark.detection.spoofed.kernel import Betting
+from loopmark.detection.spoofed.test import SpoofedTest
 from loopmark.export.life_tables import life_tables
 from loopmark.export.pool import Pool
 from loopmark.runtime.monitor import Monitor

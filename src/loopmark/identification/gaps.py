@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 
 from loopmark.arrays import Array, true_runs
 from loopmark.identification.glitches import Mask, resolution, spread
-from loopmark.identification.regression import LONGEST_DEAD_TIME, lagged, shifted
+from loopmark.identification.regression import LONGEST_DEAD_TIME, lagged, regress, shifted
 
 LONGEST_GAP = 20  # samples. In a longer one nothing is known, and the rows around it are not used
 _MEMORY, _LATE_LAGS = 12, 12
@@ -90,10 +90,7 @@ def _robust(regressors: Array, targets: Array, rows: Mask) -> tuple[Array, Array
     """The weights, a matrix that whitens the residuals, and those. Rows that stand out count for less."""
     regressors, trust = np.column_stack([regressors, np.ones(len(targets))]), rows.astype(float)
     for _ in range(3):
-        trusted = regressors * trust[:, None]
-        gram = trusted.T @ trusted
-        ridge = 1e-10 * np.diag(np.diag(gram) + 1e-20)
-        weights = np.linalg.solve(gram + ridge, trusted.T @ (targets * trust[:, None]))
+        weights = regress(regressors * trust[:, None], targets * trust[:, None], ridge=1e-10)
         residuals = targets - regressors @ weights
         size = np.abs(residuals / [max(spread(each[rows]), 1e-9) for each in residuals.T]).max(axis=1)
         kept = residuals * (rows * np.minimum(1.0, 4 / np.maximum(size, 1e-9)) ** 2)[:, None]

@@ -13,7 +13,8 @@ from loopmark.identification.gaps import long_gaps
 from loopmark.identification.repair import repaired
 from loopmark.logs.formats import open_log
 from loopmark.logs.names import find
-from loopmark.logs.signals import Timeline, select
+from loopmark.logs.selection import select
+from loopmark.logs.signals import Timeline
 from loopmark.logs.table import Table
 from loopmark.model.model import MAX_SIGNALS
 from loopmark.runtime.source import LogOptions
@@ -41,6 +42,7 @@ class Record:
     output_mean: Array
     output_scale: Array
     notes: tuple[str, ...]
+    losses: tuple[str, ...]  # those of the notes that say why samples cannot be used
     seen: NDArray[np.bool_] | None = None  # of the outputs, if too few to fill. `y` then holds its last value
     units: dict[str, str] = field(default_factory=dict)
 
@@ -56,11 +58,8 @@ class Record:
 
     def shortage(self, count: int) -> str:
         """Why a record has only so many usable samples."""
-        faults = [
-            note for note in self.notes if "left out" in note or "cannot be judged" in note or "Gaps" in note
-        ]
-        if faults and count < len(self.y) / 2:
-            return f"only {count:,} of its {len(self.y):,} samples can be used. {' '.join(faults[:2])}"
+        if self.losses and count < len(self.y) / 2:
+            return f"only {count:,} of its {len(self.y):,} samples can be used. {' '.join(self.losses[:2])}"
         return ""
 
     def head(self, count: int) -> "Record":
@@ -108,7 +107,9 @@ def read_record(
             )
     m, q = len(y_names), len(u_names)
     marked = [u_names.index(name) for name in selection.marked]
-    data, valid, seen = repaired(data, timeline, marked, notes)
+    left_out: list[str] = []
+    data, valid, seen = repaired(data, timeline, marked, left_out)
+    gaps = timeline.clock.notes(gaps_only=True) if timeline.clock else []
     y, u = data[:, :m], data[:, m : m + q]
     u_scale, y_scale = (np.where(np.ptp(part, axis=0) > 0, part.std(axis=0), 1.0) for part in (u, y))
     e = np.zeros_like(u)
@@ -131,7 +132,8 @@ def read_record(
         input_max=np.where((stuck == high).any(axis=0), high, np.inf),
         output_mean=y.mean(axis=0),
         output_scale=y_scale,
-        notes=(*timeline.notes(), *notes),
+        notes=(*timeline.notes(), *notes, *left_out),
+        losses=(*gaps, *timeline.restorer.notes(unusable=True), *left_out),
         seen=seen,
         units={name: table.columns[j].unit for name, j in places if table.columns[j].unit},
     )

@@ -7,6 +7,7 @@ import numpy as np
 from loopmark.arrays import Array
 
 LONGEST_DEAD_TIME = 200  # samples
+_RIDGE = 1e-13
 
 
 def shifted(signal: Array, lag: int) -> Array:
@@ -20,14 +21,14 @@ def lagged(signals: Array, lags: Iterable[int]) -> Array:
     return np.take(signals, ages, axis=0).reshape(len(signals), ages.shape[1] * signals.shape[1])
 
 
-def regress(regressors: Array, targets: Array) -> Array:
+def regress(regressors: Array, targets: Array, ridge: float = _RIDGE) -> Array:
     """The coefficients, with just enough ridge to bear regressors that depend on each other."""
-    return np.linalg.solve(_gram(regressors), regressors.T @ targets)
+    return np.linalg.solve(_gram(regressors, ridge), regressors.T @ targets)
 
 
-def _gram(regressors: Array) -> Array:
+def _gram(regressors: Array, ridge: float = _RIDGE) -> Array:
     gram = regressors.T @ regressors
-    return gram + 1e-13 * np.diag(np.diag(gram) + 1e-30)
+    return gram + ridge * np.diag(np.diag(gram) + 1e-30)
 
 
 def unexplained(regressors: Array, targets: Array) -> Array:

@@ -10,7 +10,7 @@ from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.logs.clocks.timing import Clock, falls, usual_step
 from loopmark.logs.names import find, time_unit
-from loopmark.logs.signals import time_column
+from loopmark.logs.selection import time_column
 from loopmark.logs.table import TEXT, Table, listed
 
 

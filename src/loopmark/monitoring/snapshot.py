@@ -8,7 +8,7 @@ import zlib
 import numpy as np
 
 from loopmark.detection.detector import Detector
-from loopmark.detection.spoofed.test import keep_alarms
+from loopmark.detection.spoofed.kernel import keep_alarms
 from loopmark.native.struct import assign
 from loopmark.runtime.monitor import Monitor
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from loopmark.errors import LoopmarkError
-from loopmark.plc.nodes import NUMBERS, REALS, Node, describe, locate, parse_node
-from loopmark.plc.session import Session
+from loopmark.plc.opcua.nodes import NUMBERS, REALS, Node, describe, locate, parse_node
+from loopmark.plc.opcua.session import Session
 from loopmark.plc.wiring import Wiring
 
 

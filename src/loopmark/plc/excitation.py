@@ -10,8 +10,9 @@ import numpy as np
 
 from loopmark.errors import LoopmarkError
 from loopmark.logs.write import check_log_name, write_log
-from loopmark.plc.link import Event, Link
+from loopmark.plc.link import Link
 from loopmark.plc.sampler import Gap, Row, Sampler
+from loopmark.plc.server import Event
 from loopmark.plc.wiring import Wiring
 from loopmark.watermark.keys import Key, as_nonce
 from loopmark.watermark.shape import Watermark

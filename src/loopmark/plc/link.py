@@ -18,73 +18,12 @@ from typing import Any
 
 from loopmark.errors import LoopmarkError
 from loopmark.plc.binding import refuse_shared
+from loopmark.plc.opcua.session import Session
 from loopmark.plc.sampler import Gap, Row, Sampler
-from loopmark.plc.security import refusal
-from loopmark.plc.session import Dialer, Session
+from loopmark.plc.server import POLL, Event, Server
 
-Event = dict[str, Any]
-_POLL = 0.05  # seconds between looks at whether to stop
-_REDIAL = 0.5  # seconds between attempts to connect
-_PERSIST = 5.0  # seconds of attempts to take the biases off
 _UNATTENDED = 10.0  # seconds that the samples may wait to be checked before the watermark is taken off
 _TURN = 0.0005  # seconds for which the checking thread may keep Python's lock from this one
-
-
-class _Server:
-    def __init__(self, samplers: Sequence[Sampler], tell: Callable[[Event], None]) -> None:
-        address = samplers[0].wiring.address
-        if address.forbidden:
-            raise refusal(address)
-        self.samplers, self.dialer, self._tell = samplers, Dialer(address), tell
-        self.session: Session | None = None
-        self.fault = "There is no session."
-
-    def tell(self, event: str, **fields: Any) -> None:
-        self._tell({"event": event, "server": str(self.dialer.address), **fields})
-
-    def current(self) -> Session:
-        if not self.session or self.session.fault:
-            raise LoopmarkError(f"There is no session with {self.dialer.address}.")
-        return self.session
-
-    async def keep(self) -> None:
-        """Connect again whenever the session is lost, for ever."""
-        while self.session:
-            while not self.session.fault:
-                await asyncio.sleep(_POLL)
-            self.tell("disconnected", reason=self.session.fault)
-            await self.session.close()
-            while self.session.fault:
-                try:
-                    self.session = await self.dialer.open()
-                except LoopmarkError as error:
-                    if str(error) != self.fault:
-                        self.tell("note", message=str(error))
-                    self.fault = str(error)
-                    await asyncio.sleep(_REDIAL)
-            self.tell("connected")
-
-    @property
-    def left_on(self) -> bool:
-        return any(sampler.left_on for sampler in self.samplers)
-
-    async def zero(self, session: Session) -> None:
-        results = await asyncio.gather(
-            *(each.zero(session) for each in self.samplers), return_exceptions=True
-        )
-        self.fault = next((str(each) for each in results if each), self.fault)
-
-    async def insist(self) -> None:
-        deadline = time.monotonic() + _PERSIST
-        while self.left_on and time.monotonic() < deadline:
-            try:
-                session = await self.dialer.open()
-            except LoopmarkError as error:
-                self.fault = str(error)
-            else:
-                await self.zero(session)
-                await session.close()
-            await asyncio.sleep(_REDIAL * self.left_on)
 
 
 class Link:
@@ -95,7 +34,7 @@ class Link:
         self._news: queue.SimpleQueue[Event | tuple[Sampler, Row | Gap]] = queue.SimpleQueue()
         addresses = dict.fromkeys(each.wiring.address for each in samplers)
         self._servers = [
-            _Server([each for each in samplers if each.wiring.address == address], self._news.put)
+            Server([each for each in samplers if each.wiring.address == address], self._news.put)
             for address in addresses
         ]
         self._started = self.stopping = False
@@ -141,7 +80,7 @@ class Link:
             while thread.is_alive() or not self._news.empty():
                 self._attended = time.monotonic()
                 with suppress(queue.Empty):
-                    news = self._news.get(timeout=_POLL)
+                    news = self._news.get(timeout=POLL)
                     emit(news) if isinstance(news, dict) else hear(*news)
                 tick()
         if self._failure:
@@ -190,7 +129,7 @@ class Link:
         keepers: list[asyncio.Task[None]] = []
         try:
             await self._open()
-            self._started, start = True, time.monotonic() + _POLL
+            self._started, start = True, time.monotonic() + POLL
             for server in self._servers * (not self.stopping):
                 server.tell("connected")
                 keepers.append(asyncio.create_task(server.keep()))
@@ -199,7 +138,7 @@ class Link:
                     work = self._sample(server, sampler, start + turn, stopping)
                     runs.append(asyncio.create_task(work))
             while not self.stopping and owner.is_alive() and not all(run.done() for run in runs):
-                await asyncio.sleep(_POLL)
+                await asyncio.sleep(POLL)
                 for task in runs + keepers:
                     if task.done():
                         task.result()
@@ -213,14 +152,14 @@ class Link:
             await self._close()
 
     async def _sample(
-        self, server: _Server, sampler: Sampler, start: float, stopping: "asyncio.Future[None]"
+        self, server: Server, sampler: Sampler, start: float, stopping: "asyncio.Future[None]"
     ) -> None:
         async def session() -> Session:
             """A watermark that nobody checks only disturbs the plant, and `verified` would be a lie."""
             while time.monotonic() > self._attended + _UNATTENDED and not stopping.done():
                 with suppress(LoopmarkError):
                     await sampler.zero(server.current())
-                await asyncio.sleep(_POLL)
+                await asyncio.sleep(POLL)
             return server.current()
 
         await sampler.run(start, session, stopping, partial(self._tell, sampler))

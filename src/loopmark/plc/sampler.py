@@ -17,9 +17,9 @@ from asyncua import ua
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.plc.binding import Binding
-from loopmark.plc.freshness import Freshness, number
-from loopmark.plc.nodes import REALS
-from loopmark.plc.session import Session, is_good
+from loopmark.plc.opcua.freshness import Freshness, number
+from loopmark.plc.opcua.nodes import REALS
+from loopmark.plc.opcua.session import Session, is_good
 from loopmark.plc.wiring import ALARM, HEARTBEAT, MANUAL, VERIFIED, Wiring
 from loopmark.watermark.stream import Stream
 

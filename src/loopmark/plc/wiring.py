@@ -9,8 +9,8 @@ import numpy as np
 from loopmark.design.compiled import CompiledDesign
 from loopmark.errors import LoopmarkError, suggest
 from loopmark.model import matrices
-from loopmark.plc.address import Address
-from loopmark.plc.nodes import parse_node
+from loopmark.plc.opcua.address import Address
+from loopmark.plc.opcua.nodes import parse_node
 
 MANUAL, HEARTBEAT, ALARM, VERIFIED = EXTRAS = ("manual", "heartbeat", "alarm", "verified")
 TIMESTAMPS = ("source", "server", "none")

@@ -10,18 +10,17 @@ import numpy as np
 
 from loopmark.arrays import Array
 from loopmark.design.compiled import CompiledDesign
-from loopmark.design.gains import setpoint_gain
 from loopmark.detection.alarms import Alarm
 from loopmark.detection.detector import DEFAULT
 from loopmark.detection.life.standing import CAUSES
 from loopmark.errors import LoopmarkError
-from loopmark.model.labels import sample_values
 from loopmark.native.jit import entry_point
 from loopmark.native.objects import OBJECT, start_reader
 from loopmark.runtime import step as kernel
 from loopmark.runtime.controller import start_controller
 from loopmark.runtime.monitor import Monitor, in_order
 from loopmark.runtime.recovery.status import Status
+from loopmark.runtime.staging import Staging
 from loopmark.runtime.step import ALARM_ENDED, EXHAUSTED, FORKED, REFUSED, UNSENT, StepState
 from loopmark.watermark.keys import Key, KeyLike, as_key, as_nonce
 from loopmark.watermark.stream import Stream, generate
@@ -87,11 +86,7 @@ class LiveLoop:
             reference=plant.input_offset,
         )
         self._y, self._u, self._e = block.y[0], block.u[0], block.e[0]
-        self._outputs, self._setpoint_gain = len(self._y), setpoint_gain(plant, design.feedback)
-        self._actuators = np.array(plant.actuators)
-        self._measured = np.flatnonzero(np.isin(plant.inputs, plant.measured_inputs))
-        self._actuator_names = [plant.inputs[j] for j in plant.actuators]
-        self._commanded = self._actuators if plant.measured_inputs else slice(None)
+        self._staging, self._actuators = Staging(design, self._state), np.array(plant.actuators)
         self._all_commanded = not plant.measured_inputs
         self._advance, self._address = (
             entry_point(kernel.take_step, self._state, OBJECT, OBJECT),
@@ -118,8 +113,8 @@ class LiveLoop:
         """
         usual = setpoint is None and measured is None and not manual and self._all_commanded
         if not usual or self._advance(self._address, y, command):
-            self._stage_measurements(y)
-            self._state.staged = self._stage(command, setpoint, measured, manual)
+            self._staging.measurements(y)
+            self._state.staged = self._staging.arguments(command, setpoint, measured, manual)
             while status := self._advance(self._address, kernel.STAGED, None):
                 self._attend(status)
         if self._listener:
@@ -133,55 +128,10 @@ class LiveLoop:
 
         Where the plant has feedthrough, apply this, measure, and then call `step`.
         """
-        staged = self._stage(command, setpoint, measured, manual)
+        staged = self._staging.arguments(command, setpoint, measured, manual)
         while status := kernel.next_command(self._state, staged):
             self._attend(status)
         return self._u[self._actuators]
-
-    def _stage_measurements(self, y: Any) -> None:
-        if type(y) in (list, tuple) and len(y) == self._outputs:
-            try:
-                self._state.y[...] = y
-                return
-            except (TypeError, ValueError):
-                pass
-        self._state.y[...] = np.nan if y is None else sample_values("y", y, self._design.outputs)
-
-    def _stage(self, command: Any, setpoint: Any, measured: Any, manual: bool) -> int:
-        plant, controller = self._design.plant, self._controller
-        if manual and command is None:
-            raise LoopmarkError("In manual, give what the operator applies: step(y, command=u, manual=True).")
-        if command is None and self._design.K is None:
-            raise LoopmarkError(
-                "This model has controller.external = true, so give its output: step(y, command=u)."
-            )
-        if setpoint is not None and command is not None:
-            raise LoopmarkError(
-                "A set-point is for the built-in controller. With command=, give it to your own."
-            )
-        reference, staged = controller.reference, kernel.MANUAL if manual else 0
-        if measured is not None or setpoint is not None or plant.measured_inputs:
-            self._state.reference[...] = reference = self._reference(setpoint, measured)
-            staged |= kernel.REFERENCE
-        if command is not None:
-            values = sample_values("command", command, self._actuator_names)
-            controller.command[...] = reference
-            controller.command[self._commanded] = values
-            staged |= kernel.COMMAND
-        return staged
-
-    def _reference(self, setpoint: Any, measured: Any) -> Array:
-        """The command at x̂ = 0. A measured input that is missing keeps its last value."""
-        plant, reference = self._design.plant, self._controller.reference.copy()
-        if measured is not None or plant.measured_inputs:
-            values = sample_values("measured", measured, plant.measured_inputs)
-            reference[self._measured] = np.where(np.isfinite(values), values, reference[self._measured])
-        if setpoint is not None:
-            target = sample_values("setpoint", setpoint, plant.outputs) - plant.output_offset
-            if not np.isfinite(target).all():
-                raise LoopmarkError("The set-point must be finite.")
-            reference[self._actuators] = (plant.input_offset + self._setpoint_gain @ target)[self._actuators]
-        return reference
 
     def _attend(self, status: int) -> None:
         """Each chore is struck off only once it is done."""

@@ -8,81 +8,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopmark.arrays import Array
-from loopmark.detection.alarms import Alarm, Episodes, current, finished, start_episodes, track
-from loopmark.detection.anomaly.integrity import Integrity, check_integrity, start_integrity
-from loopmark.detection.anomaly.test import gauge
+from loopmark.detection.alarms import Alarm, Episodes, current, finished, start_episodes
+from loopmark.detection.anomaly.integrity import start_integrity
 from loopmark.detection.baselines.thresholds.windows import Tally
 from loopmark.detection.detector import Detector
 from loopmark.detection.life.standing import accept_changes, carry_ages, prove, resume_alarms
 from loopmark.detection.life.test import describe_cause
-from loopmark.detection.residuals.block import CAPACITY, Block, Verdicts, start_block, start_verdicts
-from loopmark.detection.residuals.observe import observe
-from loopmark.detection.spoofed.test import bet
+from loopmark.detection.residuals.block import CAPACITY, start_block, start_verdicts
 from loopmark.detection.test import KINDS, Kind
-from loopmark.native import beside
-from loopmark.native.jit import call_kernel, kernel, kernel_address
+from loopmark.native.jit import kernel_address
 from loopmark.native.struct import Struct, assign, walk
-
-
-class Running(Struct):
-    """One test. Its kernel is called by address, so any test runs without a return to Python."""
-
-    kernel: int
-    state: int
-    verdicts: Verdicts
-    episodes: Episodes
-
-
-class Checker(Struct):
-    block: Block
-    observing: int = 1  # 0 where the block comes with its residuals
-    integrity: Integrity
-    tests: int
-    running: list[Running]
-    prove: int  # the kernel of proof of life, or 0 under a baseline
-    life: int
-    kinds: int
-    episodes: list[Episodes]
-    alarmed: int = 0  # some alarm was on after the last block
-
-
-@kernel
-def check_block(checker: Checker, count: int) -> int:
-    """Check the samples in the block. Returns how many alarms have ended and not been taken."""
-    block, ended, checker.alarmed = checker.block, 0, 0
-    if checker.observing:
-        observe(block, count)
-    if checker.prove:
-        call_kernel(checker.prove, checker.life, block, checker.running[0].verdicts, count)
-    for index in range(checker.tests):
-        test = checker.running[index]
-        call_kernel(test.kernel, test.state, block, test.verdicts, count)
-        if index == checker.tests - 1:
-            check_integrity(checker.integrity, block, test.verdicts, count)
-        track(test.episodes, test.verdicts, count)
-    for index in range(checker.kinds):
-        checker.alarmed |= checker.episodes[index].active
-        ended += checker.episodes[index].finished
-    return ended
-
-
-def prepare() -> None:
-    """On a first use, have another core compile the default tests while this one does something else."""
-    beside.begin(bet, gauge, prove)  # the quick ones first, since a short command cuts it off
-
-
-def _compile(detector: Detector) -> None:
-    if detector.life and not prove.overloads:  # type: ignore[attr-defined]
-        prepare()
-        beside.compile_as_annotated(check_block)
-        beside.wait()
+from loopmark.runtime.checker import Checker, Running, check_block, compile_kernels
 
 
 class Monitor:
     """`known` says that the plant starts at the operating point; otherwise it may start anywhere."""
 
     def __init__(self, detector: Detector, *, first_sample: int = 0, known: bool = False) -> None:
-        _compile(detector)
+        compile_kernels(detector)
         self.skipped = 0
         self.outputs = detector.bank.plant.outputs
         self.block = start_block(detector.bank, known)

@@ -12,7 +12,8 @@ from loopmark.design.compiled import CompiledDesign
 from loopmark.errors import LoopmarkError
 from loopmark.logs.calendar import Times
 from loopmark.logs.formats import open_log
-from loopmark.logs.signals import Stretch, Timeline, select
+from loopmark.logs.selection import select
+from loopmark.logs.signals import Stretch, Timeline
 from loopmark.logs.table import Reading, Table
 from loopmark.logs.units import check_units
 from loopmark.watermark import audit

@@ -13,8 +13,8 @@ from loopmark.native.jit import brief, call_kernel, inline, merged
 from loopmark.native.objects import VectorReader, identity, read_vector
 from loopmark.native.simd import copy, fill
 from loopmark.native.struct import Floats, Struct
+from loopmark.runtime.checker import Checker, check_block
 from loopmark.runtime.controller import Controller, apply, regulate, update
-from loopmark.runtime.monitor import Checker, check_block
 from loopmark.watermark.stream import Words, next_watermark
 
 # Why a step was not taken. The first three are also the bits of `chores`.

@@ -7,8 +7,9 @@ from loopmark.detection.residuals.block import CAPACITY, Block
 from loopmark.native.jit import call_kernel, kernel, kernel_address
 from loopmark.native.simd import copy
 from loopmark.native.struct import Ints, Struct
+from loopmark.runtime.checker import Checker, check_block
 from loopmark.runtime.controller import Controller
-from loopmark.runtime.monitor import Checker, Monitor, check_block
+from loopmark.runtime.monitor import Monitor
 from loopmark.runtime.recovery.status import Status
 from loopmark.runtime.recovery.step import Recoverer
 from loopmark.simulation.closed_loop import SimulatedLoop

@@ -13,7 +13,7 @@ from loopmark.detection.residuals.block import CAPACITY
 from loopmark.native.jit import inline, kernel
 from loopmark.native.simd import LANES, load, no_unroll, splat, store
 from loopmark.native.struct import Floats, Ints, Struct
-from loopmark.runtime.monitor import Checker, check_block
+from loopmark.runtime.checker import Checker, check_block
 from loopmark.simulation.closed_loop import dynamics
 from loopmark.simulation.normals import BATCH, Normals, refill, start_normals
 from loopmark.simulation.run import run_seeds

@@ -3,10 +3,7 @@
 import numpy as np
 
 from loopmark.detection.residuals.filter_bank import FilterBank
-from loopmark.detection.residuals.predictor import (
-    Filter,
-    start_filter,
-)
+from loopmark.detection.residuals.predictor import Filter, start_filter
 from loopmark.native.jit import inline
 from loopmark.native.simd import LANES
 from loopmark.native.struct import Floats, Ints, Struct

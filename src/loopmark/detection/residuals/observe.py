@@ -4,16 +4,9 @@ import math
 
 from loopmark.detection.residuals.block import STRIDE, Block, every_sensor
 from loopmark.detection.residuals.lifted import lifted_step
+from loopmark.detection.residuals.locating import careful_step, forget, output_doubt
 from loopmark.detection.residuals.outliers import ABSURD, MISSING, WILD, classify
-from loopmark.detection.residuals.predictor import (
-    careful_step,
-    commit,
-    commit_lifted,
-    forget,
-    output_doubt,
-    prediction,
-    steady_step,
-)
+from loopmark.detection.residuals.predictor import commit, commit_lifted, prediction, steady_step
 from loopmark.native.jit import helper, inline
 from loopmark.native.simd import LANES, dot, largest, load, magnitude, spaced, splat, store, total
 from loopmark.native.struct import Floats

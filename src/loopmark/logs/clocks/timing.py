@@ -176,7 +176,7 @@ class Clock:
         latest = np.maximum.accumulate(np.where(known, rows, 0))
         return (np.append(self._last, times)[latest] + (rows - latest) * self.step)[1:]
 
-    def notes(self) -> list[str]:
+    def notes(self, gaps_only: bool = False) -> list[str]:
         wording = (
             (
                 self.gaps,
@@ -194,4 +194,4 @@ class Clock:
             ),
         )
         found = [text.format(f"{fault.count:,}", fault.first_row) for fault, text in wording if fault.count]
-        return [*dict.fromkeys(self._remarks), *found]
+        return found[: bool(self.gaps.count)] if gaps_only else [*dict.fromkeys(self._remarks), *found]

@@ -16,8 +16,8 @@ from asyncua.crypto.permission_rules import User, UserRole
 from cryptography import x509
 
 from loopmark.errors import LoopmarkError
-from loopmark.plc.address import CREDENTIALS
-from loopmark.plc.security import Identity, fingerprint
+from loopmark.plc.opcua.address import CREDENTIALS
+from loopmark.plc.opcua.security import Identity, fingerprint
 from loopmark.plc.simulated.tank import Tank
 
 # Each tag's field of the tank, its type, and whether a client may write it.

@@ -5,17 +5,9 @@ import math
 import numpy as np
 
 from loopmark.design.compiled import CompiledDesign
+from loopmark.detection.residuals.locating import careful_step, forget, output_doubt
 from loopmark.detection.residuals.outliers import GOOD, PATIENCE, WILD, classify
-from loopmark.detection.residuals.predictor import (
-    DIFFUSE,
-    Filter,
-    careful_step,
-    forget,
-    output_doubt,
-    prediction,
-    start_filter,
-    steady_step,
-)
+from loopmark.detection.residuals.predictor import DIFFUSE, Filter, prediction, start_filter, steady_step
 from loopmark.native.jit import helper, inline
 from loopmark.native.simd import copy, dot, no_unroll
 from loopmark.native.struct import Floats, Ints, Struct

@@ -9,13 +9,15 @@ import math
 import numpy as np
 
 from loopmark.design.compiled import CompiledDesign
+from loopmark.detection.residuals.locating import output_doubt
 from loopmark.detection.residuals.outliers import WILD
-from loopmark.detection.residuals.predictor import output_doubt, prediction
+from loopmark.detection.residuals.predictor import prediction
 from loopmark.native.jit import helper, inline, kernel
 from loopmark.native.simd import dot, no_unroll
 from loopmark.native.struct import Floats, Struct
+from loopmark.runtime.checker import Checker
 from loopmark.runtime.controller import Controller, update
-from loopmark.runtime.monitor import Checker, Monitor
+from loopmark.runtime.monitor import Monitor
 from loopmark.runtime.recovery.governor import Governor, start_governor, steer
 from loopmark.runtime.recovery.history import (
     History,

@@ -10,7 +10,8 @@ from loopmark.model.recovery import CAUSES
 from loopmark.native.jit import helper, inline
 from loopmark.native.simd import LANES, no_unroll
 from loopmark.native.struct import Ints, Struct
-from loopmark.runtime.monitor import Checker, Monitor
+from loopmark.runtime.checker import Checker
+from loopmark.runtime.monitor import Monitor
 
 SPOOFED, ANOMALY, UNVERIFIED = range(len(CAUSES))  # the first two are also the tests' places
 QUIET = 50  # samples with nothing against a sensor before it comes back: over twice a gap within one alarm

@@ -7,8 +7,8 @@ import numpy as np
 
 from loopmark.files import PathLike
 from loopmark.model.durations import describe
-from loopmark.report.detection import detection_section
-from loopmark.report.page import write_page
+from loopmark.report.pages.detection import detection_section
+from loopmark.report.pages.page import write_page
 from loopmark.report.plots import campaigns, runs
 from loopmark.report.plots.sheet import picture
 from loopmark.report.wording import cost, estimate, figure, samples_and_time

@@ -10,8 +10,8 @@ from asyncua import Client, ua
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from loopmark.errors import LoopmarkError
-from loopmark.plc import security
-from loopmark.plc.address import CREDENTIALS, Address
+from loopmark.plc.opcua import security
+from loopmark.plc.opcua.address import CREDENTIALS, Address
 
 T = TypeVar("T")
 TIMEOUT = 3.0  # seconds for any request

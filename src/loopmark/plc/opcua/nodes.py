@@ -8,7 +8,7 @@ from typing import Any
 from asyncua import ua
 
 from loopmark.errors import LoopmarkError
-from loopmark.plc.session import Session, is_good
+from loopmark.plc.opcua.session import Session, is_good
 
 REALS = ("Float", "Double")
 NUMBERS = (*REALS, "SByte", "Byte", "Int16", "UInt16", "Int32", "UInt32", "Int64", "UInt64")

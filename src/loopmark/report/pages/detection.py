@@ -7,7 +7,7 @@ from typing import Any
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.test import KINDS
 from loopmark.files import PathLike
-from loopmark.report.page import write_page
+from loopmark.report.pages.page import write_page
 from loopmark.report.plots import detection as plots
 from loopmark.report.plots.sheet import picture
 from loopmark.runtime.scan import Detection

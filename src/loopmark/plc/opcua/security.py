@@ -20,7 +20,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID as Usage
 from loopmark.errors import LoopmarkError, reading_as
 from loopmark.files import open_input, whole_file
 from loopmark.monitoring.access import state_folder
-from loopmark.plc.address import Address
+from loopmark.plc.opcua.address import Address
 
 # The strongest first. Basic128Rsa15 and Basic256 rest on SHA-1, and the standard has withdrawn them.
 _POLICIES = (

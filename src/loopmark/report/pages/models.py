@@ -10,7 +10,7 @@ from loopmark.files import PathLike
 from loopmark.identification.evidence import Comparison, Steps
 from loopmark.model.model import Plant
 from loopmark.report.design import sections
-from loopmark.report.page import write_page
+from loopmark.report.pages.page import write_page
 from loopmark.report.plots import models
 from loopmark.report.plots.sheet import picture
 from loopmark.report.readiness import verdict

@@ -1,0 +1,1 @@
+"""The protocol: addresses, certificates, sessions and nodes."""
