@@ -98,20 +98,18 @@ class CompiledDesign:
 
     @property
     def replay_delay(self) -> dict[str, float]:
-        return dict(zip(self.outputs, self._replay_delays, strict=True))
+        return dict(zip(self.outputs, self._replay_delays[:, 0].tolist(), strict=True))
 
     @property
     def saturated_replay_delay(self) -> dict[str, float]:
         """The same once it has wound the controller up to a limit, where half the watermark passes."""
-        return dict(zip(self.outputs, self._replayed(0.5), strict=True))
+        return dict(zip(self.outputs, self._replay_delays[:, 1].tolist(), strict=True))
 
     @cached_property
-    def _replay_delays(self) -> list[float]:
-        return self._replayed(1.0)
-
-    def _replayed(self, passed: float) -> list[float]:
+    def _replay_delays(self) -> Array:
+        controller, passed = self.controller(stand_in=False), np.array([1.0, 0.5])
         with one_thread():
-            return replay_delays(self.detector(), self.controller(stand_in=False), self.kalman, passed)
+            return replay_delays(self.detector(), controller, self.kalman, passed)
 
     def controller(self, stand_in: bool) -> Array:
         """[A B; C D] from the outputs and the watermark to the commands.

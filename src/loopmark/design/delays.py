@@ -9,10 +9,11 @@ import math
 import numpy as np
 from scipy.linalg import block_diag
 
+from loopmark import progress
 from loopmark.arrays import Array, impulse_response
 from loopmark.detection.detector import Detector
 from loopmark.detection.life.bets import time_to_lose
-from loopmark.detection.spoofed.hypotheses import Direction, Hypothesis, correlate
+from loopmark.detection.spoofed.hypotheses import Hypothesis, correlations
 from loopmark.detection.spoofed.test import SpoofedTest
 from loopmark.model.model import Model
 from loopmark.model.riccati import Predictor
@@ -35,39 +36,35 @@ def twin_delays(detector: Detector) -> list[float]:
     ]
 
 
-def replay_delays(detector: Detector, controller: Array, kalman: Predictor, passed: float) -> list[float]:
-    """`controller` is [A B; C D], from the outputs and the watermark to the commands.
+def replay_delays(detector: Detector, controller: Array, kalman: Predictor, passed: Array) -> Array:
+    """[sensor, share], where the actuators pass each of those shares of today's watermark.
 
-    The actuators pass that share of today's watermark.
+    `controller` is [A B; C D], from the outputs and the watermark to the commands.
     """
-    life, watermark = detector.life, detector.bank.watermark
+    life, watermark, twins = detector.life, detector.bank.watermark, twin_delays(detector)
     assert life
-    delays = twin_delays(detector)
-    for sensor, twin in enumerate(delays):
-        if twin == math.inf:
-            continue
-        channels = sorted({0, detector.bank.channel_of(sensor)})
+    delays = np.full((len(twins), len(passed)), math.inf)
+    for sensor in progress.through("Predicting replays", np.flatnonzero(np.isfinite(twins)).tolist()):
+        twin, channels = twins[sensor], sorted({0, detector.bank.channel_of(sensor)})
         hypotheses = [each for each in _hypotheses(detector) if each.channel in channels]
-        span = int(min(2 * twin + 4 * max(each.horizon for each in hypotheses), _LONGEST))
-        parted = {}
+        longest = max(each.horizon for each in hypotheses)
+        span, parted = int(min(2 * twin + 4 * longest, _LONGEST)), {}
+        least = 4 * longest + watermark.memory
         for c, pulses in zip(
-            channels, _parting(detector, controller, kalman, sensor, channels, span), strict=True
+            channels, _parting(detector, controller, kalman, sensor, channels, span, least), strict=True
         ):
             echo, noise = np.split(pulses, [len(watermark.root)], axis=2)
             parted[c] = watermark.filtered(echo) @ watermark.root, noise
-        soonest = min(life.limit(sensor), max(life.limit(sensor) - life.usual_age(sensor), twin))
+        soonest = delays[sensor]
+        soonest[:] = min(life.limit(sensor), max(life.limit(sensor) - life.usual_age(sensor), twin))
         if life.model.max_unverified == "auto" and (guess := life.guesses.get(sensor)):
-            soonest = min(
-                soonest, time_to_lose(guess, life.model.false_alarm_interval, sure=True) / passed**2
-            )
+            losing = time_to_lose(guess, life.model.false_alarm_interval, sure=True)
+            soonest[:] = np.minimum(soonest, losing / passed**2)
         for hypothesis in hypotheses:
-            echo, noise = parted[hypothesis.channel]
-            gain = sum(
-                _gain(life.model, hypothesis, each, echo, noise, passed) for each in hypothesis.directions
-            )
-            if gain > 0:
-                soonest = min(soonest, _confirmed(detector, hypothesis, sensor, hypothesis.delay_at(gain)))
-        delays[sensor] = soonest
+            for k, gain in enumerate(_gains(life.model, hypothesis, *parted[hypothesis.channel], passed)):
+                if gain > 0:
+                    delay = _confirmed(detector, hypothesis, sensor, hypothesis.delay_at(gain))
+                    soonest[k] = min(soonest[k], delay)
     return delays
 
 
@@ -84,9 +81,18 @@ def _confirmed(detector: Detector, hypothesis: Hypothesis, sensor: int, delay: f
 
 
 def _parting(
-    detector: Detector, controller: Array, kalman: Predictor, sensor: int, channels: list[int], span: int
+    detector: Detector,
+    controller: Array,
+    kalman: Predictor,
+    sensor: int,
+    channels: list[int],
+    span: int,
+    least: int,
 ) -> list[Array]:
-    """How each channel's residual parts from the recorded one, after a pulse of e or of the plant's noise."""
+    """How each channel's residual parts from the recorded one, after a pulse of e or of the plant's noise.
+
+    That is for `span` samples, or for `least` after it has died away.
+    """
     plant, noise = detector.bank.plant, np.linalg.cholesky(kalman.residual_covariance)
     (m, q), watching = plant.D.shape, [detector.bank.channels[c] for c in channels]
     systems, honest = [each.response() for each in watching], np.diag(np.arange(m) != sensor)
@@ -110,27 +116,26 @@ def _parting(
     shown, states = C @ estimates + D @ np.vstack(seen), len(moved)
     with np.errstate(all="ignore"):
         pulses = impulse_response(
-            moved[:, :states], moved[:, states:], shown[:, :states], shown[:, states:], span
+            moved[:, :states], moved[:, states:], shown[:, :states], shown[:, states:], span, fades=True
         )
+    span = span if np.abs(pulses[-1]).max() > 1e-20 else min(span, len(pulses) + least)
     pulses = np.pad(np.nan_to_num(pulses).clip(-1e9, 1e9), ((0, span - len(pulses)), (0, 0), (0, 0)))
     return np.split(pulses, [m], axis=1)[: len(channels)]
 
 
-def _gain(
-    model: Model, hypothesis: Hypothesis, direction: Direction, echo: Array, noise: Array, passed: float
-) -> float:
-    """The mean log of one bet. Today's watermark and noise count, and so do the recording's."""
-    h, horizon = direction.on_residual, hypothesis.horizon
-    first = horizon + 1 - len(h)
-    offsets = np.arange(horizon + 1 - len(echo), horizon + 1)
-    heard, wander = (correlate(each, h, first, offsets) for each in (echo, noise))
-    now, at, past = passed * heard, len(echo) - 1 - horizon, direction.on_watermark
-    now[max(at - len(past), 0) : at] += past[max(len(past) - at, 0) :]
-    energy = float(np.sum(h**2) + np.sum(now**2) + np.sum(heard**2) + 2 * np.sum(wander**2))
-    stake, sharpness = (
-        min(hypothesis.forgery.margin * direction.energy / energy, 1.0),
-        direction.precision - 1,
-    )
-    cost = sharpness + stake * energy / (1 + stake * sharpness)
-    won = (1 - model.gain_tolerance) * passed * float(heard[at] @ direction.axis)
-    return stake * (won - cost / 2) + math.log1p(stake * sharpness) / 2
+def _gains(model: Model, hypothesis: Hypothesis, echo: Array, noise: Array, passed: Array) -> Array:
+    """The mean log of a sample's bets. Today's watermark and noise count, and so do the recording's."""
+    filters, horizon = [each.on_residual for each in hypothesis.directions], hypothesis.horizon
+    offsets, at = np.arange(horizon + 1 - len(echo), horizon + 1), len(echo) - 1 - horizon
+    found = (correlations(each, filters, horizon + 1 - len(filters[0]), offsets) for each in (echo, noise))
+    gains = np.zeros(len(passed))
+    for direction, heard, wander in zip(hypothesis.directions, *found, strict=True):
+        now, past = passed[:, None, None] * heard, direction.on_watermark
+        now[:, max(at - len(past), 0) : at] += past[max(len(past) - at, 0) :]
+        others = np.sum(direction.on_residual**2) + np.sum(heard**2) + 2 * np.sum(wander**2)
+        energy, sharpness = np.sum(now**2, axis=(1, 2)) + others, direction.precision - 1
+        stake = np.minimum(hypothesis.forgery.margin * direction.energy / energy, 1.0)
+        cost = sharpness + stake * energy / (1 + stake * sharpness)
+        won = (1 - model.gain_tolerance) * passed * float(heard[at] @ direction.axis)
+        gains += stake * (won - cost / 2) + np.log1p(stake * sharpness) / 2
+    return gains

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from loopmark import progress
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.recovery.reach import reach
 from loopmark.report.wording import figure, plural, samples_and_time
@@ -16,7 +17,7 @@ def prospects(design: CompiledDesign) -> dict[str, Any]:
     found: dict[str, Any] = {key: {} for key in ("held_without", "time_left", "reach", "quiet_reach")}
     with one_thread():
         fallback = design.fallback
-        for i in sorted(fallback.lags):
+        for i in progress.through("Following each forger", sorted(fallback.lags)):
             name, part = design.outputs[i], fallback.part_of(i)
             rest = [other for other in part.outputs if other != i]
             found["held_without"][name] = fallback.holds(part, rest)

@@ -6,6 +6,7 @@ Nothing here bears on false alarms: any coefficients at all keep the bound. They
 """
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ from loopmark.detection.spoofed.echo import is_endless
 
 _MAX_WINDOW = 1100  # residual values that one guess may use
 _SPAN = 2000  # samples of a very long echo that count: an attack should be caught by then
+_AT_ONCE = 2**22  # values of the correlations that are worked out together
 _THRIFT = 300  # a window this long must halve the delay to be worth its arithmetic
 _EXPONENT_LOST = 0.2  # with more, one sample of delay can raise `spoofed` (`figures.py changes`)
 
@@ -150,24 +152,22 @@ def _fit(echo: Array, forgery: Forgery, tolerance: float, lags: Ints, reach: int
     weights = cho_solve(cho_factor(covariance, check_finite=False, overwrite_a=True), now).T
     explained, axes = np.linalg.eigh(symmetric(weights @ now))
     directions = []
-    for share, axis in zip(explained[::-1], axes.T[::-1], strict=True):
-        if share >= forgery.faintest * explained[-1]:
-            precision = float(1 / (1 - share))
-            h = (axis @ weights * precision).reshape(len(lags), outputs)
-            heard = correlate(echo, h, int(lags[0]), offsets)
-            on_watermark = np.zeros_like(heard)
-            on_watermark[given] = _worthwhile(-strength * heard[given], 0.04 * precision * (precision - 1))
-            effect = np.append(heard @ axis, 0.0)[[tail, tail + 1, max(tail - 1, 0)]]  # on time, late, early
-            leakage = effect[0] * (1 - tolerance) - effect[1:]
-            # The mean gain from honest, quiet sensors on a plant that has lost gain.
-            energy = np.sum((forgery.lost_gain * heard + on_watermark) ** 2) + np.sum(h**2)
-            gain = (
-                forgery.lost_gain * effect[0] + (1 - precision - energy / precision + np.log(precision)) / 2
-            )
-            quiet = math.sqrt(energy * precision * max(precision - 1, 0.0))
-            directions.append(
-                Direction(axis, precision, h, on_watermark[given], quiet, max(float(gain), 0.0), leakage)
-            )
+    kept = np.flatnonzero(explained >= forgery.faintest * explained[-1])[::-1]
+    axes, precisions = axes.T[kept], 1 / (1 - explained[kept])
+    filters = list((axes @ weights * precisions[:, None]).reshape(len(kept), len(lags), outputs))
+    found = correlations(echo, filters, int(lags[0]), offsets)
+    for axis, precision, h, heard in zip(axes, precisions.tolist(), filters, found, strict=True):
+        on_watermark = np.zeros_like(heard)
+        on_watermark[given] = _worthwhile(-strength * heard[given], 0.04 * precision * (precision - 1))
+        effect = np.append(heard @ axis, 0.0)[[tail, tail + 1, max(tail - 1, 0)]]  # on time, late, early
+        leakage = effect[0] * (1 - tolerance) - effect[1:]
+        # The mean gain from honest, quiet sensors on a plant that has lost gain.
+        energy = np.sum((forgery.lost_gain * heard + on_watermark) ** 2) + np.sum(h**2)
+        gain = forgery.lost_gain * effect[0] + (1 - precision - energy / precision + np.log(precision)) / 2
+        quiet = math.sqrt(energy * precision * max(precision - 1, 0.0))
+        directions.append(
+            Direction(axis, precision, h, on_watermark[given], quiet, max(float(gain), 0.0), leakage)
+        )
     return tuple(directions)
 
 
@@ -181,11 +181,14 @@ def _delayed(echo: Array, ages: Ints) -> Array:
     return echo[np.clip(ages, 0, len(echo) - 1)] * ((ages >= 0) & (ages < len(echo)))[..., None, None]
 
 
-def correlate(echo: Array, h: Array, first_lag: int, offsets: Ints) -> Array:
-    """Σ_k h[k] · echo[first_lag + k - offset], for each offset."""
-    size = 1 << (len(echo) + len(h)).bit_length()
-    spectrum = np.einsum("fo,for->fr", np.fft.rfft(h[::-1], size, axis=0), np.fft.rfft(echo, size, axis=0))
-    return np.fft.irfft(spectrum, size, axis=0)[first_lag + len(h) - 1 - offsets]
+def correlations(echo: Array, filters: Sequence[Array], first_lag: int, offsets: Ints) -> Iterator[Array]:
+    """For each filter h, all of one length: Σ_k h[k] · echo[first_lag + k - offset], for each offset."""
+    length = len(filters[0]) if len(filters) else 0
+    size = 1 << (len(echo) + length).bit_length()
+    spectrum, together = np.fft.rfft(echo, size, axis=0), max(_AT_ONCE // (size * echo.shape[2]), 1)
+    for first in range(0, len(filters), together):
+        own = np.fft.rfft(np.stack(filters[first : first + together], axis=1)[::-1], size, axis=0)
+        yield from np.fft.irfft(own @ spectrum, size, axis=0)[first_lag + length - 1 - offsets].swapaxes(0, 1)
 
 
 def _echo_covariance(echo: Array, lags: Ints, offsets: Ints, variance: Array) -> Array:
