@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from loopmark.arrays import Array, factor, impulse_response
+from loopmark.arrays import Array, factor
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.cost import behind_filter
 from loopmark.design.recovery.uncertainty import SIGMAS
@@ -92,8 +92,10 @@ def _quiet(design: CompiledDesign, channel: Channel, sensor: int, samples: int) 
 def _pulses(A: Array, B: Array, C: Array, D: Array, samples: int) -> Iterator[Array]:
     """The pulse response, a stretch at a time. It ends early once it has died away."""
     yield D[None]
-    near = impulse_response(A, B, np.eye(len(A)), B, _STRIDE + 1)[1:]
-    leap, first = np.linalg.matrix_power(A, len(near)), np.abs(C).max()
+    near, leap, first = B[None], A, np.abs(C).max()
+    while len(near) < min(samples, _STRIDE):
+        near = np.concatenate([near, np.tensordot(near, leap, (1, 1)).swapaxes(1, 2)])
+        leap = _squared(leap)
     for done in range(1, samples, len(near)):
         yield C @ near[: samples - done]
         C = C @ leap
@@ -102,10 +104,21 @@ def _pulses(A: Array, B: Array, C: Array, D: Array, samples: int) -> Iterator[Ar
 
 
 def _spread(A: Array, B: Array, C: Array, samples: int, floor: Array) -> Array:
-    """Of the outputs, after so many samples of unit white noise."""
-    total, stretch = np.zeros_like(A), B @ B.T
-    for bit in range(samples.bit_length()):
-        if samples >> bit & 1:
-            total = stretch + A @ total @ A.T
-        stretch, A = stretch + A @ stretch @ A.T, A @ A
-    return np.sqrt(floor + np.abs(np.sum(C @ total * C, axis=1)))
+    """Of the outputs, after so many samples of unit white noise.
+
+    The noise of 2ᵏ samples is B Bᵀ, and C looks on past the stretches that have been counted.
+    """
+    variance = floor
+    while samples and C.any():
+        if samples & 1:
+            variance, C = variance + np.sum((C @ B) ** 2, axis=1), C @ A
+        if samples := samples >> 1:
+            B, A = np.hstack([B, A @ B]), _squared(A)
+            B = np.linalg.qr(B.T, mode="r").T if B.shape[1] > len(B) else B
+    return np.sqrt(variance)
+
+
+def _squared(A: Array) -> Array:
+    """Without the entries that would soon be subnormal, and slow."""
+    A = A @ A
+    return np.where(np.abs(A) < 1e-100, 0.0, A)
