@@ -300,3 +300,15 @@ def test_a_damaged_kernel_cache_is_mended(tmp_path):
         path.write_bytes(damage(path.read_bytes()))
         assert run() == "3.0 0\n"
     assert run() == "3.0 1\n"
+
+
+def test_each_command_is_an_array_of_its_own_and_no_reference_is_lost_or_kept(design):
+    loop, y = design.start(KEY, NONCE), (0.0, 0.0, 0.0)  # the kernel declines a tuple at first
+    first, ordinary = loop.step(list(y)), np.zeros(2)
+    kept, nones = first.copy(), sys.getrefcount(None)
+    for _ in range(5000):
+        loop.step(y)[:] = 7.0
+    assert abs(sys.getrefcount(None) - nones) < 1000
+    assert sys.getrefcount(first) == sys.getrefcount(ordinary)
+    assert (type(first), first.dtype, first.flags) == (np.ndarray, ordinary.dtype, ordinary.flags)
+    np.testing.assert_array_equal(first, kept)

@@ -1,26 +1,28 @@
-"""Reading a vector from its Python object in a kernel, in a tenth of the time that NumPy takes to copy it.
+"""Reading a vector from its Python object in a kernel, and making one, in less time than NumPy copies it.
 
 The fields' places are those of NumPy's `PyArrayObject`, which is part of its stable binary interface, and of
 CPython's lists and floats, which are checked at the start. The kernel must hold the GIL.
 """
 
 import ctypes
+import importlib
 import sys
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import NativeValue, intrinsic, models, register_model, unbox
+from numba.extending import NativeValue, box, intrinsic, models, register_model, unbox
 
 from loopmark.native.jit import inline
 from loopmark.native.simd import no_unroll
 from loopmark.native.struct import Floats, Ints, Struct
 
 _DATA, _DIMENSIONS, _SHAPE, _STRIDES, _BASE, _DTYPE = range(6)
-
-
 _SIZE, _ITEMS = range(2)  # of a list
+_NEW = 93  # the place of `PyArray_New` in the table of NumPy's C functions
+_DOUBLE = np.dtype(np.float64).num
 
 
 class _ObjectType(types.Type):
@@ -34,6 +36,20 @@ register_model(_ObjectType)(models.OpaqueModel)
 @unbox(_ObjectType)
 def _unbox(_: Any, instance: Any, c: Any) -> Any:
     return NativeValue(c.builder.bitcast(instance, cgutils.voidptr_t))
+
+
+@box(_ObjectType)
+def _box(_: Any, instance: Any, c: Any) -> Any:
+    """A kernel may return None, or an array that it has made, whose one reference goes to the caller."""
+    instance = c.builder.bitcast(instance, c.pyapi.pyobj)
+    with c.builder.if_then(c.builder.icmp_unsigned("==", instance, c.pyapi.borrow_none())):
+        c.pyapi.incref(instance)
+    return instance
+
+
+@intrinsic
+def object_at(_: Any, address: Any) -> Any:
+    return OBJECT(types.int64), lambda _c, builder, _s, args: builder.inttoptr(args[0], cgutils.voidptr_t)
 
 
 @intrinsic
@@ -50,6 +66,7 @@ class VectorReader(Struct):
     sequence: int
     number: int
     numpy_number: int
+    new_array: int  # the address of the function
 
 
 def start_reader() -> VectorReader:
@@ -60,7 +77,15 @@ def start_reader() -> VectorReader:
         sequence=id(list) * known,
         number=id(float) * known,
         numpy_number=id(np.float64) * known,
+        new_array=_numpy_function(_NEW),
     )
+
+
+def _numpy_function(place: int) -> int:
+    """Found as every compiled extension finds it."""
+    kind = ctypes.PYFUNCTYPE(ctypes.POINTER(ctypes.c_int64), ctypes.py_object, ctypes.c_char_p)
+    table = importlib.import_module("numpy._core._multiarray_umath")._ARRAY_API
+    return kind(("PyCapsule_GetPointer", ctypes.pythonapi))(table, None)[place]
 
 
 def _lists_are_as_expected() -> bool:
@@ -125,3 +150,25 @@ def _read_array(reader: VectorReader, fields: Ints, target: Floats, length: int)
         no_unroll()
         target[i] = _floats_at(data + i * stride)[0]
     return True
+
+
+@intrinsic
+def _empty(_: Any, function: Any, kind: Any, length: Any) -> Any:
+    def emit(_c: Any, builder: Any, _s: Any, args: Any) -> Any:
+        small, null = ir.IntType(32), cgutils.intp_t(0)
+        shape = cgutils.alloca_once_value(builder, args[2])
+        values = [args[1], small(1), shape, small(_DOUBLE), null, null, small(0), small(0), null]
+        signature = ir.FunctionType(cgutils.intp_t, [value.type for value in values])
+        return builder.call(builder.inttoptr(args[0], signature.as_pointer()), values)
+
+    return types.int64(types.int64, types.int64, types.int64), emit
+
+
+@inline
+def new_vector(reader: VectorReader, source: Floats, places: Ints, length: int) -> Any:
+    """`source[places]`, for the kernel to return. Without the memory for it, its caller gets the error."""
+    made = _empty(reader.new_array, reader.array, length)
+    for i in range(length if made else 0):
+        no_unroll()
+        _floats_at(_ints_at(made + reader.header)[_DATA])[i] = source[places[i]]
+    return object_at(made)

@@ -82,6 +82,8 @@ class LiveLoop:
             words=words,
             length=len(words.words),
             backlog=_BACKLOG,
+            commanded=len(plant.actuators),
+            actuators=plant.actuators,
             y=block.y[0],
             reference=plant.input_offset,
         )
@@ -112,14 +114,14 @@ class LiveLoop:
         >>> u = loop.step([0.0, None, 0.0], command=[0.1, 0.0])
         """
         usual = setpoint is None and measured is None and not manual and self._all_commanded
-        if not usual or self._advance(self._address, y, command):
+        if not usual or (u := self._advance(self._address, y, command)) is None:
             self._staging.measurements(y)
             self._state.staged = self._staging.arguments(command, setpoint, measured, manual)
-            while status := self._advance(self._address, kernel.STAGED, None):
-                self._attend(status)
+            while (u := self._advance(self._address, kernel.STAGED, None)) is None:
+                self._attend(self._state.status)
         if self._listener:
             self._attend(UNSENT)
-        return self._u.copy() if self._all_commanded else self._u[self._actuators]
+        return u
 
     def peek(
         self, command: Any = None, setpoint: Any = None, measured: Any = None, manual: bool = False

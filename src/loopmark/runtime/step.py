@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from loopmark.native.jit import brief, call_kernel, inline, merged
-from loopmark.native.objects import VectorReader, identity, read_vector
+from loopmark.native.objects import VectorReader, identity, new_vector, object_at, read_vector
 from loopmark.native.simd import copy, fill
-from loopmark.native.struct import Floats, Struct
+from loopmark.native.struct import Floats, Ints, Struct
 from loopmark.runtime.checker import Checker, check_block
 from loopmark.runtime.controller import Controller, apply, regulate, update
 from loopmark.watermark.stream import Words, next_watermark
@@ -41,6 +41,9 @@ class StepState(Struct):
     chores: int = 0
     listened: int = 0  # UNSENT while something takes each step's telemetry
     staged: int = 0
+    status: int = 0  # of the last call
+    commanded: int
+    actuators: Ints
     y: Floats
     reference: Floats
 
@@ -74,8 +77,19 @@ def next_command(state: StepState, staged: int) -> int:
 
 
 @brief
-def take_step(state: StepState, measurements: Any, own_command: Any) -> int:
-    """It reads a call's only two arguments, or else takes what is staged, if the first is STAGED."""
+def take_step(state: StepState, measurements: Any, own_command: Any) -> Any:
+    """The command, or None and the reason in `status`.
+
+    It reads a call's only two arguments, or else takes what is staged, if the first is STAGED.
+    """
+    state.status = _try_step(state, measurements, own_command)
+    if state.status:
+        return object_at(state.none)
+    return new_vector(state.reader, state.checker.block.u, state.actuators, state.commanded)
+
+
+@inline
+def _try_step(state: StepState, measurements: Any, own_command: Any) -> int:
     controller, command = state.controller, identity(own_command)
     y = identity(measurements) * (identity(measurements) != state.marker)
     block, words = state.checker.block, state.words
