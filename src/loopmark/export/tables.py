@@ -105,14 +105,17 @@ def _channels(tested: list[Filter], estimates: list[Filter], spare_row: int) -> 
 def _taps(wiring: Wiring, rows: int) -> dict[str, Any]:
     """Each row keeps a ring just as long as its oldest tap."""
     lengths, weights, places = [1] * rows, Pool(), {}
-    for row, age, first, length in wiring.terms:
+    for row, age, first, length in wiring.terms.tolist():
         lengths[row] = max(lengths[row], age + length)
         if first not in places:
             places[first] = weights.add(wiring.weights[first : first + length])
     return {
         "ring_starts": np.cumsum([0, *lengths]).tolist(),
         "line_ends": wiring.ends,
-        "terms": [(row, age + length - 1, places[first], length) for row, age, first, length in wiring.terms],
+        "terms": [
+            (row, age + length - 1, places[first], length)
+            for row, age, first, length in wiring.terms.tolist()
+        ],
         "tap_weights": weights.values,
     }
 

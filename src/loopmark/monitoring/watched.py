@@ -1,6 +1,7 @@
 """One watched loop: its detector, its counts, and the events that come of them."""
 
 import time
+from array import array
 from collections.abc import Callable
 from typing import Any
 
@@ -48,7 +49,7 @@ class Watched:
         self.heard = time.monotonic()
         self._announced: dict[str, Alarm] = {}
         self._dater = Dater()
-        self._unaudited: list[Samples] = []
+        self._unaudited = array("d")  # rows of u and e. A message's own arrays would take forty times as much
         self._unaudited_count = 0
         self._audited = min(_AUDITED / design.watermark.fresh.min(), _MOST_AUDITED)
         self.manual, self.recovery = False, WELL
@@ -119,7 +120,8 @@ class Watched:
         self.counts["missing"] += int(monitor.integrity.missing.sum()) - missing_before
         self._pass_on(ended, samples.times)
         if arrived:
-            self._unaudited.append(samples)
+            rows = np.concatenate([samples.u, samples.e], axis=1, dtype=float)
+            self._unaudited.frombytes((rows if samples.manual is None else rows[~samples.manual]).tobytes())
             self._unaudited_count += len(samples.y)
         if self._unaudited_count >= self._audited:
             self.audit()
@@ -166,11 +168,8 @@ class Watched:
 
     def audit(self) -> None:
         """It spans runs, so that telemetry cannot dodge it by changing its nonce every few samples."""
-        if not self._unaudited:
-            return
-        parts = [(part, slice(None) if part.manual is None else ~part.manual) for part in self._unaudited]
-        u, e = (np.concatenate([getattr(part, name)[rows] for part, rows in parts]) for name in "ue")
-        self._unaudited, self._unaudited_count = [], 0
+        u, e = np.hsplit(np.array(self._unaudited).reshape(-1, 2 * len(self.design.inputs)), 2)
+        self._unaudited, self._unaudited_count = array("d"), 0
         if not len(e):
             return
         watermark = self.design.watermark

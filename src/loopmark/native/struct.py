@@ -8,6 +8,7 @@ unchecked, so the Python side of each struct owns its arrays and checks their si
 
 import operator
 import typing
+import weakref
 from collections.abc import Iterable, Iterator
 from typing import Annotated, Any, ClassVar, TypeVar, dataclass_transform
 
@@ -59,6 +60,17 @@ def aligned(values: Any, dtype: Any = np.float64) -> Any:
     return copy
 
 
+_shared: "weakref.WeakValueDictionary[int, Any]" = weakref.WeakValueDictionary()
+
+
+def shared(values: Any) -> Any:
+    """A large table of floats that no kernel writes. Structs point to it, where they would copy another."""
+    table = aligned(values)
+    table.flags.writeable = False
+    _shared[id(table)] = table
+    return table
+
+
 def _scalar(slot: int, view: str) -> property:
     def read(self: Any) -> Any:
         return getattr(self, view)[slot]
@@ -101,7 +113,8 @@ class Struct:
             if annotation in (int, float):
                 value = annotation(value)
             elif annotation in (Floats, Ints):
-                value = aligned(value, np.float64 if annotation == Floats else np.int64)
+                if id(value) not in _shared:
+                    value = aligned(value, np.float64 if annotation == Floats else np.int64)
                 slots[slot] = value.ctypes.data
             elif isinstance(value, list):
                 self._tables.append(np.array([item.address for item in value], dtype=np.int64))

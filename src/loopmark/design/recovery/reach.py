@@ -114,7 +114,7 @@ def _spread(A: Array, B: Array, C: Array, samples: int, floor: Array) -> Array:
             variance, C = variance + np.sum((C @ B) ** 2, axis=1), C @ A
         if samples := samples >> 1:
             B, A = np.hstack([B, A @ B]), _squared(A)
-            B = np.linalg.qr(B.T, mode="r").T if B.shape[1] > len(B) else B
+            B = np.transpose(np.linalg.qr(B.T, mode="r")) if B.shape[1] > len(B) else B
     return np.sqrt(variance)
 
 

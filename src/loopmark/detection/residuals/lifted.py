@@ -11,7 +11,7 @@ import numpy as np
 from loopmark.arrays import Array, impulse_response
 from loopmark.native.jit import inline
 from loopmark.native.simd import LANES, load, no_unroll, padded, splat, store
-from loopmark.native.struct import Floats, Ints, Struct
+from loopmark.native.struct import Floats, Ints, Struct, shared
 
 
 class LiftedFilter(Struct):
@@ -68,7 +68,7 @@ def _tables(from_state: Array, from_input: Array, signals: list[int]) -> dict[st
         "vectors": vectors,
         "ends": ends,
         "sources": sources,
-        "columns": np.vstack(columns),
+        "columns": shared(np.vstack(columns)),
         "result": np.zeros((vectors, LANES)),
     }
 

@@ -1,5 +1,6 @@
 """Sums of short FIR filters over the recent history of a block's rows."""
 
+from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -21,19 +22,19 @@ class Wiring:
     """Lines, each a sum of terms. A term weighs one row, oldest sample first, ending `age` samples ago."""
 
     ends: list[int] = field(default_factory=lambda: [0])  # line i has terms ends[i] to ends[i + 1]
-    terms: list[tuple[int, int, int, int]] = field(default_factory=list)  # row, age, first weight, length
     weights: list[float] = field(default_factory=list)
+    _terms: "array[int]" = field(default_factory=lambda: array("q"))  # a wide plant has a million
     _stored: dict[bytes, int] = field(default_factory=dict)
-    _tables: dict[object, list[tuple[int, int, int, int]]] = field(default_factory=dict)
+    _tables: dict[object, NDArray[np.int64]] = field(default_factory=dict)
 
     def add_line(self, *sources: tuple[int, int, Array]) -> int:
         """Each source is (first row, age, weights[time, row]). Returns the number of the line."""
         for first_row, age, table in sources:
             key = table.shape, table.tobytes()
             if key not in self._tables:  # each actuator's line has the same table as the last
-                self._tables[key] = list(self._store(table))
-            self.terms += [(first_row + i, age + idle, at, size) for i, idle, at, size in self._tables[key]]
-        self.ends.append(len(self.terms))
+                self._tables[key] = np.array(list(self._store(table)), np.int64).reshape(-1, 4)
+            self._terms.frombytes((self._tables[key] + [first_row, age, 0, 0]).tobytes())
+        self.ends.append(len(self._terms) // 4)
         return len(self.ends) - 2
 
     def _store(self, table: Array) -> Iterator[tuple[int, int, int, int]]:
@@ -46,9 +47,14 @@ class Wiring:
                 yield row, len(weights) - 1 - int(used[-1]), self._stored[kept.tobytes()], len(kept)
 
     @property
+    def terms(self) -> NDArray[np.int64]:
+        """Rows of: row, age, first weight, length."""
+        return np.array(self._terms, np.int64).reshape(-1, 4)
+
+    @property
     def depth(self) -> int:
         """The samples before the newest that any term reads."""
-        return max((age + length - 1 for _, age, _, length in self.terms), default=0)
+        return int(np.max(self.terms @ [0, 1, 0, 1] - 1, initial=0))
 
 
 class Taps(Struct):
@@ -73,7 +79,7 @@ class Taps(Struct):
 def start_taps(wiring: Wiring, rows: int) -> Taps:
     depth, ends = wiring.depth, np.array(wiring.ends)
     stride = padded(depth + _ROOM + 2 * FRAME) | LANES  # an odd number of cache lines
-    row, age, first, length = np.array(wiring.terms).reshape(-1, 4).T
+    row, age, first, length = wiring.terms.T
     terms = np.column_stack([row * stride - age - length + 1, first, length])
     taps = np.diff(np.append(0, np.cumsum(length))[ends])
     singles, sums = np.flatnonzero(taps == 1), np.flatnonzero(taps > 1)
