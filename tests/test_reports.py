@@ -21,6 +21,7 @@ import loopmark
 from loopmark import Attack, LoopmarkError
 from loopmark.design.preview import preview, sizing
 from loopmark.report.plots.detection import STANDINGS, standing
+from loopmark.report.wording import proofs
 from loopmark.runtime import stages
 
 LAG = {"dt": 1, "A": [[0.9]], "B": [[0.1]], "C": [[1]], "inputs": ["power"], "outputs": ["温度"]}
@@ -282,3 +283,22 @@ def test_long_work_shows_progress_on_a_terminal_and_nowhere_else():
     process.terminate()
     assert process.communicate()[0] == b'{"error": "Interrupted before the work was finished."}\n'
     os.close(ours)
+
+
+def test_a_forgery_that_a_slow_proof_bridges_is_still_listed_as_not_proved():
+    alarms = [(100, 300, "spoofed", "ab"), (200, 400, "unverified", "a"), (500, 600, "anomaly", "abc")]
+    result = loopmark.Detection(
+        1000,
+        tuple(loopmark.Alarm(start, end, kind, tuple(names)) for start, end, kind, names in alarms),
+        {},
+        {},
+        (),
+        "default",
+        verified=dict.fromkeys("abc", 900),
+        unproved=(loopmark.Span("b", 50, 350, "no proof"),),
+    )
+    assert [lines for *_, lines in proofs(result)] == [
+        ["100 to 400: called forged"],
+        ["50 to 350: the readings did not show the watermark"],
+        [],
+    ]

@@ -78,7 +78,7 @@ def announce_compiling() -> None:
     from loopmark.native.jit import on_first_compile
 
     on_first_compile(
-        lambda: say("Compiling for this machine. This happens once, and takes some seconds.", error=True)
+        lambda: say("Compiling for this machine, for some seconds. The result is kept.", error=True)
     )
 
 

@@ -102,7 +102,7 @@ def _summarise(result: "Detection") -> None:
         for index, line in enumerate(lines or [""])
     ]
     if proved:
-        console.table([("sensor", "proved live", "not proved" * bool(result.unproved)), *proved])
+        console.table([("sensor", "proved live", "not proved" * any(row[2] for row in proved)), *proved])
     if result.windows is not None:
         console.say(
             f"The {result.test} test rejected {result.rejected:,} of "

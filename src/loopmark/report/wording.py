@@ -78,11 +78,24 @@ def proofs(result: Detection) -> list[tuple[str, str, list[str]]]:
     """For each sensor: its name, what was proved, and the spans that were not. Empty under a baseline."""
     rows = []
     for name, verified in result.verified.items() if result.test == DEFAULT else ():
-        spans = [span for span in result.unproved if span.sensor == name]
-        lines = [f"{span.start:,} to {span.end:,}: {REASONS[span.reason]}" for span in spans[:_SPANS]]
+        spans = _doubted(result, name)
+        lines = [f"{start:,} to {end:,}: {reason}" for start, end, reason in spans[:_SPANS]]
         lines += [f"and {plural(len(spans) - _SPANS, 'more span')}"] if len(spans) > _SPANS else []
         rows.append((name, "never" if verified is None else f"up to sample {verified:,}", lines))
     return rows
+
+
+def _doubted(result: Detection, sensor: str) -> list[tuple[int, int, str]]:
+    """A slow proof can bridge a forgery that an alarm saw, so what was called forged counts too."""
+    spans = [
+        (each.start, each.end, REASONS[each.reason]) for each in result.unproved if each.sensor == sensor
+    ]
+    forged: list[tuple[int, int, str]] = []
+    for alarm in result.alarms:
+        if alarm.kind in ("spoofed", "unverified") and sensor in alarm.sensors:
+            start, end, _ = forged.pop() if forged and alarm.start <= forged[-1][1] else (alarm.start, 0, "")
+            forged.append((start, max(end, alarm.end), "called forged"))
+    return sorted(spans + [new for new in forged if not any(a <= new[0] <= new[1] <= b for a, b, _ in spans)])
 
 
 def estimate(value: Estimate | None, percent: bool = False) -> str:
