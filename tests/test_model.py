@@ -146,3 +146,13 @@ def test_a_bad_file_exits_2(tmp_path):
     for path, words in (("m.toml", "line 2"), ("absent.toml", "absent.toml"), (".", "Cannot read")):
         result = cli("design", path, "--json")
         assert result.status == 2 and words in result.err and words in result.json["error"]
+
+
+def test_a_guessed_encoding_is_named_unless_only_comments_depend_on_it(tmp_path, recwarn):
+    path, text = tmp_path / "m.toml", "# Größe\n" + VEHICLE.read_text()
+    path.write_bytes(text.encode("cp1252", "replace"))
+    loopmark.load(path)
+    assert not recwarn
+    path.write_bytes(text.replace('"heading"', '"Höhe"').encode("cp1252", "replace"))
+    with pytest.warns(UserWarning, match="read as cp1252"):
+        assert loopmark.load(path).outputs[0] == "Höhe"

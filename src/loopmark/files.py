@@ -2,7 +2,9 @@
 
 import codecs
 import os
+import re
 import secrets
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -62,7 +64,13 @@ def read_text(path: PathLike, what: str, limit: int) -> str:
         data = file.read(limit + 1)
     if len(data) > limit:
         raise LoopmarkError(f"{path} is larger than {limit:,} bytes, the limit for a {what}.")
-    text = data.decode(guess_encoding(data), errors="replace")
+    text = data.decode(encoding := guess_encoding(data), errors="replace")
+    if not encoding.startswith("utf") and not re.sub(r"#.*", "", text).isascii():
+        warnings.warn(
+            f"{path} is not in UTF-8, and was read as {encoding}. If any of its text comes out wrong, "
+            "save it as UTF-8.",
+            stacklevel=2,
+        )
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 
