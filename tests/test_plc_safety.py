@@ -259,6 +259,7 @@ def test_the_log_goes_on_after_half_a_row_and_leaves_a_strangers_file_alone():
         ("[loop]", "[[loop]]"),
         ("sever = 1\n[[loop]]", "Did you mean 'server'"),
         ("[[loop]]\nname = 'a'", "model is missing"),
+        ("[[loop]]\nname = ''", "name should have at least 1 character"),
         ("model = 'm'\nserver = 's'\nlimit = 1\n" + "[[loop]]\nname = 'a'\ntags = {}\n" * 2, "two loops"),
     ],
 )

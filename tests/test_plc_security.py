@@ -105,6 +105,8 @@ def test_an_authority_vouches_only_for_a_current_certificate_of_the_host_that_wa
         b"".join(c.public_bytes(serialization.Encoding.PEM) for c, _ in (authority, device))
     )
     trust, good = Trust("ca.pem"), certificate("plc", authority)[0]
+    Path("wide.pem").write_text(Path("ca.pem").read_text(), "utf-16")
+    Trust("wide.pem").check(device[0], "any", "urn:plc")
     trust.check(good, "PLC", "urn:plc")
     Trust(fingerprint(good)).check(good, "any", "urn:plc")
     for shown, application, said in (

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from loopmark.errors import LoopmarkError, suggest
 from loopmark.files import read_text
@@ -23,7 +23,7 @@ _SHARED = (
 class LoopEntry(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
-    name: str
+    name: str = Field(min_length=1)
     model: Path
     server: str
     tags: dict[str, str]
@@ -73,4 +73,6 @@ def _entry(where: str, shared: dict[str, Any], table: Any) -> LoopEntry:
         raise LoopmarkError(f"{where}: unknown key {key}. {suggest(key, LoopEntry.model_fields)}")
     if fault["type"] == "missing":
         raise LoopmarkError(f"{where}: {key} is missing. Add it.")
-    raise LoopmarkError(f"{where}: {key or 'it'} {fault['msg'].removeprefix('Input ')}.")
+    raise LoopmarkError(
+        f"{where}: {key or 'it'} {fault['msg'].removeprefix('Input ').removeprefix('String ')}."
+    )

@@ -18,7 +18,7 @@ from cryptography.hazmat.primitives import serialization as coding
 from cryptography.x509.oid import ExtendedKeyUsageOID as Usage
 
 from loopmark.errors import LoopmarkError, reading_as
-from loopmark.files import open_input, whole_file
+from loopmark.files import guess_encoding, open_input, whole_file
 from loopmark.monitoring.access import state_folder
 from loopmark.plc.opcua.address import Address
 
@@ -44,7 +44,7 @@ class Identity:
     def load(cls, path: Path, public_file: Path | None = None) -> "Identity":
         cure = "Give one PEM file with the certificate and its RSA private key, without a passphrase."
         with open_input(path, "certificate") as file, reading_as("certificate", path, cure):
-            text = file.read(2**20)
+            text = _narrowed(file.read(2**20))
             certificate, key = x509.load_pem_x509_certificate(text), coding.load_pem_private_key(text, None)
         uris = _names(certificate, x509.UniformResourceIdentifier)
         if not uris or key.public_key() != certificate.public_key():
@@ -75,6 +75,12 @@ class Identity:
         return identity
 
 
+def _narrowed(data: bytes) -> bytes:
+    """PowerShell saves a PEM file in UTF-16."""
+    encoding = guess_encoding(data)
+    return data.decode(encoding).encode() if encoding.startswith("utf-16") else data
+
+
 def fingerprint(certificate: x509.Certificate) -> str:
     return f"sha256:{certificate.fingerprint(hashes.SHA256()).hex()}"
 
@@ -99,7 +105,7 @@ class Trust:
             return
         cure = "Give the server's certificate or its authority's, in PEM or DER."
         with open_input(given, "certificate") as file, reading_as("certificate", given, cure):
-            data = file.read(2**20)
+            data = _narrowed(file.read(2**20))
             self._certificates = (
                 x509.load_pem_x509_certificates(data)
                 if b"-----BEGIN" in data
