@@ -63,6 +63,12 @@ def lyapunov(A: Array, Q: Array) -> Array:
     return symmetric(X)
 
 
+def transform_size(least: int) -> int:
+    """A length at which Fourier transforms are quick: 4, 5, 6 or 8 times a power of 2."""
+    unit = 1 << max((least - 1).bit_length() - 3, 0)
+    return next(k * unit for k in (4, 5, 6, 8) if k * unit >= least)
+
+
 def impulse_response(A: Array, B: Array, C: Array, D: Array, length: int, fades: bool = False) -> Array:
     """D, C B, C A B, ... stacked along axis 0.
 

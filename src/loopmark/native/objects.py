@@ -15,8 +15,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import NativeValue, box, intrinsic, models, register_model, unbox
 
+from loopmark.native.hints import no_unroll
 from loopmark.native.jit import inline
-from loopmark.native.simd import no_unroll
 from loopmark.native.struct import Floats, Ints, Struct
 
 _DATA, _DIMENSIONS, _SHAPE, _STRIDES, _BASE, _DTYPE = range(6)

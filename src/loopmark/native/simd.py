@@ -14,6 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from loopmark.arrays import Array
+from loopmark.native.hints import no_unroll
 from loopmark.native.jit import inline
 from loopmark.native.struct import Floats
 
@@ -50,12 +51,26 @@ def _first(builder: Any, vector: Any) -> Any:
     return builder.extract_element(vector, ir.IntType(32)(0))
 
 
+def _load(builder: Any, pointer: Any) -> Any:
+    return builder.load(builder.bitcast(pointer, _VECTOR.as_pointer()), align=8)
+
+
+def _splat(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(_VECTOR(ir.Undefined), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _INDICES([0] * LANES))
+
+
 @intrinsic
 def load(_: Any, pointer: Any) -> Any:
-    def emit(_c: Any, builder: Any, _s: Any, args: Any) -> Any:
-        return builder.load(builder.bitcast(args[0], _VECTOR.as_pointer()), align=8)
+    return _vector(pointer), lambda _c, builder, _s, args: _load(builder, args[0])
 
-    return _vector(pointer), emit
+
+@intrinsic
+def load_like(_: Any, example: Any, pointer: Any) -> Any:
+    """A vector or one number, so that a formula can be written once for both."""
+    if example == _vector:
+        return _vector(example, pointer), lambda _c, builder, _s, args: _load(builder, args[1])
+    return types.float64(example, pointer), lambda _c, builder, _s, args: builder.load(args[1])
 
 
 @intrinsic
@@ -73,20 +88,16 @@ def spaced(_: Any, pointer: Any, stride: Any) -> Any:
 
 
 @intrinsic
-def store(_: Any, pointer: Any, vector: Any) -> Any:
+def store(_: Any, pointer: Any, value: Any) -> Any:
     def emit(_c: Any, builder: Any, _s: Any, args: Any) -> None:
-        builder.store(args[1], builder.bitcast(args[0], _VECTOR.as_pointer()), align=8)
+        builder.store(args[1], builder.bitcast(args[0], args[1].type.as_pointer()), align=8)
 
-    return types.void(pointer, _vector), emit
+    return types.void(pointer, _vector if value == _vector else types.float64), emit
 
 
 @intrinsic
 def splat(_: Any, number: Any) -> Any:
-    def emit(_c: Any, builder: Any, _s: Any, args: Any) -> Any:
-        first = builder.insert_element(_VECTOR(ir.Undefined), args[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, _INDICES([0] * LANES))
-
-    return _vector(types.float64), emit
+    return _vector(types.float64), lambda _c, builder, _s, args: _splat(builder, args[0])
 
 
 @intrinsic
@@ -102,10 +113,11 @@ def minimum(_: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def magnitude(_: Any, a: Any) -> Any:
     def emit(_c: Any, builder: Any, _s: Any, args: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.fabs.v8f64"), args)
+        kind = ir.FunctionType(args[0].type, [args[0].type])
+        name = "llvm.fabs.v8f64" if a == _vector else "llvm.fabs.f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
-    return _vector(a), emit
+    return a(a), emit
 
 
 @intrinsic
@@ -136,33 +148,23 @@ lag_one, lag_two = _lagging(1), _lagging(2)
 
 
 @intrinsic
-def spread_total(_: Any, a: Any) -> Any:
-    """The total, in every lane."""
-    return _vector(a), lambda _c, builder, _s, args: _fold(builder, args[0], builder.fadd)
+def correlate(_: Any, factors: Any, series: Any) -> Any:
+    """Σ_t factors[t] · series[k + t] over eight t, for eight k. It reads sixteen of the series.
 
+    Shifting them in registers is quicker than eight loads that each straddle two cache lines.
+    """
 
-@intrinsic
-def no_unroll(_: Any) -> Any:
-    """In a loop of a few turns: keeps the compiler from unrolling it, which would cost more than it saves."""
+    def emit(_c: Any, builder: Any, _s: Any, args: Any) -> Any:
+        halves = [_load(builder, builder.gep(args[1], [cgutils.intp_t(k)])) for k in (0, LANES)]
+        sums: list[Any] = []
+        for t in range(LANES):
+            factor = _splat(builder, builder.load(builder.gep(args[0], [cgutils.intp_t(t)])))
+            shifted = builder.shuffle_vector(*halves, _INDICES(list(range(t, t + LANES))))
+            term = builder.fmul(factor, shifted, flags=["contract"])
+            sums.append(builder.fadd(sums[t - 2], term, flags=["contract"]) if t > 1 else term)
+        return builder.fadd(*sums[-2:])
 
-    def emit(_c: Any, builder: Any, _s: Any, _args: Any) -> None:
-        builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True).attributes.add(
-            "convergent"
-        )
-
-    return types.void(), emit
-
-
-@intrinsic
-def seldom(_: Any) -> Any:
-    """In a helper that seldom runs: keeps it small and out of its callers, which saves compiling time."""
-
-    def emit(_c: Any, builder: Any, _s: Any, _args: Any) -> None:
-        builder.function.attributes.discard("alwaysinline")
-        for attribute in ("noinline", "cold", "optsize"):
-            builder.function.attributes.add(attribute)
-
-    return types.void(), emit
+    return _vector(factors, series), emit
 
 
 @intrinsic
@@ -174,13 +176,19 @@ def largest(_: Any, a: Any) -> Any:
 
 
 def _arithmetic(symbol: Any, instruction: str) -> None:
+    """Between two vectors, or a vector and a number."""
+    pairs = (_vector, _vector), (_vector, types.float64), (types.float64, _vector)
+
     @type_callable(symbol)
     def result_type(_: Any) -> Any:
-        return lambda a, b: _vector if a == b == _vector else None
+        return lambda a, b: _vector if (a, b) in pairs else None
 
-    @lower_builtin(symbol, _VectorType, _VectorType)
     def emit(_c: Any, builder: Any, _s: Any, args: Any) -> Any:
-        return getattr(builder, instruction)(*args, flags=["contract"])
+        vectors = (each if each.type == _VECTOR else _splat(builder, each) for each in args)
+        return getattr(builder, instruction)(*vectors, flags=["contract"])
+
+    for pair in pairs:
+        lower_builtin(symbol, *pair)(emit)
 
 
 _arithmetic(operator.add, "fadd")

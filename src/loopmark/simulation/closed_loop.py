@@ -8,6 +8,7 @@ from loopmark.arrays import Array, factor
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.residuals.block import CAPACITY, Block
 from loopmark.model.model import Plant
+from loopmark.native.hints import no_unroll
 from loopmark.native.jit import call_kernel, inline, kernel, merged
 from loopmark.native.simd import (
     LANES,
@@ -19,7 +20,6 @@ from loopmark.native.simd import (
     load,
     magnitude,
     maximum,
-    no_unroll,
     padded,
     splat,
     store,

@@ -10,8 +10,9 @@ import numpy as np
 
 from loopmark.arrays import Array
 from loopmark.detection.residuals.block import CAPACITY
+from loopmark.native.hints import no_unroll
 from loopmark.native.jit import inline, kernel
-from loopmark.native.simd import LANES, load, no_unroll, splat, store
+from loopmark.native.simd import LANES, load, splat, store
 from loopmark.native.struct import Floats, Ints, Struct
 from loopmark.runtime.checker import Checker, check_block
 from loopmark.simulation.closed_loop import dynamics

@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
-from loopmark.arrays import Array, factor, impulse_response
+from loopmark.arrays import Array, factor, impulse_response, transform_size
 from loopmark.model.shaping import slowest_pole
+from loopmark.native.hints import no_unroll
 from loopmark.native.jit import inline
-from loopmark.native.simd import no_unroll
 from loopmark.native.struct import Floats, Struct
 
 _FORGOTTEN = 45  # time constants after which the filter's start is under round-off
@@ -98,7 +98,7 @@ class Watermark:
         """A pulse response to e, [lag, ..., input], as one to ν, of the same length."""
         if not self.order:
             return response
-        size = 1 << (2 * len(response)).bit_length()
+        size = transform_size(2 * len(response))
         spectrum = np.fft.rfft(np.moveaxis(response, 0, -2), size, axis=-2)
         spectrum *= np.fft.rfft(self.pulses[: len(response)], size, axis=0)
         return np.moveaxis(np.fft.irfft(spectrum, size, axis=-2), -2, 0)[: len(response)]

@@ -10,8 +10,8 @@ import numpy as np
 
 from loopmark.detection.residuals.block import STRIDE, Block, Verdicts
 from loopmark.detection.residuals.filter_bank import FilterBank
+from loopmark.native.hints import no_unroll
 from loopmark.native.jit import helper, inline
-from loopmark.native.simd import no_unroll
 from loopmark.native.struct import Struct
 
 # The variance that counts as collapsed. The evidence grows below 0.4: a larger figure would also go off

@@ -15,8 +15,9 @@ from loopmark.detection.anomaly.stillness import Stillness, check_stillness, sta
 from loopmark.detection.residuals.block import STRIDE, Block, Verdicts
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.detection.test import Judge, Test
+from loopmark.native.hints import no_unroll
 from loopmark.native.jit import helper, inline, kernel
-from loopmark.native.simd import LANES, largest, load, maximum, minimum, no_unroll, splat, store
+from loopmark.native.simd import LANES, largest, load, maximum, minimum, splat, store
 from loopmark.native.struct import Floats, Ints, Struct
 
 # The alternatives that each gauge weighs against N(0, 1), as (mean, variance): one vector's worth.

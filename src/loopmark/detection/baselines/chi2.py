@@ -6,8 +6,9 @@ from loopmark.detection.baselines.thresholds.windows import Tally, Windowed, adm
 from loopmark.detection.residuals.block import STRIDE, Block, Verdicts
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.detection.test import Judge, Options
+from loopmark.native.hints import no_unroll
 from loopmark.native.jit import kernel
-from loopmark.native.simd import LANES, load, no_unroll, splat, store
+from loopmark.native.simd import LANES, load, splat, store
 from loopmark.native.struct import Struct
 
 

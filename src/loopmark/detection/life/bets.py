@@ -19,12 +19,14 @@ from loopmark.detection.life.signals import (
     TILE,
     WATERMARK,
     Signals,
-    add_correlation,
     convolve_twice,
     tile_of,
 )
+from loopmark.native.hints import no_unroll
 from loopmark.native.jit import inline
 from loopmark.native.simd import (
+    LANES,
+    correlate,
     lag_one,
     lag_two,
     load,
@@ -240,4 +242,6 @@ def _train(b: Bets, x: Floats, error: Any, rate: float) -> None:
     newest, trial, errors = load(x + b.taps - 1), b.trial, b.errors
     b.peak = max(b.decay * b.peak, total(newest * newest) / (2 * TILE), 1.0)
     store(errors, splat(rate / b.peak) * minimum(maximum(error, splat(-OUTLIER)), splat(OUTLIER)))
-    add_correlation(trial, errors, x - 1, b.taps)
+    for k in range(0, b.taps, LANES):
+        no_unroll()
+        store(trial + k, load(trial + k) + correlate(errors, x + (k - 1)))

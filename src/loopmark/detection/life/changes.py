@@ -13,8 +13,9 @@ from loopmark.detection.life.comparison import (
     spread_effect,
     unexplained,
 )
+from loopmark.native.hints import seldom
 from loopmark.native.jit import helper, inline
-from loopmark.native.simd import copy, seldom
+from loopmark.native.simd import copy
 from loopmark.native.struct import Floats
 
 # What each batch leaves of the records before it. The recent record must see a fading gain before the

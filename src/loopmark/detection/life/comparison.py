@@ -11,9 +11,10 @@ import numpy as np
 
 from loopmark.arrays import Array, to_single
 from loopmark.detection.life.guess import Guess
-from loopmark.detection.life.signals import EFFECT, RESIDUAL, TILE, WATERMARK, Signals, correlate, tile_of
+from loopmark.detection.life.signals import EFFECT, RESIDUAL, TILE, WATERMARK, Signals, tile_of
+from loopmark.native.hints import no_unroll, seldom
 from loopmark.native.jit import helper, inline
-from loopmark.native.simd import LANES, copy, fill, load, no_unroll, seldom, splat, store, total
+from loopmark.native.simd import LANES, copy, correlate, fill, load, splat, store, total
 from loopmark.native.struct import Floats, Struct
 
 COMMANDS = 25.0  # p with this many times the energy of the noise and the watermark is a transient

@@ -15,8 +15,9 @@ from loopmark.detection.life.comparison import Comparison, gather_record
 from loopmark.detection.life.guess import Guess
 from loopmark.detection.life.payoff import LIVELIER
 from loopmark.detection.life.signals import TILE, Signals
+from loopmark.native.hints import no_unroll, seldom
 from loopmark.native.jit import helper, inline
-from loopmark.native.simd import LANES, fill, load, no_unroll, seldom, store
+from loopmark.native.simd import LANES, fill, load, store
 from loopmark.native.struct import Floats, Struct
 
 PROOF = 1e6  # the least winnings that count as a proof here, whatever risk the user will take

@@ -10,19 +10,9 @@ from loopmark.detection.life.guess import Guess
 from loopmark.detection.residuals.block import STRIDE, Block
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.detection.residuals.outliers import WILD
+from loopmark.native.hints import no_unroll, seldom
 from loopmark.native.jit import helper, inline
-from loopmark.native.simd import (
-    LANES,
-    copy,
-    load,
-    magnitude,
-    no_unroll,
-    padded,
-    seldom,
-    splat,
-    store,
-    total,
-)
+from loopmark.native.simd import LANES, copy, correlate, load, magnitude, padded, splat, store, total
 from loopmark.native.struct import Floats, Struct
 
 TILE = LANES  # samples whose bets are settled together
@@ -172,33 +162,8 @@ def next_tile(s: Signals) -> None:
 @inline
 def convolve_twice(first: Floats, second: Floats, series: Floats, taps: int) -> tuple[Any, Any]:
     """Σ_k weights[k] · series[k + t] for the tile's eight t, with two sets of weights."""
-    a = b = c = d = splat(0.0)
-    for top in range(0, taps, LANES):
-        no_unroll()
-        for k in range(top, top + LANES, 2):
-            even, odd = load(series + k), load(series + k + 1)
-            a, b = a + splat(first[k]) * even, b + splat(first[k + 1]) * odd
-            c, d = c + splat(second[k]) * even, d + splat(second[k + 1]) * odd
-    return a + b, c + d
-
-
-@inline
-def correlate(factors: Floats, series: Floats) -> Any:
-    """Σ_t factors[t] · series[k + t] over the tile, for eight k."""
     a = b = splat(0.0)
-    for t in range(0, TILE, 2):
-        a, b = a + splat(factors[t]) * load(series + t), b + splat(factors[t + 1]) * load(series + t + 1)
-    return a + b
-
-
-@inline
-def add_correlation(weights: Floats, factors: Floats, series: Floats, taps: int) -> None:
-    """Add that to `taps` weights. The factors stay in registers, which the stores would otherwise spoil."""
-    f = splat(factors[0]), splat(factors[1]), splat(factors[2]), splat(factors[3])
-    g = splat(factors[4]), splat(factors[5]), splat(factors[6]), splat(factors[7])
     for k in range(0, taps, LANES):
         no_unroll()
-        x = series + k
-        a = f[0] * load(x) + f[2] * load(x + 2) + g[0] * load(x + 4) + g[2] * load(x + 6)
-        b = f[1] * load(x + 1) + f[3] * load(x + 3) + g[1] * load(x + 5) + g[3] * load(x + 7)
-        store(weights + k, load(weights + k) + (a + b))
+        a, b = a + correlate(first + k, series + k), b + correlate(second + k, series + k)
+    return a, b

@@ -22,8 +22,8 @@ from loopmark.detection.residuals.block import (
     Block,
     Verdicts,
 )
+from loopmark.native.hints import no_unroll
 from loopmark.native.jit import helper, inline, kernel
-from loopmark.native.simd import no_unroll
 from loopmark.native.struct import Floats, Ints, Struct
 
 NEVER = 2**60

@@ -9,20 +9,22 @@ from typing import Any
 import numpy as np
 
 from loopmark.arrays import Array, impulse_response
+from loopmark.native.hints import no_unroll
 from loopmark.native.jit import inline
-from loopmark.native.simd import LANES, load, no_unroll, padded, splat, store
+from loopmark.native.simd import LANES, load, padded, splat, store
 from loopmark.native.struct import Floats, Ints, Struct, shared
 
 
 class LiftedFilter(Struct):
     """One copy of one predictor. Each vector of its result is a sum of terms: a column times a source."""
 
-    scratch = ("ends", "sources", "columns", "result")
+    scratch = ("from_state", "ends", "sources", "columns", "result")
 
     states: int
     state_vectors: int
     vectors: int  # of the result: the next state's, then one for each output
-    ends: Ints  # vector v has the columns ends[v] to ends[v + 1]: `states` for x̂, then eight for each source
+    from_state: Floats  # vector by vector, a column for each state. Every copy has the same
+    ends: Ints  # vector v has the sources ends[v] to ends[v + 1], with eight columns each
     sources: Ints  # where in the staging area each source's eight samples are, vector by vector
     columns: Floats
     result: Floats
@@ -49,44 +51,41 @@ def lifted_tables(
             pulse[np.maximum(ages, -1)].transpose(2, 0, 3, 1).reshape(-1, len(signals), LANES),
         ]
     )
-    each = (_tables(from_state, from_input[:, [j]], signals[j : j + 1]) for j in range(alone))
-    return [_tables(from_state, from_input, signals), *each]
-
-
-def _tables(from_state: Array, from_input: Array, signals: list[int]) -> dict[str, Any]:
-    n, vectors = from_state.shape[1], len(from_state) // LANES
-    ends, sources, columns = [0], [], []
-    for top in range(0, len(from_state), LANES):
-        rows = from_input[top : top + LANES]
-        used = np.flatnonzero(rows.any(axis=(0, 2)))
-        sources += [signals[j] * LANES for j in used]
-        columns += [from_state[top : top + LANES].T, rows[:, used].reshape(LANES, -1).T]
-        ends.append(ends[-1] + n + len(used) * LANES)
-    return {
+    common = {
         "states": n,
         "state_vectors": padded(n) // LANES,
-        "vectors": vectors,
-        "ends": ends,
-        "sources": sources,
-        "columns": shared(np.vstack(columns)),
-        "result": np.zeros((vectors, LANES)),
+        "vectors": len(from_state) // LANES,
+        "from_state": shared(from_state.reshape(-1, LANES, n).transpose(0, 2, 1)),
+        "result": np.zeros(len(from_state)),
+    }
+    each = (_sources(from_input[:, [j]], signals[j : j + 1]) for j in range(alone))
+    return [common | own for own in (_sources(from_input, signals), *each)]
+
+
+def _sources(from_input: Array, signals: list[int]) -> dict[str, Any]:
+    blocks = from_input.reshape(-1, LANES, len(signals), LANES).transpose(0, 2, 3, 1)
+    used = blocks.any(axis=(2, 3))
+    return {
+        "ends": np.append(0, np.cumsum(used.sum(axis=1))),
+        "sources": np.array(signals)[np.nonzero(used)[1]] * LANES,
+        "columns": shared(blocks[used]),
     }
 
 
 @inline
 def lifted_step(s: LiftedFilter, x: Floats, staged: Floats) -> None:
     """Put the state eight samples on, and the eight residuals of each output, in `result`."""
-    n, column, source = s.states, s.columns, s.sources
+    n, state, column, source = s.states, s.from_state, s.columns, s.sources
     for v in range(s.vectors):
         a = b = c = d = splat(0.0)
         for j in range(0, n - 1, 2):
             no_unroll()
-            a = a + splat(x[j]) * load(column + j * LANES)
-            b = b + splat(x[j + 1]) * load(column + (j + 1) * LANES)
+            a = a + splat(x[j]) * load(state + j * LANES)
+            b = b + splat(x[j + 1]) * load(state + (j + 1) * LANES)
         if n & 1:
-            c = splat(x[n - 1]) * load(column + (n - 1) * LANES)
-        column = column + n * LANES
-        for _ in range((s.ends[v + 1] - s.ends[v] - n) >> 3):
+            c = splat(x[n - 1]) * load(state + (n - 1) * LANES)
+        state = state + n * LANES
+        for _ in range(s.ends[v + 1] - s.ends[v]):
             samples = staged + source[0]
             for k in range(0, LANES, 4):
                 a = a + splat(samples[k]) * load(column + k * LANES)

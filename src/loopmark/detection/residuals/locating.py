@@ -9,19 +9,9 @@ each direction that is still in doubt, so a few slow modes cost no more than a f
 import math
 
 from loopmark.detection.residuals.predictor import DIFFUSE, Filter
+from loopmark.native.hints import no_unroll
 from loopmark.native.jit import helper, inline
-from loopmark.native.simd import (
-    LANES,
-    copy,
-    dot,
-    fill,
-    gather,
-    largest,
-    load,
-    no_unroll,
-    splat,
-    store,
-)
+from loopmark.native.simd import LANES, copy, dot, fill, gather, largest, load, splat, store
 from loopmark.native.struct import Floats
 
 SETTLED = 0.01  # excess residual energy, over all time to come, that is small enough to ignore

@@ -9,18 +9,9 @@ import numpy as np
 from loopmark.arrays import Array
 from loopmark.detection.residuals.channel import Channel
 from loopmark.detection.residuals.lifted import LiftedFilter, lifted_step
+from loopmark.native.hints import no_unroll
 from loopmark.native.jit import inline
-from loopmark.native.simd import (
-    LANES,
-    by_columns,
-    dot,
-    gather,
-    load,
-    no_unroll,
-    padded,
-    splat,
-    store,
-)
+from loopmark.native.simd import LANES, by_columns, dot, gather, load, padded, splat, store
 from loopmark.native.struct import Floats, Ints, Struct
 
 DIFFUSE = 1e7  # the spread of an unknown state, in units of the noise

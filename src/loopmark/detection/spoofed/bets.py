@@ -1,14 +1,16 @@
 """The bets of one hypothesis, and the plane under the log of their winnings."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from loopmark.arrays import Array, to_single
 from loopmark.detection.spoofed.fir import FRAME
 from loopmark.detection.spoofed.hypotheses import Direction, Hypothesis
+from loopmark.native.hints import no_unroll
 from loopmark.native.jit import helper, inline
-from loopmark.native.simd import LANES, load, magnitude, no_unroll, splat, store, total
+from loopmark.native.simd import LANES, load_like, magnitude, splat, store, total
 from loopmark.native.struct import Floats, Struct
 
 LOWEST, SPACING, POINTS = -4.0, 0.25, 64  # where log(1 + eˣ) has a tangent in the table
@@ -93,31 +95,16 @@ def start_bet(hypothesis: Hypothesis, direction: Direction, line: int, narrownes
 
 @inline
 def settle(account: Account, lines: Floats, length: int) -> None:
-    """A plane under each sample's log likelihood ratio, h ε - ½ b ε² - ½ h² / (1 + b) + ½ log(1 + b)."""
-    steps, gains, tolerance = account.steps, account.gains, splat(account.tolerance)
+    """Put what each sample's bets add to the plane in `steps`."""
     for d in range(account.directions):
-        b, earlier = account.bets[d], splat(1.0 if d else 0.0)
-        stake, shrink, first = splat(b.stake), splat(b.shrink), lines + b.line * FRAME
-        energies = splat(0.0)
+        b, earlier = account.bets[d], 1.0 if d else 0.0
+        if length == 1:
+            b.energies[0] += _settle_at(account, b, lines, 0, earlier, 0.0)
+            continue
+        first, energies = lines + b.line * FRAME, splat(0.0)
         for t in range(0, length, LANES):
             no_unroll()
-            known, watermark, h = (
-                load(lines + account.known_line * FRAME + t),
-                load(first + t),
-                load(first + FRAME + t),
-            )
-            surprise, doubt = known * stake * (watermark - shrink * stake * h), splat(0.0)
-            for j in range(1, gains + 1):
-                no_unroll()
-                slope = tolerance * load(first + (1 + j) * FRAME + t)
-                doubt = doubt + magnitude(slope)
-                store(steps + j * FRAME + t, earlier * load(steps + j * FRAME + t) + slope * surprise)
-            energy = h * h + doubt * doubt
-            cost = splat(0.5) * (splat(b.sharpness) * watermark * watermark + shrink * stake * energy)
-            store(
-                steps + t,
-                earlier * load(steps + t) + known * (stake * (h * watermark - cost) + splat(b.bonus)),
-            )
+            energy = _settle_at(account, b, lines, t, earlier, splat(0.0))
             store(first + t, energy)
             energies = energies + energy
         if length == FRAME:
@@ -125,6 +112,27 @@ def settle(account: Account, lines: Floats, length: int) -> None:
         for t in range(length % FRAME):
             no_unroll()
             b.energies[0] += first[t]
+
+
+@inline
+def _settle_at(account: Account, b: Bet, lines: Floats, t: int, earlier: float, zero: Any) -> Any:
+    """A plane under the log likelihood ratio, h ε - ½ b ε² - ½ h² / (1 + b) + ½ log(1 + b).
+
+    It takes one sample or eight, as `zero` is a number or a vector, and returns the energy of h.
+    """
+    steps, first, tolerance = account.steps + t, lines + b.line * FRAME + t, account.tolerance
+    stake, shrink, known = b.stake, b.shrink, load_like(zero, lines + account.known_line * FRAME + t)
+    watermark, h = load_like(zero, first), load_like(zero, first + FRAME)
+    surprise, doubt = known * stake * (watermark - shrink * stake * h), zero
+    for j in range(1, account.gains + 1):
+        no_unroll()
+        slope = tolerance * load_like(zero, first + (1 + j) * FRAME)
+        doubt = doubt + magnitude(slope)
+        store(steps + j * FRAME, earlier * load_like(zero, steps + j * FRAME) + slope * surprise)
+    energy = h * h + doubt * doubt
+    cost = 0.5 * (b.sharpness * watermark * watermark + shrink * stake * energy)
+    store(steps, earlier * load_like(zero, steps) + known * (stake * (h * watermark - cost) + b.bonus))
+    return energy
 
 
 @inline

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from loopmark.arrays import Array
 from loopmark.detection.residuals.block import STRIDE
-from loopmark.native.jit import helper, inline
-from loopmark.native.simd import LANES, copy, load, no_unroll, padded, splat, spread_total, store
+from loopmark.native.hints import no_unroll, prefetch
+from loopmark.native.jit import inline
+from loopmark.native.simd import LANES, copy, correlate, load, padded, splat, store
 from loopmark.native.struct import Floats, Ints, Struct
 
 FRAME = 4 * LANES  # the most samples filtered in one go
@@ -65,12 +66,11 @@ class Taps(Struct):
     cursor: int  # where the next sample goes
     ends: Ints
     terms: Ints  # offset from the cursor, first weight, length
-    # The lines again, for one sample at a time.
-    singles: int  # lines of one tap
-    single_taps: Ints  # place in `out`, offset from the cursor, weight
-    sums: int  # longer lines
-    sum_ends: Ints  # place in `out`, and the end of its vectors, which come in pairs
-    vectors: Ints  # offset from the cursor, first weight
+    # One sample at a time, `out` holds what the past adds to each line's next eight. A new one adds its part.
+    taken: int = LANES  # of those eight
+    fresh: int  # terms that read a sample before it is eight old
+    fresh_terms: Ints  # offset from the cursor, place in `out`, pulse
+    pulses: Floats  # each is eight zeros, then a term's first eight weights by age
     weights: Floats
     history: Floats
     out: Floats  # line by line, FRAME apart
@@ -79,17 +79,15 @@ class Taps(Struct):
 def start_taps(wiring: Wiring, rows: int) -> Taps:
     depth, ends = wiring.depth, np.array(wiring.ends)
     stride = padded(depth + _ROOM + 2 * FRAME) | LANES  # an odd number of cache lines
-    row, age, first, length = wiring.terms.T
+    row, age, first, length = (wired := wiring.terms).T
     terms = np.column_stack([row * stride - age - length + 1, first, length])
-    taps = np.diff(np.append(0, np.cumsum(length))[ends])
-    singles, sums = np.flatnonzero(taps == 1), np.flatnonzero(taps > 1)
-    vectors = [_in_vectors(terms[ends[line] : ends[line + 1]], len(wiring.weights)) for line in sums]
+    lines, fresh = np.repeat(np.arange(len(ends) - 1), np.diff(ends)), np.flatnonzero(age < LANES)
+    weights = np.array(wiring.weights)
+    _, distinct, pulse = np.unique((first * LANES + age)[fresh], return_index=True, return_inverse=True)
     return Taps(
-        singles=len(singles),
-        single_taps=np.column_stack([singles * FRAME, terms[ends[singles], :2]]),
-        sums=len(sums),
-        sum_ends=np.column_stack([sums * FRAME, np.cumsum(list(map(len, vectors)))]),
-        vectors=np.vstack([np.zeros((0, 2), int), *vectors]),
+        fresh=len(fresh),
+        fresh_terms=np.column_stack([row[fresh] * stride, lines[fresh] * FRAME, pulse * 2 * LANES]),
+        pulses=_pulses(weights, wired[fresh[distinct]]),
         lines=len(wiring.ends) - 1,
         rows=rows,
         depth=depth,
@@ -97,23 +95,21 @@ def start_taps(wiring: Wiring, rows: int) -> Taps:
         cursor=depth,
         ends=wiring.ends,
         terms=terms,
-        weights=[*wiring.weights, *[0.0] * LANES],
+        weights=weights,
         history=np.zeros((rows, stride)),
         out=np.zeros((len(wiring.ends) - 1, FRAME)),
     )
 
 
-def _in_vectors(terms: NDArray[np.int64], zeros: int) -> NDArray[np.int64]:
-    """A line's terms, eight taps at a time. An odd one out is paired with the weights at `zeros`."""
-    counts = -(-terms[:, 2] // LANES)
-    steps = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-    vectors = np.repeat(terms[:, :2], counts, axis=0) + LANES * steps[:, None]
-    return np.vstack([vectors, [vectors[-1, 0], zeros]]) if len(vectors) % 2 else vectors
+def _pulses(weights: Array, terms: NDArray[np.int64]) -> Array:
+    _, age, first, length = terms.T[..., None]
+    places = length - 1 + age - np.arange(-LANES, LANES)
+    return np.where((places >= 0) & (places < length), weights.take(first + places, mode="clip"), 0.0)
 
 
-@helper
-def filter_rows(taps: Taps, rows: Floats, count: int) -> None:
-    """Take in `count` samples, at most FRAME, and put every line's values in `out`."""
+@inline
+def filter_rows(taps: Taps, rows: Floats, count: int) -> Floats:
+    """Take in `count` samples, at most FRAME. Returns where the first line's values are."""
     stride = taps.stride
     if taps.cursor > taps.depth + _ROOM:
         for row in range(taps.rows):
@@ -123,34 +119,48 @@ def filter_rows(taps: Taps, rows: Floats, count: int) -> None:
     now = taps.history + taps.cursor
     taps.cursor += count
     if count == 1:
-        for row in range(taps.rows):
-            now[row * stride] = rows[row * STRIDE]
-        _one_sample(taps, now)
-    else:
-        for row in range(taps.rows):
-            for t in range(0, count, LANES):
-                store(now + row * stride + t, load(rows + row * STRIDE + t))
-        _whole_frame(taps, now)
+        return _one_sample(taps, rows, now)
+    for row in range(taps.rows):
+        for t in range(0, count, LANES):
+            prefetch(rows + row * STRIDE + FRAME + t)
+            store(now + row * stride + t, load(rows + row * STRIDE + t))
+    _whole_frame(taps, now)
+    taps.taken = LANES
+    return taps.out
 
 
 @inline
-def _one_sample(taps: Taps, now: Floats) -> None:
-    """Vectors run along the taps. Weights are padded with zeros, and the history is always finite."""
-    vector, weights, out = taps.vectors, taps.weights, taps.out
-    for k in range(taps.singles):
+def _one_sample(taps: Taps, rows: Floats, now: Floats) -> Floats:
+    if taps.taken == LANES:
+        _look_ahead(taps, now)
+    stride, out, terms, pulses = taps.stride, taps.out, taps.fresh_terms, taps.pulses + (LANES - taps.taken)
+    for row in range(taps.rows):
         no_unroll()
-        tap = taps.single_taps + 3 * k
-        store(out + tap[0], splat(weights[tap[2]] * now[tap[1]]))
-    done = 0
-    for line in range(taps.sums):
-        a = b = splat(0.0)
-        end = taps.sum_ends[2 * line + 1]
-        while done < end:
-            no_unroll()
-            a = a + load(weights + vector[1]) * load(now + vector[0])
-            b = b + load(weights + vector[3]) * load(now + vector[2])
-            vector, done = vector + 4, done + 2
-        store(out + taps.sum_ends[2 * line], spread_total(a + b))
+        now[row * stride] = rows[row * STRIDE]
+    for k in range(taps.fresh):
+        no_unroll()
+        line = out + terms[3 * k + 1]
+        store(line, load(line) + now[terms[3 * k]] * load(pulses + terms[3 * k + 2]))
+    taps.taken += 1
+    return out + (taps.taken - 1)
+
+
+@inline
+def _look_ahead(taps: Taps, now: Floats) -> None:
+    """Filter eight samples of zero. Weights are padded with zeros, and the history is always finite."""
+    terms, ends, weights = taps.terms, taps.ends, taps.weights
+    for row in range(taps.rows):
+        no_unroll()
+        store(now + row * taps.stride, splat(0.0))
+    for line in range(taps.lines):
+        result = splat(0.0)
+        for term in range(ends[line], ends[line + 1]):
+            source, weight = now + terms[3 * term], weights + terms[3 * term + 1]
+            for k in range(0, terms[3 * term + 2], LANES):
+                no_unroll()
+                result = result + correlate(weight + k, source + k)
+        store(taps.out + line * FRAME, result)
+    taps.taken = 0
 
 
 @inline
@@ -167,10 +177,11 @@ def _whole_frame(taps: Taps, now: Floats) -> None:
             for first in range(min(length, LANES)):
                 p, q, r = load(source + first), load(source + first + LANES), load(source + first + 2 * LANES)
                 for k in range(first, length, LANES):
-                    no_unroll()
-                    w, s = splat(weight[k]), load(source + k + 3 * LANES)
-                    a, b, c, d = a + w * p, b + w * q, c + w * r, d + w * s
-                    p, q, r = q, r, s
+                    w = splat(weight[k])
+                    a, b, c = a + w * p, b + w * q, c + w * r
+                    no_unroll()  # it also keeps the load after those, or AVX2 would run out of registers
+                    p, q, r = q, r, load(source + k + 3 * LANES)
+                    d = d + w * r
         out = taps.out + line * FRAME
         store(out, a)
         store(out + LANES, b)

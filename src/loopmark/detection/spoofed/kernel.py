@@ -49,9 +49,9 @@ def bet(state: Betting, block: Block, verdicts: Verdicts, count: int) -> None:
     accounts, done = state.accounts, 0
     while done < count:
         length = min(count - done, FRAME - state.phase)
-        filter_rows(state.taps, block.rows + done, length)
+        lines = filter_rows(state.taps, block.rows + done, length)
         for h in range(state.hypotheses):
-            settle(accounts[h], state.taps.out, length)
+            settle(accounts[h], lines, length)
         for t in range(length):
             score = 0.0
             if block.unmarked[done + t]:  # with nothing to bet on, the evidence stands still

@@ -8,8 +8,9 @@ from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.residuals.locating import careful_step, forget, output_doubt
 from loopmark.detection.residuals.outliers import GOOD, PATIENCE, WILD, classify
 from loopmark.detection.residuals.predictor import DIFFUSE, Filter, prediction, start_filter, steady_step
+from loopmark.native.hints import no_unroll
 from loopmark.native.jit import helper, inline
-from loopmark.native.simd import copy, dot, no_unroll
+from loopmark.native.simd import copy, dot
 from loopmark.native.struct import Floats, Ints, Struct
 
 CAREFUL = 8  # the work of a step that carries a covariance, in steady steps

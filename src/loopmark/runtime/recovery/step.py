@@ -12,8 +12,9 @@ from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.residuals.locating import output_doubt
 from loopmark.detection.residuals.outliers import WILD
 from loopmark.detection.residuals.predictor import prediction
+from loopmark.native.hints import no_unroll
 from loopmark.native.jit import helper, inline, kernel
-from loopmark.native.simd import dot, no_unroll
+from loopmark.native.simd import dot
 from loopmark.native.struct import Floats, Struct
 from loopmark.runtime.checker import Checker
 from loopmark.runtime.controller import Controller, update

@@ -7,8 +7,9 @@ from loopmark.design.recovery.fallback import Fallback
 from loopmark.detection.anomaly.test import Gauges
 from loopmark.detection.life.standing import Life
 from loopmark.model.recovery import CAUSES
+from loopmark.native.hints import no_unroll
 from loopmark.native.jit import helper, inline
-from loopmark.native.simd import LANES, no_unroll
+from loopmark.native.simd import LANES
 from loopmark.native.struct import Ints, Struct
 from loopmark.runtime.checker import Checker
 from loopmark.runtime.monitor import Monitor
