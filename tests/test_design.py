@@ -1,9 +1,11 @@
+import warnings
+
 import control
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import linalg
+from scipy import linalg, signal
 from scipy.linalg import solve_discrete_are
 from support import (
     INTEGRATOR,
@@ -218,3 +220,24 @@ def test_a_large_plants_gains_are_scipys():
         design.L, (A @ P @ C.T + cross) @ np.linalg.inv(C @ P @ C.T + np.eye(3)), atol=1e-9
     )
     np.testing.assert_allclose(design.K, np.linalg.solve(B.T @ X @ B + np.eye(2), B.T @ X @ A), atol=1e-9)
+
+
+@pytest.mark.parametrize("slowest", [0.9, 1.0, 1.02])
+def test_a_large_plants_sensors_keep_their_kalman_residuals_in_fewer_states(slowest):
+    random, n, filters = np.random.default_rng(1), 140, list(warnings.filters)
+    A = linalg.block_diag([[slowest, 0.1], [0, slowest]], random.standard_normal((n - 2, n - 2)) / 16)
+    B, C = random.standard_normal((n, 2)), random.standard_normal((3, n))
+    units = 10 ** random.uniform(-3, 3, n)
+    plant = {"dt": 1, "A": A * units[:, None] / units, "B": B * units[:, None], "C": C / units}
+    design = small(plant, noise={"process": 0.01 * units**2, "measurement": 0.01})
+    assert warnings.filters == filters
+    signals, channels = random.standard_normal((400, 3)), design._compiled.channels[1:]
+    assert [channel.sensors for channel in channels] == [(0,), (1,), (2,)]
+    for channel, c in zip(channels, C[:, None], strict=True):
+        P = solve_discrete_are(A.T, c.T, 0.01 * np.eye(n), 0.01)
+        spread = np.sqrt(c @ P @ c.T + 0.01)
+        L = A @ P @ c.T / spread**2
+        whole = A - L @ c, np.hstack([B, L]), -c / spread, np.array([[0, 0, 1]]) / spread
+        expected, found = (signal.dlsim((*each, 1), signals)[1] for each in (whole, channel.response()))
+        np.testing.assert_allclose(found, expected, atol=1e-7)
+        assert len(channel.A) < 100

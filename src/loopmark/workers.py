@@ -8,16 +8,20 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import closing
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
+from loopmark import progress
 from loopmark.errors import LoopmarkError, import_extra
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 WORKER_PATIENCE = 30.0  # seconds for which a cluster may have no workers
+_LARGE = 100  # states or signals from which a design is mostly array work, which frees other threads
+_AT_ONCE = 2  # such steps, each of which can take half a gigabyte
 _OTHER_CODE = (
     "A Dask worker has another version of loopmark, or none, so its results would not be this one's. "
     "Install the same version on every worker, and start them again."
@@ -41,6 +45,17 @@ def on_threads(
             yield futures.pop(future), future.result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def design_each(what: str, work: Callable[[Job], Result], jobs: Sequence[Job], size: int) -> list[Result]:
+    """One step of a design for each sensor or channel, in order and with progress."""
+    if size < _LARGE:
+        return [work(job) for job in progress.through(what, jobs)]
+    results: dict[int, Result] = {}
+    with closing(on_threads(lambda k: work(jobs[k]), range(len(jobs)), _AT_ONCE)) as finishing:
+        for _ in progress.through(what, jobs):
+            results.update([next(finishing)])
+    return [results[k] for k in range(len(jobs))]
 
 
 def ahead(items: Iterator[Result], depth: int = 1) -> Generator[Result, None, None]:

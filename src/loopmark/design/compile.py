@@ -1,11 +1,10 @@
 """Compiling a model into a design."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
-from loopmark import progress
 from loopmark.arrays import Array, factor
 from loopmark.design import gains
 from loopmark.design.actuators import actuator_notes
@@ -21,6 +20,7 @@ from loopmark.model.model import Model, Plant
 from loopmark.model.modes import first_lags
 from loopmark.threads import one_thread
 from loopmark.watermark.shape import Watermark
+from loopmark.workers import design_each
 
 UNSTABLE_CONTROLLER = (
     "The controller that the model describes does not stabilise this plant, and is ignored. Check "
@@ -56,20 +56,16 @@ def _compile(model: Model) -> CompiledDesign:
         plant, model.own_controller, plant.B, plant.D
     ):
         notes.append(UNSTABLE_CONTROLLER)
-    channels = [joint_channel(plant, optimal)]
-    for i, name in enumerate(
-        progress.through("Designing predictors", plant.outputs) if len(plant.outputs) > 1 else ()
-    ):
-        if channel := sensor_channel(plant, i):
-            channels.append(channel)
-        else:
-            notes.append(
-                f"No stable predictor follows {name} alone, so it is checked only together with the rest."
-            )
-    echoes = [
-        direct_echo(each) if model.external else loop_echo(plant, K, observer.L, each)
-        for each in progress.through("Following the watermark", channels)
+    n, sensors = len(plant.A), range(len(plant.C) if len(plant.C) > 1 else 0)
+    singles = design_each("Designing predictors", partial(sensor_channel, plant), sensors, n)
+    channels = [joint_channel(plant, optimal), *filter(None, singles)]
+    notes += [
+        f"No stable predictor follows {plant.outputs[i]} alone, so it is checked only together with the rest."
+        for i in sensors
+        if not singles[i]
     ]
+    follow = direct_echo if model.external else partial(loop_echo, plant, K, observer.L)
+    echoes = design_each("Following the watermark", follow, channels, n)
     echoes = [
         echo * bool(set(channel.sensors) & set(reached))
         for echo, channel in zip(echoes, channels, strict=True)

@@ -9,7 +9,6 @@ import math
 import numpy as np
 from scipy.linalg import block_diag
 
-from loopmark import progress
 from loopmark.arrays import Array, impulse_response
 from loopmark.detection.detector import Detector
 from loopmark.detection.life.bets import time_to_lose
@@ -17,6 +16,7 @@ from loopmark.detection.spoofed.hypotheses import Hypothesis, correlations
 from loopmark.detection.spoofed.test import SpoofedTest
 from loopmark.model.model import Model
 from loopmark.model.riccati import Predictor
+from loopmark.workers import design_each
 
 _LONGEST = 8192  # samples of a replay that are looked at
 
@@ -42,9 +42,11 @@ def replay_delays(detector: Detector, controller: Array, kalman: Predictor, pass
     `controller` is [A B; C D], from the outputs and the watermark to the commands.
     """
     life, watermark, twins = detector.life, detector.bank.watermark, twin_delays(detector)
-    assert life
-    delays = np.full((len(twins), len(passed)), math.inf)
-    for sensor in progress.through("Predicting replays", np.flatnonzero(np.isfinite(twins)).tolist()):
+
+    def predict(sensor: int) -> Array:
+        assert life
+        if not math.isfinite(twins[sensor]):
+            return np.full(len(passed), math.inf)
         twin, channels = twins[sensor], sorted({0, detector.bank.channel_of(sensor)})
         hypotheses = [each for each in _hypotheses(detector) if each.channel in channels]
         longest = max(each.horizon for each in hypotheses)
@@ -55,17 +57,20 @@ def replay_delays(detector: Detector, controller: Array, kalman: Predictor, pass
         ):
             echo, noise = np.split(pulses, [len(watermark.root)], axis=2)
             parted[c] = watermark.filtered(echo) @ watermark.root, noise
-        soonest = delays[sensor]
-        soonest[:] = min(life.limit(sensor), max(life.limit(sensor) - life.usual_age(sensor), twin))
+        limit = life.limit(sensor)
+        soonest = np.full(len(passed), min(limit, max(limit - life.usual_age(sensor), twin)), float)
         if life.model.max_unverified == "auto" and (guess := life.guesses.get(sensor)):
             losing = time_to_lose(guess, life.model.false_alarm_interval, sure=True)
-            soonest[:] = np.minimum(soonest, losing / passed**2)
+            soonest = np.minimum(soonest, losing / passed**2)
         for hypothesis in hypotheses:
             for k, gain in enumerate(_gains(life.model, hypothesis, *parted[hypothesis.channel], passed)):
                 if gain > 0:
                     delay = _confirmed(detector, hypothesis, sensor, hypothesis.delay_at(gain))
                     soonest[k] = min(soonest[k], delay)
-    return delays
+        return soonest
+
+    size = len(kalman.L) + sum(detector.bank.plant.D.shape)
+    return np.array(design_each("Predicting replays", predict, range(len(twins)), size))
 
 
 def _hypotheses(detector: Detector) -> tuple[Hypothesis, ...]:

@@ -8,21 +8,21 @@ import numpy as np
 from loopmark.arrays import Array, spectral_radius
 from loopmark.errors import LoopmarkError
 from loopmark.model.model import Model, Plant
-from loopmark.model.modes import ON_CIRCLE, describe_modes, observable_part
+from loopmark.model.modes import ON_CIRCLE, describe_modes, hidden_modes
 from loopmark.model.riccati import Predictor, error_covariance, kalman, stabilising_gain
 
 
 def check_modes(plant: Plant) -> None:
     """Refuse a plant that no controller could stabilise or no observer could follow."""
     own = plant.physical_states
-    *_, unreached = observable_part(plant.A[:own, :own].T, plant.B[:own, plant.actuators].T)
+    unreached = hidden_modes(plant.A[:own, :own].T, plant.B[:own, plant.actuators].T)
     if unreached.size:
         raise LoopmarkError(
             f"The plant is not stabilisable: no input reaches the mode "
             f"{describe_modes(unreached, plant.dt)}. "
             "Check plant.A and plant.B. If the mode is a disturbance, move it to a [[disturbance]] table."
         )
-    *_, unseen = observable_part(plant.A, plant.C)
+    unseen = hidden_modes(plant.A, plant.C)
     if unseen.size:
         cure = "Check plant.A and plant.C, add a sensor that sees it, or remove it from the model."
         if plant.persistent:

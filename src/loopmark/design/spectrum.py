@@ -116,23 +116,37 @@ class Search:
         filters, inside = self.filters, np.isin(np.arange(len(chosen)), group)
         rest = filters.responses[chosen].T * ~inside
 
-        def power(quadratic: Complex) -> Array:
-            """For each candidate c, Σ quadratic_ij f_i* f_j white_ij, where the group's f is c."""
-            terms = quadratic * white
-            alone = np.einsum("fi,fij,fj->f", rest.conj(), terms, rest).real
-            mixed = np.einsum("fi,fij->f", rest.conj(), terms[:, :, inside])
-            own = terms[:, inside][:, :, inside].sum(axis=(1, 2)).real
-            return np.abs(alone + 2 * (mixed * filters.responses).real + own * np.abs(filters.responses) ** 2)
+        loudness = np.abs(filters.responses) ** 2
+
+        def power(alone: Complex, mixed: Complex, own: Complex) -> Array:
+            """For each candidate c, Σ q_ij f_i* f_j white_ij, where the group's f is c.
+
+            The parts are the terms in which neither, one or both of i and j are in the group.
+            """
+            return np.abs(alone.real + 2 * (mixed * filters.responses).real + own.real * loudness)
+
+        def cost() -> Array:
+            terms = self.price * white
+            half = np.einsum("fi,fij->fj", rest.conj(), terms)
+            own = terms[:, inside][:, :, inside].sum(axis=(1, 2))
+            return power(np.sum(half * rest, axis=1), half[:, inside].sum(axis=1), own) @ _WEIGHTS
+
+        def echoed(echo: Complex) -> Array:
+            """Here q_ij is echo_i* echo_j."""
+            others, own = echo * rest, echo[:, inside]
+            half, within = others.conj() @ white, own.conj() @ white[np.ix_(inside, inside)]
+            pairs = (half, others), (half[:, inside], own), (within, own)
+            return power(*(np.sum(left * right, axis=1) for left, right in pairs))
 
         steps, spread = (
             np.where(inside, filters.steps[:, None], filters.steps[chosen]),
             np.sqrt(np.diag(white)),
         )
         room = 1 / np.maximum(np.max(steps * spread / self.steepest, axis=1), 1e-100) ** 2
-        scale = np.minimum(budget / (power(self.price) @ _WEIGHTS), room) if budget else np.ones(len(room))
+        scale = np.minimum(budget / cost(), room) if budget else np.ones(len(room))
         delays = np.array(
             [
-                log_delay(scale[:, None] * power(echo.conj()[:, :, None] * echo[:, None]), self.tolerance)
+                log_delay(scale[:, None] * echoed(echo), self.tolerance)
                 for echo in self.echoes.transpose(1, 0, 2)
             ]
         )

@@ -5,10 +5,11 @@ import inspect
 import pkgutil
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from operator import call
 
 import numpy as np
 
-from loopmark import progress
 from loopmark.arrays import Array
 from loopmark.detection import baselines
 from loopmark.detection.anomaly.test import AnomalyTest
@@ -24,6 +25,7 @@ from loopmark.errors import LoopmarkError, suggest
 from loopmark.model.model import Model
 from loopmark.model.riccati import Predictor
 from loopmark.watermark.shape import Watermark
+from loopmark.workers import design_each
 
 DEFAULT = "default"
 SPOOFED_SHARE = 0.9  # of the false alarms; the watermark test gains the most from a low threshold
@@ -64,8 +66,8 @@ def default_detector(
         )
     # The joint channel is the quickest when every sensor is forged, so it gets most of the budget.
     singles = len(heard) - 1
-    hypotheses = []
-    for c in progress.through("Designing the tests", heard):
+    wanted = []
+    for c in heard:
         share = 0.3 / singles if c else 0.7 if singles else 1.0
         # A faint old watermark is hardly noise, so the clean hypothesis catches replays too. A loud
         # one leaves them to the others, which are slower and have more use for the budget. What counts is
@@ -74,7 +76,8 @@ def default_detector(
         kinds = ((MESSY, 0.8 * messy), (ADRIFT, 0.2 * messy)) if c == 0 else ((ADRIFT, messy),)
         for forgery, part in ((CLEAN, 1 - messy), *kinds):
             threshold = log_threshold(interval / (SPOOFED_SHARE * share * part))
-            hypotheses.append(best_hypothesis(c, scaled[c], forgery, model.gain_tolerance, threshold))
+            wanted.append(partial(best_hypothesis, c, scaled[c], forgery, model.gain_tolerance, threshold))
+    hypotheses = design_each("Designing the tests", call, wanted, sum(model.plant.D.shape))
     # A second, slower hypothesis for a sensor that the watermark barely reaches would only cost time.
     hopeless = max(2_000, 8 * min(hypothesis.delay for hypothesis in hypotheses))
     hypotheses = [

@@ -1,11 +1,25 @@
 """Which modes the sensors see and the inputs reach, judged so that units do not matter."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg import null_space, schur
 
 from loopmark.arrays import Array, spectral_radius
 
 ON_CIRCLE = 1e-9  # a mode this near to the unit circle does not count as stable
+_SLOW = 0.9973  # round-off scatters a repeated eigenvalue, so the cut for slow modes lies well inside it
+_FAINT = 1e-13  # a direction that shows this much less than the plainest is lost in round-off
+
+
+@lru_cache(maxsize=4)
+def _radius(rows: bytes, states: int) -> float:
+    return spectral_radius(np.frombuffer(rows).reshape(states, states))
+
+
+def radius(A: Array) -> float:
+    """The spectral radius, remembered, since each sensor asks it of the same plant."""
+    return _radius(A.astype(float).tobytes(), len(A))
 
 
 def visibility(A: Array, C: Array) -> Array:
@@ -15,7 +29,7 @@ def visibility(A: Array, C: Array) -> Array:
 
 def _visibilities(A: Array, C: Array) -> Array:
     """The same in each output alone."""
-    rows, power = C, A / max(1.0, spectral_radius(A))
+    rows, power = C, A / max(1.0, radius(A))
     for _ in range(5):
         rows, power = np.vstack([rows, rows @ power]), power @ power
     energy = np.zeros(rows.shape)
@@ -42,8 +56,9 @@ def observable_part(A: Array, C: Array) -> tuple[Array, Array, Array]:
     if not len(A):
         return select, select.T, hidden[np.abs(hidden) > 1 - ON_CIRCLE]
     scale = _balanced_visibility(A, C)
-    A, C = A * scale[:, None] / scale, C / scale
-    unseen = _unseen_subspace(A, C / np.maximum(np.linalg.norm(C, axis=1, keepdims=True), 1e-300))
+    quick, A, C = radius(A) < _SLOW, A * scale[:, None] / scale, C / scale
+    unit = C / np.maximum(np.linalg.norm(C, axis=1, keepdims=True), 1e-300)
+    unseen = np.zeros((len(A), 0)) if quick else _unseen_subspace(A, unit)
     hidden = np.append(hidden, np.linalg.eigvals(unseen.T @ A @ unseen))
     kept = null_space(unseen.T) if unseen.size else np.eye(len(A))
     return (
@@ -51,6 +66,28 @@ def observable_part(A: Array, C: Array) -> tuple[Array, Array, Array]:
         select.T @ (kept / scale[:, None]),
         hidden[np.abs(hidden) > 1 - ON_CIRCLE],
     )
+
+
+def hidden_modes(A: Array, C: Array) -> Array:
+    """The modes that are not stable and that C does not see."""
+    return np.zeros(0) if radius(A) < _SLOW else observable_part(A, C)[2]
+
+
+def showing_directions(A: Array, C: Array) -> Array:
+    """Orthonormal rows that span C, C A, C A², ... to round-off, for a stable A with well scaled states.
+
+    One sensor seldom shows more than some scores of directions, however many states there are.
+    """
+    rows, power = C, A
+    for _ in range(64):
+        later = rows @ power
+        _, sizes, directions = np.linalg.svd(np.vstack([rows, later]), full_matrices=False)
+        kept = sizes > _FAINT * sizes[0]
+        rows, directions = sizes[kept, None] * directions[kept], directions[kept]
+        if np.linalg.norm(later) <= _FAINT * sizes[0]:
+            break
+        power = power @ power
+    return directions
 
 
 def _balanced_visibility(A: Array, C: Array) -> Array:
@@ -68,8 +105,7 @@ def _balanced_visibility(A: Array, C: Array) -> Array:
 
 def _unseen_subspace(A: Array, C: Array) -> Array:
     """An orthonormal basis of the slow and unstable motions that C never shows."""
-    # Round-off scatters a repeated eigenvalue, so the cut lies well inside the circle.
-    form, vectors, count = schur(A, output="real", sort=lambda re, im: np.hypot(re, im) > 0.9973)
+    form, vectors, count = schur(A, output="real", sort=lambda re, im: np.hypot(re, im) > _SLOW)
     basis, block = vectors[:, :count], form[:count, :count]
     if not count:
         return basis

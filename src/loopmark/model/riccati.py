@@ -1,5 +1,6 @@
 """Riccati equations whose answers are checked to stabilise, and the Kalman predictor."""
 
+import threading
 import warnings
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from loopmark.arrays import Array, lyapunov, spectral_radius, symmetric
 from loopmark.model.modes import ON_CIRCLE, visibility
 
 _LARGE = 40  # states from which doubling, which is all matrix products, is several times quicker
+_quietly = threading.Lock()  # two threads that hid warnings at once could leave them hidden
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +36,7 @@ def stabilising_gain(A: Array, C: Array, W: Array, V: Array, N: Array) -> Predic
     W, V, N = W * np.outer(scale, scale), V / np.outer(rows, rows), N * np.outer(scale, 1 / rows)
     for solve in (_by_schur, _by_doubling)[:: 1 if len(A) < _LARGE else -1]:
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")
+            with np.errstate(all="ignore"):
                 found = _polish(A, C, W, V, N, solve(A, C, W, V, N))
         except (ValueError, np.linalg.LinAlgError):
             continue
@@ -49,7 +50,8 @@ def stabilising_gain(A: Array, C: Array, W: Array, V: Array, N: Array) -> Predic
 
 
 def _by_schur(A: Array, C: Array, W: Array, V: Array, N: Array) -> Array:
-    return solve_discrete_are(A.T, C.T, symmetric(W), symmetric(V), s=N)
+    with _quietly, warnings.catch_warnings(action="ignore"):
+        return solve_discrete_are(A.T, C.T, symmetric(W), symmetric(V), s=N)
 
 
 def _by_doubling(A: Array, C: Array, W: Array, V: Array, N: Array) -> Array:

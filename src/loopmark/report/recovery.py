@@ -1,6 +1,7 @@
 """What a forgery can do to the plant, and what recovery did about one."""
 
 import math
+from functools import partial
 from typing import Any
 
 from loopmark import progress
@@ -8,6 +9,7 @@ from loopmark.design.compiled import CompiledDesign
 from loopmark.design.recovery.reach import reach
 from loopmark.report.wording import figure, plural, samples_and_time
 from loopmark.threads import one_thread
+from loopmark.workers import design_each
 
 _SHOWN = 4  # outputs or spans in one cell
 
@@ -16,13 +18,15 @@ def prospects(design: CompiledDesign) -> dict[str, Any]:
     """For each sensor that could be forged."""
     found: dict[str, Any] = {key: {} for key in ("held_without", "time_left", "reach", "quiet_reach")}
     with one_thread():
-        fallback = design.fallback
-        for i in progress.through("Following each forger", sorted(fallback.lags)):
+        fallback, states = design.fallback, len(design.plant.A)
+        sensors = sorted(fallback.lags)
+        reaches = design_each("Following each forger", partial(reach, design), sensors, states)
+        for i, reached in zip(progress.through("Doing without each sensor", sensors), reaches, strict=True):
             name, part = design.outputs[i], fallback.part_of(i)
             rest = [other for other in part.outputs if other != i]
             found["held_without"][name] = fallback.holds(part, rest)
             found["time_left"][name] = fallback.time_left(part, rest)
-            for key, distances in zip(("reach", "quiet_reach"), reach(design, i), strict=True):
+            for key, distances in zip(("reach", "quiet_reach"), reached, strict=True):
                 found[key][name] = dict(zip(design.outputs, distances.tolist(), strict=True))
     return found | {"recovery_memory": fallback.memory if design.model.recovery else None}
 

@@ -14,7 +14,7 @@ from loopmark.design.recovery.uncertainty import Forecast, Part
 from loopmark.detection.life.test import USEFUL, LifeTest
 from loopmark.detection.residuals.channel import Channel
 from loopmark.model.model import Model
-from loopmark.model.modes import observable_part
+from loopmark.model.modes import hidden_modes
 from loopmark.model.recovery import MOST_MEMORY
 
 _MOST_SETS = 256  # of a part's sensors that are tried. That is all of them for up to eight sensors
@@ -76,8 +76,7 @@ class Fallback:
         """Whether those sensors keep the part's uncertainty bounded, and inside its safe limits."""
         plant = self.model.plant
         A, C = plant.A[np.ix_(part.states, part.states)], plant.C[np.ix_(list(used), part.states)]
-        unseen = len(A) and observable_part(A, C)[2].size
-        return not unseen and self.time_left(part, used) == math.inf
+        return not hidden_modes(A, C).size and self.time_left(part, used) == math.inf
 
     @cached_property
     def holdings(self) -> list[tuple[tuple[int, ...], Part]]:

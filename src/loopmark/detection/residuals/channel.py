@@ -14,8 +14,10 @@ from scipy.linalg import solve_triangular
 from loopmark.arrays import Array, lyapunov
 from loopmark.detection.residuals.lifted import lifted_tables
 from loopmark.model.model import Plant
-from loopmark.model.modes import observable_part
+from loopmark.model.modes import observable_part, radius, showing_directions
 from loopmark.model.riccati import Predictor, kalman
+
+_MANY = 128  # states, above which it pays to drop those that a sensor shows only at round-off
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,11 +92,24 @@ def sensor_channel(plant: Plant, sensor: int) -> Channel | None:
     T, back, _ = observable_part(plant.A, plant.C[row])
     if not len(T):  # no state shows in this sensor: one idle state keeps the shapes regular
         T, back = np.zeros((1, len(plant.A))), np.zeros((len(plant.A), 1))
-    A, C = T @ plant.A @ back, plant.C[row] @ back
-    predictor = kalman(
-        A, C, T @ plant.process @ T.T, plant.measurement[np.ix_(row, row)], T @ plant.cross[:, row]
+
+    def predictor_for(T: Array, back: Array) -> Predictor | None:
+        noise = T @ plant.process @ T.T, plant.measurement[np.ix_(row, row)], T @ plant.cross[:, row]
+        return kalman(T @ plant.A @ back, plant.C[row] @ back, *noise)
+
+    if len(T) > _MANY:
+        A, C = T @ plant.A @ back, plant.C[row] @ back
+        if radius(plant.A) > 1 - 1e-4:  # a predictor's error shows the same directions, and dies away
+            if not (whole := predictor_for(T, back)):
+                return None
+            A = A - whole.L @ C
+        if len(shown := showing_directions(A, C)) < len(T):
+            T, back = shown @ T, back @ shown.T
+    if not (predictor := predictor_for(T, back)):
+        return None
+    return _normalised(
+        (sensor,), T @ plant.A @ back, T @ plant.B, plant.C[row] @ back, plant.D[row], predictor
     )
-    return _normalised((sensor,), A, T @ plant.B, C, plant.D[row], predictor) if predictor else None
 
 
 def _normalised(

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.linalg import cho_factor, cho_solve
 from scipy.special import exp1
 
-from loopmark.arrays import Array, symmetric
+from loopmark.arrays import Array, symmetric, transform_size
 from loopmark.detection.spoofed.echo import is_endless
 
 _MAX_WINDOW = 1100  # residual values that one guess may use
@@ -184,7 +184,7 @@ def _delayed(echo: Array, ages: Ints) -> Array:
 def correlations(echo: Array, filters: Sequence[Array], first_lag: int, offsets: Ints) -> Iterator[Array]:
     """For each filter h, all of one length: Σ_k h[k] · echo[first_lag + k - offset], for each offset."""
     length = len(filters[0]) if len(filters) else 0
-    size = 1 << (len(echo) + length).bit_length()
+    size = transform_size(len(echo) + length)
     spectrum, together = np.fft.rfft(echo, size, axis=0), max(_AT_ONCE // (size * echo.shape[2]), 1)
     for first in range(0, len(filters), together):
         own = np.fft.rfft(np.stack(filters[first : first + together], axis=1)[::-1], size, axis=0)
@@ -198,7 +198,7 @@ def _echo_covariance(echo: Array, lags: Ints, offsets: Ints, variance: Array) ->
     row and a low-rank update give the rest.
     """
     count, outputs = len(lags), echo.shape[1]
-    size = 1 << (2 * len(echo) + count).bit_length()
+    size = transform_size(len(echo) + count)
     ages = np.arange(len(echo))
     weighted = (
         echo
