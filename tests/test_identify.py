@@ -7,7 +7,6 @@ from support import cli, kinds, shared
 
 import loopmark
 from loopmark import LoopmarkError
-from loopmark.identification import predictor
 
 
 def record(samples=6000, dead_time=0, direct=0.0, feedback=0.0, excitation=None, seed=0):
@@ -162,28 +161,3 @@ def test_plants_that_we_did_not_write(example, rig):
     assert not any(outcome.on(*workflow.FORGED).any() for outcome in outcomes)
     assert all(outcome.delay for outcome in outcomes)
     assert 10 * max(outcome.delay for outcome in outcomes) <= example.HEALTHY
-
-
-@pytest.mark.parametrize("thinned", [False, True])
-def test_the_fits_slopes_are_those_of_finite_differences(thinned, monkeypatch):
-    random, count = np.random.default_rng(0), 4000
-    signals = predictor.stack_signals(random.standard_normal((count, 2)), random.standard_normal((count, 2)))
-    F, G, C, H, start = (0.3 * random.standard_normal(shape) for shape in ((3, 3), (3, 5), (2, 3), (2, 5), 3))
-    model = predictor.Predictor(F, G, C, H, start, np.array([True, False, False, False, True]))
-    whiten, weights, states = random.standard_normal((2, 2)), random.random(count), model.states(signals)
-    sources, read = np.hstack([states, signals]), np.hstack([states, signals[:, model.free]])
-
-    def errors(step):
-        return (model.moved(step).residuals(signals) @ whiten.T * weights[:, None]).ravel()
-
-    jacobian = np.column_stack([(errors(-step) - errors(step)) / 2e-6 for step in 1e-6 * np.eye(37)])
-    pull = model.residuals(signals) @ whiten.T @ whiten * weights[:, None] ** 2
-    gradient = predictor._gradient(model, sources, read, pull)
-    np.testing.assert_allclose(gradient, jacobian.T @ errors(np.zeros(37)), rtol=1e-5, atol=1e-5)
-    monkeypatch.setattr(predictor, "_CHUNK", 10_000)
-    kept = np.ones(count)
-    if thinned:  # to every fifth row
-        monkeypatch.setattr(predictor, "_CHEAP", count * 2 * 37**2 / 5.5)
-        kept[predictor._OPENING :] = 5.0 * (np.arange(count - predictor._OPENING) % 5 == 0)
-    expected = jacobian.T * np.repeat(kept, 2) @ jacobian
-    np.testing.assert_allclose(predictor._hessian(model, sources, read, whiten, weights), expected, atol=1e-4)

@@ -280,9 +280,9 @@ def test_residuals_from_an_unknown_start_are_a_plain_kalman_filters():
 
 def test_a_damaged_kernel_cache_is_mended(tmp_path):
     Path("job.py").write_text(
-        "import numpy as np\nfrom loopmark.identification.predictor import _filter\n"
-        "rows = np.ones((3, 1, 1))\n_filter(np.eye(1), np.zeros((1, 1)), rows)\n"
-        "print(rows.sum(), sum(_filter.stats.cache_hits.values()))"
+        "import numpy as np\nfrom loopmark.identification.predictor import run_many\n"
+        "rows = np.ones((3, 1, 1))\nrun_many(np.eye(1), np.zeros((1, 1)), rows)\n"
+        "print(rows.sum(), sum(run_many.stats.cache_hits.values()))"
     )
 
     def run():

@@ -1,6 +1,7 @@
 """From a log to a model file."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -29,6 +30,7 @@ from loopmark.threads import one_thread
 
 _HELD_OUT = 0.25
 _WIDE_TOLERANCE = 0.5
+_MANY_OUTPUTS = 20  # past which a fit with holes takes minutes, and grows as their cube
 
 
 def identify(
@@ -66,6 +68,7 @@ def identify(
         )
     inputs, outputs = ([names] if isinstance(names, str | int) else names for names in (inputs, outputs))
     record = read_record(log, inputs, outputs, dt, options, measured_inputs)
+    _warn_if_slow(record)
     split = round(len(record.y) * (1 - _HELD_OUT))
     with one_thread():
         structure = find_structure(record)
@@ -142,6 +145,16 @@ def identify(
     if report is not None:
         found._write_report(report, design)
     return found
+
+
+def _warn_if_slow(record: Record) -> None:
+    if record.seen is not None and len(record.outputs) > _MANY_OUTPUTS:
+        warnings.warn(
+            f"{record.outputs[record.seen.sum(axis=0).argmin()]} is missing much of the time, and with "
+            f"{len(record.outputs)} outputs such a fit can take an hour or more. To be quicker, leave out "
+            "the outputs that are seldom there, or give an order.",
+            stacklevel=3,
+        )
 
 
 def _named(record: Record, values: Array) -> dict[str, float]:

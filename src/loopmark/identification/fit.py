@@ -7,8 +7,9 @@ import numpy as np
 
 from loopmark import progress
 from loopmark.arrays import Array, spectral_radius
-from loopmark.identification.predictor import Predictor, refine, slowest_pole, stack_signals
+from loopmark.identification.predictor import Predictor, slowest_pole, stack_signals
 from loopmark.identification.record import Record
+from loopmark.identification.refinement import refine
 from loopmark.identification.regression import lagged, regress
 from loopmark.identification.sparse import refine_sparse
 from loopmark.identification.structure import Structure, delayed_inputs

@@ -18,6 +18,7 @@ from loopmark.identification.regression import LONGEST_DEAD_TIME, lagged, regres
 
 LONGEST_GAP = 20  # samples. In a longer one nothing is known, and the rows around it are not used
 _MEMORY, _LATE_LAGS = 12, 12
+_MOST_LATE = 1000  # regressors for late lags, about. Every input has each, so many inputs get the strongest
 _SPIKE = 7.0  # standard deviations
 _ROUNDS = 8  # of looking for spikes: each finds the ends of a run of them
 
@@ -82,7 +83,8 @@ def _late_lags(z: Array, outputs: int, memory: int) -> list[int]:
         together = np.fft.irfft(spectra[:, :outputs] * spectra[:, [j]].conj(), size, axis=0)
         strength = np.maximum(strength, np.abs(together).max(axis=1))
     strength = strength[memory + 1 : longest] / np.sqrt(len(z))
-    peaks = [lag for lag in np.argsort(-strength)[: z.shape[1] - outputs].tolist() if strength[lag] > 5]
+    most = min(inputs := z.shape[1] - outputs, _MOST_LATE // (_LATE_LAGS * inputs))
+    peaks = [lag for lag in np.argsort(-strength)[:most].tolist() if strength[lag] > 5]
     return sorted({memory + 1 + lag + k for lag in peaks for k in range(-3, _LATE_LAGS - 3) if lag + k >= 0})
 
 

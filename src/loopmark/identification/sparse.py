@@ -11,11 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopmark.arrays import Array, spectral_radius
-from loopmark.identification.predictor import Predictor, slowest_pole, tamed
+from loopmark.identification.likelihood import HoledFilter
+from loopmark.identification.predictor import Predictor, slowest_pole, stack_signals, tamed
+from loopmark.identification.refinement import Jacobian, is_negligible
 from loopmark.model.riccati import kalman
-from loopmark.native.jit import kernel
 
 _MOST_ROWS = 20_000
+_STEPS = 30  # after which the coordinates are balanced anew
 _OUTLIER = 4.0  # standard deviations past which a residual counts linearly
 
 
@@ -26,104 +28,135 @@ class SparsePredictor(Predictor):
     root: Array
     seen: NDArray[np.bool_]
 
-    def innovations(self, signals: Array) -> tuple[Array, Array, Array]:
-        """The prediction errors; the same made independent and standard; and the spreads that did that."""
-        m = len(self.C)
-        L, known = self.G[:, -1 - m : -1], np.delete(np.arange(signals.shape[1]), slice(-1 - m, -1))
-        noise = np.vstack([L, np.eye(m)]) @ self.root
-        drive = signals[:, known] @ np.vstack([self.G + L @ self.H, self.H])[:, known].T
-        y = np.where(self.seen[: len(signals)], signals[:, -1 - m : -1], np.nan)
-        out, size = np.zeros((3, *y.shape)), len(noise)
-        system = np.vstack([self.F + L @ self.C, self.C])
-        _kalman(system, noise @ noise.T, drive, y, self.start.copy(), np.zeros((3, size, size)), out)
-        return out[0], out[1], out[2]
+    @property
+    def _outputs(self) -> slice:
+        """Their columns among the signals."""
+        return slice(-1 - len(self.C), -1)
+
+    @property
+    def entry(self) -> Array:
+        """Of the innovation into [y; x⁺]."""
+        return np.vstack([np.eye(len(self.C)), self.G[:, self._outputs]])
+
+    def filter(self, signals: Array) -> HoledFilter:
+        L, noise = self.G[:, self._outputs], self.entry @ self.root
+        drive = np.vstack([self.H, self.G + L @ self.H])
+        drive[:, self._outputs] = 0.0
+        y = np.where(self.seen[: len(signals)], signals[:, self._outputs], np.nan)
+        return HoledFilter(np.vstack([self.C, self.F + L @ self.C]), noise @ noise.T, signals @ drive.T, y)
 
     def residuals(self, signals: Array) -> Array:
-        return self.innovations(signals)[0]
+        return self.filter(signals).track(self.start).errors
+
+    def loss(self, signals: Array, used: NDArray[np.bool_]) -> tuple[float, Array, Array]:
+        """Minus the log likelihood with Huber's tails, and its slopes in a step of `moved` and in `root`."""
+        holed = self.filter(signals)
+        track = holed.track(self.start)
+        white = track.white * used
+        pull = white.clip(-_OUTLIER, _OUTLIER)
+        value = float(np.sum(pull * (white - pull / 2)) + np.log(track.spreads[used]).sum())
+        found, of_start = holed.slopes(track, pull, used.astype(float))
+        of_drive = found.drive.T @ signals
+        of_drive[:, self._outputs] = 0.0
+        (of_C, of_A), (of_H, of_G) = (np.split(each, [len(self.C)]) for each in (found.system, of_drive))
+        L, of_noise = self.G[:, self._outputs], (found.noise + found.noise.T) @ self.entry @ self.root
+        of_read = np.hstack([of_C + L.T @ of_A, (of_H + L.T @ of_G)[:, self.free]])
+        of_G[:, self._outputs] = of_A @ self.C.T + of_G @ self.H.T + of_noise[len(self.C) :] @ self.root.T
+        of_step = np.concatenate([np.hstack([of_A, of_G]).T.ravel(), of_start, of_read.ravel()])
+        return value, of_step, self.entry.T @ of_noise
 
 
-@kernel
-def _kalman(system: Array, noise: Array, drive: Array, y: Array, x: Array, work: Array, out: Array) -> None:
-    """[x⁺; y] = system · x + drive + noise. Its mean and covariance are conditioned on each y there is."""
-    size, n = system.shape
-    joint, half, column = work[0], work[1], work[2, 0]
-    for t in range(len(y)):
-        mean = drive[t]
-        for i in range(size):
-            for j in range(n):
-                mean[i] += system[i, j] * x[j]
-                half[i, j] = 0.0
-                for k in range(n):
-                    half[i, j] += system[i, k] * joint[j, k]
-        for i in range(size):
-            for j in range(i + 1):
-                value = noise[i, j]
-                for k in range(n):
-                    value += half[i, k] * system[j, k]
-                joint[i, j] = joint[j, i] = value
-        for o in range(size - n):
-            out[0, t, o] = 0.0 if math.isnan(y[t, o]) else y[t, o] - mean[n + o]
-        for o in range(size - n):
-            if not math.isnan(y[t, o]):
-                spread = out[2, t, o] = math.sqrt(max(joint[n + o, n + o], 1e-20))
-                surprise = out[1, t, o] = (y[t, o] - mean[n + o]) / spread
-                for i in range(size):
-                    column[i] = joint[n + o, i] / spread
-                for i in range(size):
-                    mean[i] += column[i] * surprise
-                    for j in range(size):
-                        joint[i, j] -= column[i] * column[j]
-        for j in range(n):
-            x[j] = mean[j]
+def _with_noise(model: Predictor, noise: Array) -> tuple[Predictor, Array] | None:
+    """The same plant's Kalman predictor and its innovations' covariance, for this noise in [y; x⁺]."""
+    m = len(model.C)
+    L = model.G[:, -1 - m : -1]
+    A, drive = model.F + L @ model.C, model.G + L @ model.H
+    if (found := kalman(A, model.C, noise[m:, m:], noise[:m, :m], noise[m:, :m])) is None:
+        return None
+    G = drive - found.L @ model.H
+    G[:, -1 - m : -1] = found.L
+    return replace(model, F=A - found.L @ model.C, G=G), found.residual_covariance
+
+
+def _plain_noise(model: Predictor) -> Array:
+    return np.diag(np.append(np.ones(len(model.C)), np.ones(len(model.F)) / np.sum(model.C**2)))
 
 
 def _with_plain_noise(
     model: Predictor, signals: Array, valid: NDArray[np.bool_], seen: NDArray[np.bool_]
 ) -> SparsePredictor:
     """A fit to bridged gaps takes the bridges for noise, and the search would never get away from that."""
-    m = len(model.C)
-    L = model.G[:, -1 - m : -1]
-    A, drive = model.F + L @ model.C, model.G + L @ model.H
-    plain = kalman(A, model.C, np.eye(len(A)) / np.sum(model.C**2), np.eye(m), np.zeros(L.shape))
-    if plain is not None:
-        G = drive - plain.L @ model.H
-        G[:, -1 - m : -1] = plain.L
-        model = replace(model, F=A - plain.L @ model.C, G=G)
+    model = found[0] if (found := _with_noise(model, _plain_noise(model))) else model
     root = np.linalg.inv(tamed(model.residuals(signals)[valid])[0])
     return SparsePredictor(**vars(model), root=root, seen=seen)
+
+
+def _forgetting(model: SparsePredictor, samples: int) -> SparsePredictor | None:
+    """The predictor of the same noise that forgets its first state, with as little added as that takes.
+
+    The search itself is left free of that bound, since it would stall against it.
+    """
+    if spectral_radius(model.F) < slowest_pole(samples):
+        return model
+    noise, quietest = model.entry @ model.root, np.linalg.norm(model.root, -2) ** 2
+    for added in quietest * 10.0 ** np.arange(-9, 3):
+        found = _with_noise(model, noise @ noise.T + added * _plain_noise(model))
+        if found and spectral_radius(found[0].F) < slowest_pole(samples):
+            return replace(model, F=found[0].F, G=found[0].G, root=np.linalg.cholesky(found[1]))
+    return None
+
+
+def _scaled(model: SparsePredictor, signals: Array, used: NDArray[np.bool_]) -> tuple[SparsePredictor, float]:
+    """With its noise as large as its errors; and its mean misfit for each reading."""
+    track = model.filter(signals).track(model.start)
+    scale = float(np.sqrt(np.mean(track.white[used] ** 2)))
+    pull = track.white[used].clip(-_OUTLIER * scale, _OUTLIER * scale)
+    misfit = math.log(np.mean(pull * (2 * track.white[used] - pull))) + 2 * np.log(track.spreads[used]).mean()
+    return replace(model, root=model.root * scale), misfit
+
+
+def _improved(model: SparsePredictor, signals: Array, used: NDArray[np.bool_]) -> SparsePredictor:
+    """Some quasi-Newton steps, in coordinates that would balance the fit of a log without holes."""
+    from scipy.optimize import minimize
+
+    states, m = model.filter(signals).track(model.start).states[:-1], len(model.C)
+    noise = np.random.default_rng(0).standard_normal((len(signals), m)) @ model.root.T
+    whole = stack_signals(signals[:, : -1 - m], states @ model.C.T + signals @ model.H.T + noise)
+    sources, read = np.hstack([states, whole]), np.hstack([states, whole[:, model.free]])
+    whiten = np.sqrt(used.mean(axis=0))[:, None] * np.linalg.inv(model.root)
+    jacobian = Jacobian(model, sources, read, whiten, np.ones(len(signals)))
+    balance, lower, count = jacobian.balancing(), np.tril_indices(m), jacobian.size
+    unit = 1 / np.sqrt(used.sum(axis=0) + 1.0)[lower[0]]
+
+    def moved(step: Array) -> SparsePredictor:
+        change = np.eye(m)
+        change[lower] += unit * step[count:]
+        return replace(model, **{**vars(model.moved(balance(step[:count]))), "root": model.root @ change})
+
+    def loss(step: Array) -> tuple[float, Array]:
+        value, of_step, of_root = moved(step).loss(signals, used)
+        slope = np.append(balance(of_step), unit * (model.root.T @ of_root)[lower])
+        return (value, slope) if np.isfinite(value) and np.isfinite(slope).all() else (refused, 0 * step)
+
+    refused, options = model.loss(signals, used)[0] + 1, {"maxiter": _STEPS, "maxcor": _STEPS, "gtol": 0.01}
+    with np.errstate(all="ignore"):
+        found = minimize(loss, np.zeros(count + len(unit)), jac=True, method="L-BFGS-B", options=options)
+    return moved(found.x)
 
 
 def refine_sparse(
     model: Predictor, signals: Array, valid: NDArray[np.bool_], seen: NDArray[np.bool_], iterations: int
 ) -> tuple[SparsePredictor, float]:
     """Returns the model and its misfit, as `refine` does."""
-    from scipy.optimize import least_squares
-
     signals, valid = signals[:_MOST_ROWS], valid[:_MOST_ROWS]
     if not isinstance(model, SparsePredictor):
         model = _with_plain_noise(model, signals, valid, seen)
-    first, used = replace(model, seen=seen), seen[: len(signals)] & valid[:, None]
-    lower, n = np.tril_indices(len(first.C)), len(first.F)
-    count = n * (n + first.G.shape[1] + 1) + len(first.C) * (n + int(first.free.sum()))
-
-    def moved(step: Array) -> SparsePredictor:
-        change = np.eye(len(first.C))
-        change[lower] += np.append(0.0, step[count:])  # the noise's scale is solved for at the end
-        return replace(first, **{**vars(first.moved(step[:count])), "root": first.root @ change})
-
-    def errors(step: Array) -> Array:
-        """Their sum of squares is least where the likelihood is greatest."""
-        trial = moved(step)
-        _, white, spreads = (each[used] for each in trial.innovations(signals))
-        if not (spectral_radius(trial.F) < slowest_pole(len(signals)) and np.abs(white).max() < 1e50):
-            return np.full(len(white), 1e3)
-        limit = _OUTLIER * np.sqrt(np.mean(white**2))
-        tamer = np.sqrt(np.maximum(2 * limit * np.abs(white) - limit**2, 0.0))
-        return np.where(np.abs(white) < limit, white, np.sign(white) * tamer) * np.exp(np.log(spreads).mean())
-
-    start = np.zeros(count + len(lower[0]) - 1)
-    with np.errstate(all="ignore"):
-        found = least_squares(errors, start, ftol=0.02 / used.sum(), max_nfev=3 * iterations, x_scale=0.1)
-    best = moved(found.x)
-    scale = np.sqrt(np.mean(best.innovations(signals)[1][used] ** 2))
-    return replace(best, root=best.root * scale), math.log(np.mean(found.fun**2)) * used.sum() / valid.sum()
+    used = seen[: len(signals)] & valid[:, None]
+    best, loss = _scaled(replace(model, seen=seen), signals, used)
+    for _ in range(iterations):
+        before = loss
+        if trial := _forgetting(_improved(best, signals, used), len(signals)):
+            best, loss = min((best, loss), _scaled(trial, signals, used), key=lambda each: each[1])
+        if is_negligible((before - loss) * used.sum(), best):
+            break
+    return best, loss * used.sum() / valid.sum()
