@@ -13,6 +13,7 @@ from loopmark.monitoring.broker import Broker, check_topic
 from loopmark.monitoring.connection import Dialer
 from loopmark.monitoring.sender import PAUSE, Row, Sender
 from loopmark.monitoring.telemetry import WELL, Recovery
+from loopmark.report.wording import plural
 
 
 class Publisher:
@@ -78,8 +79,8 @@ class Publisher:
         if left := sender.outstanding:
             self._dropped += left
             warnings.warn(
-                f"The publisher closed with {left:,} samples that the broker had not confirmed. They count "
-                "as dropped.",
+                f"The publisher closed with {plural(left, 'sample')} that the broker had not confirmed, now "
+                "counted as dropped.",
                 stacklevel=2,
             )
 

@@ -114,18 +114,15 @@ class Coverage:
 
     def _blame_gaps(self, sensor: int) -> None:
         """A proof that spans a long gap is late because of the gap."""
-        gaps, late = self._spells.get((sensor, "missing"), []), self._spells.get((sensor, "no proof"), [])
-        for start, end in list(late) if gaps else ():
-            if sum(max(min(end, b) - max(start, a) + 1, 0) for a, b in gaps) > _BLAME * (end - start + 1):
-                late.remove([start, end])
-                gaps.append([start, end])
-        merged: list[list[int]] = []
-        for start, end in sorted(gaps):
-            if merged and start <= merged[-1][1] + 1:
-                merged[-1][1] = max(merged[-1][1], end)
-            else:
-                merged.append([start, end])
-        gaps[:] = merged
+        gaps, late = self._spells.pop((sensor, "missing"), []), self._spells.get((sensor, "no proof"), [])
+        blamed = [
+            [start, end]
+            for start, end in late
+            if sum(max(min(end, b) - max(start, a) + 1, 0) for a, b in gaps) > _BLAME * (end - start + 1)
+        ]
+        late[:] = [spell for spell in late if spell not in blamed]
+        for start, end in sorted(gaps + blamed):
+            self._add(sensor, "missing", start, end)
 
     def _open_end(self, sensor: Sensor) -> Reason | None:
         """Why the samples since the last proof are in doubt, if they are."""
