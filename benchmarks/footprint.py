@@ -7,7 +7,6 @@ import tempfile
 import time
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 from harness import duration, table
 
@@ -37,17 +36,6 @@ def write_long_table(log: Path, target: Path) -> None:
     )
     long = wide.with_columns(time=stamps).unpivot(index="time", variable_name="tag")
     long.with_columns(quality=pl.lit("Good")).write_csv(target)
-
-
-def write_dense_model(folder: Path, states: int, inputs: int, outputs: int) -> Path:
-    random = np.random.default_rng(0)
-    A, B, C = (
-        random.standard_normal(shape) for shape in ((states, states), (states, inputs), (outputs, states))
-    )
-    np.savez(folder / "dense.npz", A=0.9 * A / np.abs(np.linalg.eigvals(A)).max(), B=B, C=C)
-    tables = "[noise]\nprocess = 1e-3\nmeasurement = 1e-2\n[watermark]\ncovariance = 0.01\n"
-    (folder / "dense.toml").write_text(f'format = 1\n[plant]\ndt = 1\nfile = "dense.npz"\n{tables}')
-    return folder / "dense.toml"
 
 
 def main() -> bool:
@@ -100,20 +88,6 @@ def main() -> bool:
             ]
         )
         met &= peak < 500
-        for states, inputs, outputs in ((500, 2, 3), (64, 64, 64)):
-            model, log = (
-                write_dense_model(Path(folder), states, inputs, outputs),
-                Path(folder, "wide.parquet"),
-            )
-            measure("simulate", model, "-o", log, "--samples", 2000)
-            for name, command in (
-                ("`design`", ["design", model]),
-                ("`detect`, 2,000 rows", ["detect", model, log]),
-            ):
-                seconds, peak = measure(*command)
-                size = f"{states} states, {inputs} inputs, {outputs} outputs"
-                rows.append([f"{name}: {size}", duration(seconds), f"{peak:.0f} MB", "under 1,000 MB"])
-                met &= peak < 1000
         campaigns = [
             measure("evaluate", VEHICLE, "--runs", 32, "--samples", count) for count in (10**5, 10**7)
         ]

@@ -85,6 +85,7 @@ def scan_row(design: loopmark.Design) -> tuple[bool, list[str]]:
     ours, theirs = best_times(
         lambda: loopmark.detect(design, columns),
         lambda: peers.control_residuals(design, log.y[:short], log.u[:short]),
+        repeats=9,
     )
     return _row(
         "`detect` on arrays", "python-control `forced_response`", ours / len(log.y), theirs / short, 20, 50

@@ -15,6 +15,7 @@ NAMES = [
     "scaling",
     "firmware_cost",
     "footprint",
+    "limits",
     "watching",
     "protecting",
 ]
