@@ -6,8 +6,11 @@ BIN := .venv/bin
 demo: .venv/.base
 	$(BIN)/loopmark demo
 
+# Three workers keep two cores busy while the real-time tests wait. The tests start the command many
+# times, and where Python is told to write no bytecode, each start would compile the source anew.
 test: .venv/.dev
-	$(BIN)/pytest -n 2
+	$(BIN)/python -m compileall -q src
+	$(BIN)/pytest -n 3 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -17,7 +20,7 @@ lint: .venv/.dev
 bench: .venv/.bench
 	$(BIN)/python benchmarks/run.py
 
-figures: .venv/.dev
+figures: .venv/.dev .venv/.plants
 	$(BIN)/python benchmarks/figures.py
 
 $(BIN)/python:
@@ -27,6 +30,6 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet -e .
 	touch $@
 
-.venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
+.venv/.dev .venv/.bench .venv/.plants: .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e ".[$*]"
 	touch $@
