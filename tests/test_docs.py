@@ -22,7 +22,7 @@ def blocks(page):
     return re.findall(r"^```(sh|python|toml|c|json)\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
-@pytest.mark.filterwarnings("ignore:The publisher cannot connect")
+@pytest.mark.filterwarnings("ignore:The publisher (cannot connect|closed with)")  # no broker is started
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples_run(page):
     names = {}

@@ -2,7 +2,7 @@
 
 import asyncio
 import warnings
-from collections.abc import Awaitable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from typing import Any, TypeVar
 
@@ -108,10 +108,10 @@ class Session:
         self._client = client
         self.fault: str | None = None
 
-    async def ask(self, request: Awaitable[T]) -> T:
+    async def ask(self, service: Callable[..., Awaitable[T]], *arguments: Any) -> T:
         """A request that timed out may yet be carried out, so nothing more is sent behind it."""
         try:
-            return await request
+            return await service(*arguments)
         except Exception as error:
             self.fault = self.fault or _describe(error)
             self.abort()
@@ -123,7 +123,7 @@ class Session:
         for first in range(0, len(nodes), _BATCH):
             wanted = [ua.ReadValueId(node, attribute) for node in nodes[first : first + _BATCH]]
             request = ua.ReadParameters(0.0, ua.TimestampsToReturn.Both, wanted)
-            found += await self.ask(self._client.uaclient.read(request))
+            found += await self.ask(self._client.uaclient.read, request)
         return found
 
     async def write(self, values: Sequence[tuple[Any, Any]]) -> list[Any]:
@@ -132,10 +132,10 @@ class Session:
             ua.WriteValue(node, ua.AttributeIds.Value, None, ua.DataValue(value, None))
             for node, value in values
         ]
-        return await self.ask(self._client.uaclient.write(ua.WriteParameters(wanted)))
+        return await self.ask(self._client.uaclient.write, ua.WriteParameters(wanted))
 
     async def children(self, node: Any) -> list[Any]:
-        return await self.ask(self._client.get_node(node).get_children_descriptions())
+        return await self.ask(self._client.get_node(node).get_children_descriptions)
 
     async def namespaces(self) -> list[str]:
         return list((await self.read([ua.NodeId(ua.ObjectIds.Server_NamespaceArray)]))[0].Value.Value or ())
