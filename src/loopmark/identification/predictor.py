@@ -9,7 +9,7 @@ from loopmark.arrays import Array, spectral_radius
 from loopmark.identification.regression import log_volume
 from loopmark.native.jit import kernel
 
-_OUTLIER = 4.0  # standard deviations past which a residual counts linearly, not squared
+OUTLIER = 4.0  # standard deviations past which a residual counts linearly, not squared
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +23,16 @@ class Predictor:
     start: Array
     free: NDArray[np.bool_]
 
+    @property
+    def y_columns(self) -> slice:
+        """Where the outputs are among the signals."""
+        return slice(-1 - len(self.C), -1)
+
     def states(self, signals: Array) -> Array:
         return run(self.F, self.start, signals @ self.G.T)
 
     def residuals(self, signals: Array) -> Array:
-        outputs = len(self.C)
-        return signals[:, -1 - outputs : -1] - self.states(signals) @ self.C.T - signals @ self.H.T
+        return signals[:, self.y_columns] - self.states(signals) @ self.C.T - signals @ self.H.T
 
     @property
     def parameters(self) -> int:
@@ -84,7 +88,7 @@ def tamed(residuals: Array) -> tuple[Array, Array, Array]:
         kept = residuals * weights[:, None]
         whiten = np.linalg.inv(np.linalg.cholesky(kept.T @ kept / len(kept) + 1e-14 * np.eye(kept.shape[1])))
         length = np.linalg.norm(residuals @ whiten.T, axis=1)
-        weights = np.sqrt(np.minimum(1.0, (_OUTLIER + np.sqrt(len(whiten)) - 1) / np.maximum(length, 1e-12)))
+        weights = np.sqrt(np.minimum(1.0, (OUTLIER + np.sqrt(len(whiten)) - 1) / np.maximum(length, 1e-12)))
     return whiten, weights, residuals * weights[:, None]
 
 

@@ -6,6 +6,7 @@ It is consistent in closed loop, as long as the noise model is fitted too.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +31,11 @@ class Jacobian:
     read: Array  # and what the prediction does
     whiten: Array
     weights: Array
+
+    @classmethod
+    def along(cls, model: Predictor, states: Array, signals: Array, whiten: Array, weights: Array) -> Self:
+        sources, read = np.hstack([states, signals]), np.hstack([states, signals[:, model.free]])
+        return cls(model, sources, read, whiten, weights)
 
     @property
     def size(self) -> int:
@@ -139,8 +145,7 @@ def refine(
     for left in reversed(range(iterations)):
         states, residuals, weights = model.states(signals), model.residuals(signals), np.zeros(len(signals))
         whiten, weights[valid], _ = tamed(residuals[valid])
-        sources, read = np.hstack([states, signals]), np.hstack([states, signals[:, model.free]])
-        jacobian = Jacobian(model, sources, read, whiten, weights)
+        jacobian = Jacobian.along(model, states, signals, whiten, weights)
         gradient = jacobian.back(residuals @ whiten.T * weights[:, None])
         (basis, hessian), before = directions(jacobian, gradient), loss
         while damping < 1e3:

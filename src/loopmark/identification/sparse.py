@@ -12,13 +12,12 @@ from numpy.typing import NDArray
 
 from loopmark.arrays import Array, spectral_radius
 from loopmark.identification.likelihood import HoledFilter
-from loopmark.identification.predictor import Predictor, slowest_pole, stack_signals, tamed
+from loopmark.identification.predictor import OUTLIER, Predictor, slowest_pole, stack_signals, tamed
 from loopmark.identification.refinement import Jacobian, is_negligible
 from loopmark.model.riccati import kalman
 
 _MOST_ROWS = 20_000
 _STEPS = 30  # after which the coordinates are balanced anew
-_OUTLIER = 4.0  # standard deviations past which a residual counts linearly
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,20 +28,15 @@ class SparsePredictor(Predictor):
     seen: NDArray[np.bool_]
 
     @property
-    def _outputs(self) -> slice:
-        """Their columns among the signals."""
-        return slice(-1 - len(self.C), -1)
-
-    @property
     def entry(self) -> Array:
         """Of the innovation into [y; x⁺]."""
-        return np.vstack([np.eye(len(self.C)), self.G[:, self._outputs]])
+        return np.vstack([np.eye(len(self.C)), self.G[:, self.y_columns]])
 
     def filter(self, signals: Array) -> HoledFilter:
-        L, noise = self.G[:, self._outputs], self.entry @ self.root
+        L, noise = self.G[:, self.y_columns], self.entry @ self.root
         drive = np.vstack([self.H, self.G + L @ self.H])
-        drive[:, self._outputs] = 0.0
-        y = np.where(self.seen[: len(signals)], signals[:, self._outputs], np.nan)
+        drive[:, self.y_columns] = 0.0
+        y = np.where(self.seen[: len(signals)], signals[:, self.y_columns], np.nan)
         return HoledFilter(np.vstack([self.C, self.F + L @ self.C]), noise @ noise.T, signals @ drive.T, y)
 
     def residuals(self, signals: Array) -> Array:
@@ -53,15 +47,15 @@ class SparsePredictor(Predictor):
         holed = self.filter(signals)
         track = holed.track(self.start)
         white = track.white * used
-        pull = white.clip(-_OUTLIER, _OUTLIER)
+        pull = white.clip(-OUTLIER, OUTLIER)
         value = float(np.sum(pull * (white - pull / 2)) + np.log(track.spreads[used]).sum())
         found, of_start = holed.slopes(track, pull, used.astype(float))
         of_drive = found.drive.T @ signals
-        of_drive[:, self._outputs] = 0.0
+        of_drive[:, self.y_columns] = 0.0
         (of_C, of_A), (of_H, of_G) = (np.split(each, [len(self.C)]) for each in (found.system, of_drive))
-        L, of_noise = self.G[:, self._outputs], (found.noise + found.noise.T) @ self.entry @ self.root
+        L, of_noise = self.G[:, self.y_columns], (found.noise + found.noise.T) @ self.entry @ self.root
         of_read = np.hstack([of_C + L.T @ of_A, (of_H + L.T @ of_G)[:, self.free]])
-        of_G[:, self._outputs] = of_A @ self.C.T + of_G @ self.H.T + of_noise[len(self.C) :] @ self.root.T
+        of_G[:, self.y_columns] = of_A @ self.C.T + of_G @ self.H.T + of_noise[len(self.C) :] @ self.root.T
         of_step = np.concatenate([np.hstack([of_A, of_G]).T.ravel(), of_start, of_read.ravel()])
         return value, of_step, self.entry.T @ of_noise
 
@@ -69,12 +63,12 @@ class SparsePredictor(Predictor):
 def _with_noise(model: Predictor, noise: Array) -> tuple[Predictor, Array] | None:
     """The same plant's Kalman predictor and its innovations' covariance, for this noise in [y; x⁺]."""
     m = len(model.C)
-    L = model.G[:, -1 - m : -1]
+    L = model.G[:, model.y_columns]
     A, drive = model.F + L @ model.C, model.G + L @ model.H
     if (found := kalman(A, model.C, noise[m:, m:], noise[:m, :m], noise[m:, :m])) is None:
         return None
     G = drive - found.L @ model.H
-    G[:, -1 - m : -1] = found.L
+    G[:, model.y_columns] = found.L
     return replace(model, F=A - found.L @ model.C, G=G), found.residual_covariance
 
 
@@ -110,7 +104,7 @@ def _scaled(model: SparsePredictor, signals: Array, used: NDArray[np.bool_]) -> 
     """With its noise as large as its errors; and its mean misfit for each reading."""
     track = model.filter(signals).track(model.start)
     scale = float(np.sqrt(np.mean(track.white[used] ** 2)))
-    pull = track.white[used].clip(-_OUTLIER * scale, _OUTLIER * scale)
+    pull = track.white[used].clip(-OUTLIER * scale, OUTLIER * scale)
     misfit = math.log(np.mean(pull * (2 * track.white[used] - pull))) + 2 * np.log(track.spreads[used]).mean()
     return replace(model, root=model.root * scale), misfit
 
@@ -122,9 +116,8 @@ def _improved(model: SparsePredictor, signals: Array, used: NDArray[np.bool_]) -
     states, m = model.filter(signals).track(model.start).states[:-1], len(model.C)
     noise = np.random.default_rng(0).standard_normal((len(signals), m)) @ model.root.T
     whole = stack_signals(signals[:, : -1 - m], states @ model.C.T + signals @ model.H.T + noise)
-    sources, read = np.hstack([states, whole]), np.hstack([states, whole[:, model.free]])
     whiten = np.sqrt(used.mean(axis=0))[:, None] * np.linalg.inv(model.root)
-    jacobian = Jacobian(model, sources, read, whiten, np.ones(len(signals)))
+    jacobian = Jacobian.along(model, states, whole, whiten, np.ones(len(signals)))
     balance, lower, count = jacobian.balancing(), np.tril_indices(m), jacobian.size
     unit = 1 / np.sqrt(used.sum(axis=0) + 1.0)[lower[0]]
 
