@@ -6,6 +6,7 @@ import numpy as np
 
 from loopmark.arrays import Array, impulse_response, spectral_radius
 from loopmark.model.model import Model, Plant
+from loopmark.model.modes import radius
 from loopmark.model.riccati import Predictor
 from loopmark.watermark.shape import Watermark
 
@@ -35,9 +36,8 @@ def loop_responses(
         D,
         watermark,
     )
-    radius = spectral_radius(plant.A)
-    if model.external and radius < _UNSTABLE:
-        return [_differenced(plant.A / max(radius, 1.0), B, plant.C, D, watermark), closed]
+    if model.external and (growth := radius(plant.A)) < _UNSTABLE:
+        return [_differenced(plant.A / max(growth, 1.0), B, plant.C, D, watermark), closed]
     return [closed]
 
 
