@@ -27,6 +27,8 @@ def check_modes(plant: Plant) -> None:
         cure = "Check plant.A and plant.C, add a sensor that sees it, or remove it from the model."
         if plant.persistent:
             cure += " Lasting disturbances must differ in their effect on the sensors."
+        if len(plant.loads) > 1:
+            cure += " Make loads that act alike into one, with the sum of their ranges."
         raise LoopmarkError(
             f"The plant is not detectable: no sensor sees the mode {describe_modes(unseen, plant.dt)}. {cure}"
         )

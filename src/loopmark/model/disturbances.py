@@ -6,8 +6,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from loopmark.arrays import Array, spectral_radius
-from loopmark.errors import LoopmarkError
+from loopmark.errors import LoopmarkError, suggest
 from loopmark.model import matrices
+from loopmark.model.loads import read_load
 from loopmark.model.model import Plant
 from loopmark.model.schema import DisturbanceTable
 
@@ -47,11 +48,27 @@ def _dynamics(key: str, table: DisturbanceTable, dt: float) -> tuple[Array, Arra
 def append(plant: Plant, key: str, table: DisturbanceTable) -> Plant:
     """The plant with one more disturbance's states after its own."""
     F, H = _dynamics(key, table, plant.dt)
-    if table.enters is None and table.enters_outputs is None:
-        raise LoopmarkError(f"{key}.enters is missing. Say how the disturbance adds to each state.")
+    loads, described = read_load(key, table, plant), (table.enters, table.enters_outputs)
+    if table.input is None and all(each is None for each in described):
+        raise LoopmarkError(
+            f"{key}.enters is missing. Say how the disturbance adds to each state, or name the input that it "
+            "adds to."
+        )
     states, extra, outputs = len(plant.A), len(F), len(plant.C)
     A = block_diag(plant.A, F)
     C = np.hstack([plant.C, np.zeros((outputs, extra))])
+    if table.input is not None:
+        if table.input not in plant.inputs:
+            raise LoopmarkError(
+                f"{key}.input: {table.input!r} is not an input. {suggest(table.input, plant.inputs)}"
+            )
+        if len(H) > 1 or any(each is not None for each in described):
+            raise LoopmarkError(
+                f"{key}.input is for a single signal, in place of enters and enters_outputs. Give one or "
+                "the other."
+            )
+        j = [plant.inputs.index(table.input)]
+        A[:states, states:], C[:, states:] = plant.B[:, j] @ H, plant.D[:, j] @ H
     if table.enters is not None:
         own = plant.given_states
         A[:own, states:] = (
@@ -74,4 +91,5 @@ def append(plant: Plant, key: str, table: DisturbanceTable) -> Plant:
         cross=np.pad(plant.cross, ((0, extra), (0, 0))),
         persistent=plant.persistent + lasting,
         initial_spread=np.append(plant.initial_spread, np.full(extra, table.size)),
+        loads=plant.loads + loads,
     )

@@ -11,6 +11,17 @@ MAX_STATES = 500
 MAX_SIGNALS = 64  # inputs, and outputs: a set of sensors is one 64-bit mask
 
 
+@dataclass(frozen=True)
+class Load:
+    """A lasting disturbance that stays from `low` to `high`."""
+
+    state: int
+    low: float
+    high: float
+    time_constant: float  # samples: it moves no faster than a step through this lag
+    gain_uncertainty: tuple[float, ...]  # the share by which each reading's weight in its estimate may be off
+
+
 @dataclass(frozen=True, eq=False)
 class Plant:
     """x⁺ = A x + B u + w, y = C x + D u + z, about an operating point.
@@ -42,6 +53,7 @@ class Plant:
     dead_band: Array | None = None  # or its resolution, if that is more
     safe_limits: Array | None = None  # of the true outputs: a row of minima and one of maxima
     units: tuple[tuple[str, str], ...] = ()  # of the signals that state one
+    loads: tuple[Load, ...] = ()
 
     def label(self, name: str) -> str:
         """A signal's name with its unit."""
@@ -56,6 +68,10 @@ class Plant:
     def actuators(self) -> list[int]:
         """The indices of the inputs that the controller commands."""
         return [j for j, name in enumerate(self.inputs) if name not in self.measured_inputs]
+
+    @property
+    def load_states(self) -> list[int]:
+        return [load.state for load in self.loads]
 
     @property
     def moving(self) -> Array:

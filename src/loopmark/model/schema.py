@@ -53,6 +53,10 @@ class DisturbanceTable(_Table):
     kind: Literal["ar1", "constant", "drift", "sinusoid", "state-space"]
     enters: Any = None
     enters_outputs: Any = None
+    input: str | None = None
+    range: Any = None
+    time_constant: Any = None
+    gain_uncertainty: Any = None
     variance: Any = None
     size: Annotated[Number, Field(ge=0)] = 0.0
     pole: Annotated[Number, Field(ge=-1, le=1)] | None = None
