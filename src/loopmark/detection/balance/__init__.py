@@ -1,0 +1,1 @@
+"""The test that raises `implausible`: do the readings and the commands add up?"""
