@@ -218,7 +218,7 @@ def test_a_frozen_sensor_is_an_anomaly_even_under_a_faint_watermark(sensor, star
 def test_a_coarse_sensor_at_rest_is_not_stuck():
     coarse = replace(BASE, resolution=0.5, noise=0.02, watermark=0.5)
     loop = identified(coarse).start(KEY, NONCE)
-    still, rig, readings, worst = loop._monitor.states[1].stillness[0], Rig(1, coarse), [], 0.0
+    still, rig, readings, worst = loop._monitor.gauges.stillness[0], Rig(1, coarse), [], 0.0
     for _ in range(10_000):
         readings.append(drive(loop, rig, 1)[0, 0])
         worst = max(worst, still.stuck * (len(set(readings[:200])) > 1), still.collapse)

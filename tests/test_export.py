@@ -17,6 +17,7 @@ from loopmark import Attack
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-Wconversion", "-Wshadow"]
 SANITISE = ["-O1", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
+BITS = {1: "spoofed", 2: "anomaly", 8: "unverified", 16: "changed", 64: "implausible"}
 DRIVER = """
 #include <stdio.h>
 #include "lm.h"
@@ -28,15 +29,15 @@ int main(void) {
     lm_init(&s, secret, secret + 32);
     while (fread(in, sizeof in, 1, stdin) == 1) {
         lm_real row[sizeof in / sizeof *in], u[LM_INPUTS], *command = row + 2 * LM_OUTPUTS;
-        double out[2 * LM_INPUTS + 9 + 3 * LM_OUTPUTS], *next = out;
-        const lm_alarm *alarms[] = {&s.spoofed, &s.anomaly, &s.unverified, &s.changed};
+        double out[2 * LM_INPUTS + 11 + 3 * LM_OUTPUTS], *next = out;
+        const lm_alarm *alarms[] = {&s.spoofed, &s.anomaly, &s.unverified, &s.changed, &s.implausible};
         const lm_real *mode = command + LM_INPUTS;
         for (size_t i = 0; i < sizeof in / sizeof *in; i++) row[i] = (lm_real)in[i];
         lm_set_setpoint(&s, row + LM_OUTPUTS);
         lm_set_measured(&s, command);
         if (*mode > 2) lm_accept(&s);
         *next++ = (*mode > 1 && *mode < 3 ? lm_step_manual : lm_step)(&s, row, *mode > 0 ? command : NULL, u);
-        for (int k = 0; k < 4; k++) *next++ = (double)alarms[k]->end, *next++ = (double)alarms[k]->sensors;
+        for (int k = 0; k < 5; k++) *next++ = (double)alarms[k]->end, *next++ = (double)alarms[k]->sensors;
         for (int i = 0; i < LM_OUTPUTS; i++)
             *next++ = (double)s.verified[i], *next++ = s.gain[i], *next++ = s.delay[i];
         for (int j = 0; j < LM_INPUTS; j++) next[j] = u[j], next[LM_INPUTS + j] = s.watermark[j];
@@ -71,7 +72,7 @@ def drive(design, y, setpoint=None, command=None, own=False, proofs=None):
         len(y), -1
     )
     alarms = []
-    for k, (bit, kind) in enumerate(((1, "spoofed"), (2, "anomaly"), (8, "unverified"), (16, "changed"))):
+    for k, (bit, kind) in enumerate(BITS.items()):
         edges = np.flatnonzero(np.diff(out[:, 0].astype(int) & bit, prepend=0, append=0))
         for start, stop in edges.reshape(-1, 2):
             end, mask = out[stop - 1, 2 * k + 1 : 2 * k + 3].astype(int)
@@ -81,8 +82,8 @@ def drive(design, y, setpoint=None, command=None, own=False, proofs=None):
                 )
             )
     if proofs is not None:
-        proofs += list(out[:, 9 : 9 + 3 * len(design.outputs)].reshape(len(y), -1, 3))
-    return *np.split(out[:, 9 + 3 * len(design.outputs) :], 2, axis=1), tuple(
+        proofs += list(out[:, 11 : 11 + 3 * len(design.outputs)].reshape(len(y), -1, 3))
+    return *np.split(out[:, 11 + 3 * len(design.outputs) :], 2, axis=1), tuple(
         sorted(alarms, key=lambda alarm: (alarm.start, alarm.kind))
     )
 

@@ -199,7 +199,7 @@ def test_an_interrupted_campaign_resumes(tmp_path):
         file.write('\n{"first":56,"outcomes":[[1,2')
     resumed = loopmark.evaluate(design, 64, 20_000, checkpoint="c", progress=heard.append)
     assert heard[0] > 0.4 and resumed == loopmark.evaluate(design, 64, 20_000)
-    assert json.loads((tmp_path / "c").read_text().splitlines()[0])["loopmark_checkpoint"] == 2
+    assert json.loads((tmp_path / "c").read_text().splitlines()[0])["loopmark_checkpoint"] == 3
     with pytest.raises(LoopmarkError, match="other settings"):
         loopmark.evaluate(design, 64, 20_000, checkpoint="c", seed=1)
 

@@ -19,6 +19,7 @@ from loopmark.model.file import build_model, read_model
 from loopmark.model.labels import like, sample_values
 from loopmark.model.systems import plant_table
 from loopmark.runtime.loop import LiveLoop
+from loopmark.runtime.present import present_bound
 from loopmark.watermark.keys import KeyLike
 
 if TYPE_CHECKING:
@@ -99,6 +100,14 @@ class Design(Shown):
         """For each sensor, the samples without a proof of life that raise `unverified`, or infinity."""
         return self._compiled.max_unverified
 
+    @property
+    def max_error(self) -> dict[str, float | None]:
+        """For each sensor, the most that its reading can be wrong for long without an alarm.
+
+        The other sensors are taken to be honest. It is `None` where nothing bounds the error.
+        """
+        return self._compiled.by_sensor(self._compiled.error_bound.alone)
+
     def start(
         self, key: KeyLike | None = None, nonce: bytes | str | None = None, *, test: str = DEFAULT
     ) -> "Loop":
@@ -116,9 +125,14 @@ class Design(Shown):
         return self._compiled.stream(key, nonce).samples(start, count)
 
     def columns(self) -> dict[str, Any]:
-        """A row for each sensor, with its delays in samples."""
+        """A row for each sensor, with its delays in samples, and its `max_error` or infinity."""
         figures = ("expected_delay", "replay_delay", "max_unverified")
-        return {"sensor": list(self.outputs)} | {name: list(getattr(self, name).values()) for name in figures}
+        delays = {name: list(getattr(self, name).values()) for name in figures}
+        return {
+            "sensor": list(self.outputs),
+            **delays,
+            "max_error": self._compiled.error_bound.alone.tolist(),
+        }
 
     def _draw(self, sheet: "Sheet") -> None:
         from loopmark.design.preview import preview, sizing
@@ -135,7 +149,7 @@ class Loop(LiveLoop):
     """A running, watermarked loop. `Design.start` makes one; use it from one thread.
 
     After each `step`, `alarm` is the alarm that is on or `None`: the first of `spoofed`, `unverified`,
-    `anomaly` and `changed`. `key` and `nonce` regenerate the run's watermark.
+    `implausible`, `anomaly` and `changed`. `key` and `nonce` regenerate the run's watermark.
     """
 
     def __init__(self, design: Design, key: KeyLike | None, nonce: bytes | str | None, test: str) -> None:
@@ -155,6 +169,11 @@ class Loop(LiveLoop):
         values = np.full(len(names), np.nan) if y is None else sample_values("y", y, names)
         values = self._recovery.trusted(values) if self._recovery else values.copy()
         return values if type(y) is list else like(y, values, names)
+
+    @property
+    def max_error(self) -> dict[str, float | None]:
+        """The design's figures as they stand now. `accept` can widen them, and so can a distant set-point."""
+        return self._design.by_sensor(present_bound(self._design, self._monitor))
 
     @property
     def distrusted(self) -> tuple[str, ...]:

@@ -39,7 +39,7 @@ def detect(
     detector = compiled.detector(test, window, alpha)
     if calibrate is not None:
         detector = calibrated(compiled, detector, calibrate, options)
-    trace = Trace(len(compiled.outputs + compiled.inputs) + len(detector.tests))
+    trace = Trace(len(compiled.outputs + compiled.inputs) + len(detector.scored))
     result, name = open_and_scan(compiled, detector, log, options, None if report is None else trace.add)
     if report is not None:
         from loopmark.report.pages.detection import write_detection_report  # Matplotlib is slow to import

@@ -35,7 +35,8 @@ class Detection(scan.Detection, Shown):
 
     `verified` has, for each sensor, the latest sample from which its data proves it live, or `None`.
     `unproved` lists the spans that were not proved. `verdict` is "alarm"; or "verified" if there is no
-    alarm and no such span; or else "inconclusive".
+    alarm and no such span; or else "inconclusive". A live reading can still be wrong: by up to its
+    `max_error` for long without an alarm, or by any amount where that is `None`.
 
     `samples` spans the log, lost ones included. `missing` and `absurd` count, for each sensor, the
     values that could not be checked. `notes` say what else qualifies the verdict. `windows`,
@@ -62,6 +63,9 @@ class Detection(scan.Detection, Shown):
             raise LoopmarkError("This result is a copy, which has lost its log. Call detect again.")
         return self._design
 
+    def _scored(self) -> list[str]:
+        return self._known_design().detector().scored if self.test == DEFAULT else [self.test]
+
     def columns(self) -> dict[str, Any]:
         """For each sample: its signals, each test's statistic ÷ its threshold, and the alarms that are on."""
         design, samples, parts, moments = self._known_design(), [], [], []
@@ -74,10 +78,7 @@ class Detection(scan.Detection, Shown):
                 moments.append(start + np.rint(1e6 * times.at(samples[-1])).astype("timedelta64[us]"))
 
         self._again(keep)
-        index, tests = (
-            np.concatenate(samples),
-            ["spoofed", "anomaly"] if self.test == DEFAULT else [self.test],
-        )
+        index, tests = np.concatenate(samples), self._scored()
         names = [*design.outputs, *design.inputs, *(f"{test}_statistic" for test in tests)]
         names += [f"e_{name}" for name in design.inputs]
         time = np.concatenate(moments) if len(moments) == len(parts) else index * design.dt
@@ -92,7 +93,7 @@ class Detection(scan.Detection, Shown):
         from loopmark.report.plots import detection
 
         design = self._known_design()
-        trace = Trace(len(design.outputs + design.inputs) + 1 + (self.test == DEFAULT))
+        trace = Trace(len(design.outputs + design.inputs) + len(self._scored()))
         self._again(trace.add)
         for draw in (detection.timeline, detection.signals, detection.statistics):
             draw(sheet, design, self, trace)

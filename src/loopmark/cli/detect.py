@@ -97,12 +97,18 @@ def _summarise(result: "Detection") -> None:
 
     console.say(wording.verdict(result))
     proved = [
-        ("" if index else name, "" if index else proof, line)
-        for name, proof, lines in wording.proofs(result)
+        ("" if index else name, "" if index else proof, "" if index else wrong, line)
+        for name, proof, wrong, lines in wording.proofs(result)
         for index, line in enumerate(lines or [""])
     ]
     if proved:
-        console.table([("sensor", "proved live", "not proved" * any(row[2] for row in proved)), *proved])
+        heading = (
+            "sensor",
+            "proved live",
+            "could be wrong unseen by",
+            "not proved" * any(row[3] for row in proved),
+        )
+        console.table([heading, *proved])
     if result.windows is not None:
         console.say(
             f"The {result.test} test rejected {result.rejected:,} of "
@@ -121,8 +127,8 @@ def _summarise(result: "Detection") -> None:
             for each in result.alarms
         ]
         shown = [j for j in range(5) if any(row[j] for row in rows)]
-        heading = ("kind", "samples", "from", "sensors", "cause")
-        console.table([[row[j] for j in shown] for row in (heading, *rows[:_LISTED])])
+        titles = ("kind", "samples", "from", "sensors", "cause")
+        console.table([[row[j] for j in shown] for row in (titles, *rows[:_LISTED])])
         if len(rows) > _LISTED:
             console.say(f"  and {len(rows) - _LISTED:,} more; --json lists them all.")
         for kind in dict.fromkeys(alarm.kind for alarm in result.alarms):

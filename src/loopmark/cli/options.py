@@ -77,13 +77,17 @@ AttackKind = Annotated[
     str | None,
     Option(
         "--attack",
-        help="replay, twin (a perfect forgery), steer (one that drags the plant away), bias, ramp, scaling, "
-        "freeze, delay, noise, paper, or FILE.py:FUNCTION.",
+        help="replay, twin (a perfect forgery), steer (one that drags the plant away), creep (the largest "
+        "offset that raises no alarm), bias, ramp, scaling, freeze, delay, noise, paper, or "
+        "FILE.py:FUNCTION.",
     ),
 ]
 Start = Annotated[int | None, Option(help="The attack's first sample. Default: half-way.")]
 End = Annotated[int | None, Option(help="The first sample after the attack. Default: it never ends.")]
-Sensors = Annotated[str | None, Option(help="The attacked sensors, with commas between. Default: all.")]
+Sensors = Annotated[
+    str | None,
+    Option(help="The attacked sensors, with commas between. Default: all, or for creep the first."),
+]
 Settings = Annotated[
     list[str] | None,
     Option(

@@ -38,7 +38,7 @@ def simulate(
     from loopmark.logs.write import log_columns, write_log, write_table
     from loopmark.model.matrices import whole_number
     from loopmark.report.recovery import run_lines
-    from loopmark.report.wording import attack_name
+    from loopmark.report.wording import attack_name, figure
     from loopmark.runtime.checker import prepare
     from loopmark.simulation.run import Run
     from loopmark.simulation.scenario import make_scenario
@@ -61,9 +61,12 @@ def simulate(
     run = Run(scenario, whole_number("--seed", seed, 0), watermark=design.optional_stream(key, nonce))
 
     distrusted: dict[str, list[list[int]]] = {name: [] for name in design.outputs}
+    errors = dict.fromkeys(design.outputs, 0.0)
 
     def parts() -> Iterator[dict[str, Any]]:
-        for y, u, e, *_, flags in blocks(run):
+        for y, u, e, true, _, flags in blocks(run):
+            for name, column in zip(errors, abs(y - true).T, strict=True):
+                errors[name] = max(errors[name], float(column.max(initial=0.0)))
             first = run.loop.sample - len(y)
             for spans, column in zip(distrusted.values(), flags.T, strict=True):
                 for begin, stop in (first + true_runs(column)).tolist():
@@ -91,6 +94,7 @@ def simulate(
                 "nonce": nonce,
                 "diverged_at": run.diverged_at,
                 "excursion": excursion,
+                "largest_error": errors,
                 "safe": run.safe,
                 "distrusted": distrusted,
             }
@@ -102,5 +106,7 @@ def simulate(
             + (f" The nonce is {nonce}." if nonce else ""),
             error=piped,
         )
+        if wrong := [f"{name} {figure(error)}" for name, error in errors.items() if error]:
+            console.say(f"The most that a reading was wrong: {', '.join(wrong)}.", error=piped)
         for line in run_lines(excursion, run.safe, distrusted) if scenario.reports_excursion else ():
             console.say(line, error=piped)

@@ -1,7 +1,7 @@
 """The compiled design: every coefficient that the step, the scan, the simulator and the C export run."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,12 +10,15 @@ from loopmark.arrays import Array
 from loopmark.design.cost import ClosedLoop
 from loopmark.design.delays import replay_delays, twin_delays
 from loopmark.design.effect import Effect, loop_effect, own_effect
+from loopmark.design.error_bound import ErrorBound, error_bound
+from loopmark.design.gains import kalman_predictor
 from loopmark.design.recovery.fallback import Fallback
 from loopmark.detection.detector import DEFAULT, Detector, baseline_detector, default_detector
 from loopmark.detection.life.test import LifeTest
 from loopmark.detection.residuals.channel import Channel, whole_channel
 from loopmark.detection.test import Options
 from loopmark.errors import LoopmarkError
+from loopmark.model.loads import with_bounded_loads
 from loopmark.model.model import Model, Plant
 from loopmark.model.riccati import Predictor
 from loopmark.threads import one_thread
@@ -140,9 +143,24 @@ class CompiledDesign:
 
     @cached_property
     def fallback(self) -> Fallback:
-        plant = self.plant
-        floor = np.abs(np.sum(plant.C @ self.kalman.error_covariance * plant.C, axis=1))
-        return Fallback(self.model, self.feedback, self.life, *whole_channel(plant, self.kalman), floor)
+        model, plant, kalman = self.model, self.plant, self.kalman
+        needed = frozenset(np.flatnonzero(np.isinf(self.error_bound.alone)).tolist() if plant.loads else ())
+        if plant.loads:
+            plant = with_bounded_loads(plant)
+            model, kalman = replace(model, plant=plant), kalman_predictor(plant)
+        floor = np.abs(np.sum(plant.C @ kalman.error_covariance * plant.C, axis=1))
+        return Fallback(model, self.feedback, self.life, *whole_channel(plant, kalman), floor, needed)
+
+    @cached_property
+    def error_bound(self) -> ErrorBound:
+        with one_thread():
+            return error_bound(self.model, self.detector())
+
+    def by_sensor(self, bounds: Array) -> dict[str, float | None]:
+        """With `None` where there is no bound."""
+        return {
+            name: x if x < np.inf else None for name, x in zip(self.outputs, bounds.tolist(), strict=True)
+        }
 
     @property
     def max_unverified(self) -> dict[str, float]:

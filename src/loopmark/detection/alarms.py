@@ -17,7 +17,8 @@ from loopmark.native.struct import Ints, Struct
 class Alarm:
     """One episode. `start` is when it could first be raised live, and `end` its last sample so far.
 
-    `cause` says how the sensors of a `changed` alarm differ from the model, and is otherwise `None`.
+    `cause` says how the sensors of a `changed` alarm differ from the model, or what did not add up when an
+    `implausible` one began. It is otherwise `None`.
     `time` and `end_time` are the log's own date and time of `start` and `end`, if it has dates.
     """
 

@@ -13,6 +13,7 @@ import numpy as np
 from loopmark.arrays import Array
 from loopmark.detection import baselines
 from loopmark.detection.anomaly.test import AnomalyTest
+from loopmark.detection.balance.test import BalanceTest
 from loopmark.detection.baselines.thresholds.windows import Windowed
 from loopmark.detection.life.test import LifeTest, design_life
 from loopmark.detection.residuals.channel import Channel
@@ -40,6 +41,12 @@ class Detector:
     tests: tuple[Test, ...]
     max_silence: int
     life: LifeTest | None = None
+    balance: BalanceTest | None = None  # where the model has loads with ranges
+
+    @property
+    def scored(self) -> list[str]:
+        """The names of the statistics that a scan records."""
+        return ["spoofed", "anomaly", *["implausible"] * bool(self.balance)] if self.life else [self.name]
 
 
 def available_tests() -> list[str]:
@@ -92,9 +99,11 @@ def default_detector(
     lags = [life.usual_lag(i) for i in range(len(model.plant.C))]
     tests = (
         SpoofedTest(bank, tuple(hypotheses), model.gain_tolerance, lags),
-        AnomalyTest(bank, interval / (1 - SPOOFED_SHARE), model.max_silence),
+        AnomalyTest(bank, controller[0], interval / (1 - SPOOFED_SHARE), model.max_silence),
     )
-    return Detector(DEFAULT, bank, tests, model.max_silence, life)
+    return Detector(
+        DEFAULT, bank, tests, model.max_silence, life, BalanceTest(model) if model.plant.loads else None
+    )
 
 
 def _reaches(channels: Sequence[Channel], channel: int, actuator: int) -> bool:

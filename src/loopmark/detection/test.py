@@ -9,7 +9,7 @@ from loopmark.detection.residuals.block import Block, Verdicts
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.native.struct import Struct
 
-Kind = Literal["spoofed", "unverified", "anomaly", "changed"]
+Kind = Literal["spoofed", "unverified", "implausible", "anomaly", "changed"]
 KINDS: tuple[Kind, ...] = get_args(Kind)  # the most urgent first
 Judge = Callable[[Any, Block, Verdicts, int], None]
 

@@ -52,7 +52,7 @@ class Variables:
         self._one(
             "manual", "Boolean", "input", False, "Pass command_ on with no watermark, and check nothing"
         )
-        self._one("accept", "Boolean", "input", False, "As it rises, take the proved response as normal")
+        self._one("accept", "Boolean", "input", False, "As it rises, take the response and loads as normal")
         if built_in:
             self._one(
                 "own_controller", "Boolean", "parameter", False, "Use command_, and not the built-in one"
@@ -63,6 +63,8 @@ class Variables:
             )
             self._each("distrusted", "Boolean", y, None, "The loop is doing without this sensor")
             self._one("held", "Boolean", "output", None, "The sensors in use can hold the plant")
+        # It comes last, so that the value references before it are those of earlier releases.
+        self._one("implausible", "Boolean", "output", None, "The alarm `implausible` is on")
         self._one(
             "timing", "Integer", "parameter", 0, "Commands are for: 1 a step's end, 2 its start, 0 auto"
         )

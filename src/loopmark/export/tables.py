@@ -11,9 +11,10 @@ import numpy as np
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.gains import setpoint_gain
 from loopmark.design.recovery.uncertainty import SIGMAS
-from loopmark.detection.anomaly import stillness
+from loopmark.detection.anomaly import moves, stillness
 from loopmark.detection.anomaly import test as anomaly
-from loopmark.detection.anomaly.test import Gauges
+from loopmark.detection.anomaly.test import LoadedGauges
+from loopmark.detection.balance import kernel as weighing
 from loopmark.detection.residuals.predictor import Filter
 from loopmark.detection.spoofed import bets
 from loopmark.detection.spoofed import kernel as spoofed
@@ -31,19 +32,25 @@ from loopmark.simulation.closed_loop import dynamics
 def collect(design: CompiledDesign) -> dict[str, Any]:
     detector, plant = design.detector(), design.plant
     monitor, test = Monitor(detector), detector.tests[0]
-    betting, gauges = monitor.states
-    assert isinstance(test, SpoofedTest) and isinstance(betting, Betting) and isinstance(gauges, Gauges)
+    betting, residuals = monitor.states
+    assert isinstance(test, SpoofedTest) and isinstance(betting, Betting)
     assert monitor.life is not None
     recoverer = start_recoverer(design, monitor) if design.model.recovery else None
-    # The live estimate, the rerun and the forecast are three more channels.
+    # The live estimate, the rerun and the forecast are three more channels, and the loads' is the last.
     estimates = [recoverer.history.live.filter] * 3 if recoverer else []
+    estimates += [monitor.balance.filter] if monitor.balance else []
     return {
         "plant": plant,
         "design": design,
         "block": monitor.block,
         "bank": detector.bank,
         "integrity": monitor.integrity,
-        "gauges": gauges,
+        "gauges": monitor.gauges,
+        "moves": residuals.moves if isinstance(residuals, LoadedGauges) else None,
+        "moving": moves,
+        "balance": monitor.balance,
+        "weighing": weighing,
+        "max_error": np.nan_to_num(design.error_bound.alone, nan=-1.0, posinf=-1.0).tolist(),
         "tolerance": test.tolerance,
         "hold": test.hold,
         "feedback": design.feedback,
@@ -98,6 +105,7 @@ def _channels(tested: list[Filter], estimates: list[Filter], spare_row: int) -> 
         "channel_numbers": numbers.values,
         "channel_actuators": actuators.values,
         "channel_memory": memory,
+        "spare_rows": max((f.copies * f.outputs for f in estimates), default=0),
         "largest_channel": max(f.states + f.outputs for f in filters),
     }
 

@@ -11,7 +11,7 @@ from loopmark.model.durations import in_samples
 from loopmark.model.model import Plant, Recovery
 from loopmark.model.schema import RecoveryTable
 
-CAUSES = ("spoofed", "anomaly", "unverified")
+CAUSES = ("spoofed", "anomaly", "unverified", "implausible")
 MOST_MEMORY = 2**24  # numbers: a sample has one for each input and output
 
 
@@ -29,9 +29,14 @@ def read_recovery(table: RecoveryTable, plant: Plant) -> Recovery:
     for kind in table.on or [""]:
         if kind not in CAUSES:
             raise LoopmarkError(
-                f'recovery.on = {table.on} must list some of "spoofed", "unverified" and "anomaly". For no '
-                "recovery, remove the table."
+                f'recovery.on = {table.on} must list some of "spoofed", "unverified", "implausible" and '
+                '"anomaly". For no recovery, remove the table.'
             )
+    if "implausible" in table.on and not plant.loads:
+        raise LoopmarkError(
+            'recovery.on has "implausible", which a model without ranges never raises. Give a drift or a '
+            "constant [[disturbance]] a range, or leave it out."
+        )
     longest = MOST_MEMORY // sum(plant.D.shape)
     return Recovery(
         trusted=tuple(i for i, name in enumerate(plant.outputs) if name in table.trusted),

@@ -34,6 +34,11 @@ class _Collector:
         age = GaugeMetricFamily(
             "loopmark_proof_age", "Samples since the sensor was proved live", labels=["loop", "sensor"]
         )
+        wrong = GaugeMetricFamily(
+            "loopmark_max_error",
+            "The most that a live reading can be wrong for long",
+            labels=["loop", "sensor"],
+        )
         distrusted = GaugeMetricFamily(
             "loopmark_distrusted", "1 while the controller does without the sensor", labels=["loop", "sensor"]
         )
@@ -52,11 +57,24 @@ class _Collector:
             unchecked.add_metric([name], watched.unmarked)
             manual.add_metric([name], watched.manual)
             held.add_metric([name], watched.recovery.held)
+            for sensor, bound in watched.max_error.items():
+                wrong.add_metric([name, sensor], math.inf if bound is None else bound)
             for i, (sensor, sample) in enumerate(watched.verified.items()):
                 distrusted.add_metric([name, sensor], i in watched.recovery.distrusted)
                 newest = watched.monitor.sample - 1 if watched.monitor else 0
                 age.add_metric([name, sensor], math.inf if sample is None else newest - sample)
-        yield from (*counters.values(), alarms, active, silent, unchecked, manual, age, distrusted, held)
+        yield from (
+            *counters.values(),
+            alarms,
+            active,
+            silent,
+            unchecked,
+            manual,
+            age,
+            wrong,
+            distrusted,
+            held,
+        )
         yield CounterMetricFamily("loopmark_dropped", "Messages that no loop got", value=watcher.dropped)
         yield GaugeMetricFamily(
             "loopmark_unsaved", "1 while the state cannot be saved", bool(watcher.store.fault)

@@ -13,6 +13,7 @@ from loopmark.logs.calendar import Times
 from loopmark.monitoring.telemetry import WELL, Recovery
 from loopmark.runtime.dating import Dater
 from loopmark.runtime.monitor import Monitor, in_order
+from loopmark.runtime.present import present_bound
 from loopmark.runtime.source import Samples
 from loopmark.watermark import audit
 
@@ -30,6 +31,7 @@ COUNTS = (
     "anomaly",
     "unverified",
     "changed",
+    "implausible",
     "manual",
     "unwritten",
     "unusable",
@@ -152,8 +154,16 @@ class Watched:
             self.recovery, names = recovery, [self.design.outputs[i] for i in recovery.distrusted]
             self.emit("recovery", sample=sample, distrusted=names, held=recovery.held)
 
+    @property
+    def acceptable(self) -> bool:
+        return self.is_on("changed") or self.is_on("implausible")
+
+    @property
+    def max_error(self) -> dict[str, float | None]:
+        return self.design.by_sensor(present_bound(self.design, self.monitor))
+
     def accept(self) -> None:
-        if self.monitor and self.is_on("changed"):
+        if self.monitor and self.acceptable:
             self.emit("accepted", sample=self.monitor.sample)
             self.monitor.accept()
             self._pass_on(self.monitor.take_ended())
@@ -164,7 +174,9 @@ class Watched:
 
     def report(self) -> None:
         if self.monitor:
-            self.emit("verified", sample=self.monitor.sample - 1, verified=self.verified)
+            self.emit(
+                "verified", sample=self.monitor.sample - 1, verified=self.verified, max_error=self.max_error
+            )
 
     def audit(self) -> None:
         """It spans runs, so that telemetry cannot dodge it by changing its nonce every few samples."""

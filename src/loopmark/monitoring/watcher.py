@@ -150,7 +150,7 @@ class Watcher:
         while self.accepting and self.watched:
             pattern = self.accepting.pop()
             chosen = [name for name in self.watched if pattern == EVERY_LOOP or self._matches(pattern, name)]
-            if not any(self.watched[name].is_on("changed") for name in chosen):
+            if not any(self.watched[name].acceptable for name in chosen):
                 self.emit({"event": "note", "message": f"No loop of {pattern} has a change to accept."})
             for name in chosen:
                 self.watched[name].accept()

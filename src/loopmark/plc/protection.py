@@ -16,7 +16,9 @@ from loopmark.plc.wiring import Wiring
 from loopmark.runtime.source import Samples
 from loopmark.watermark.keys import Key, as_nonce
 
-_BITS = {"spoofed": 1, "anomaly": 2, "unverified": 8, "changed": 16}  # as in the exported C
+# As in the exported C.
+_BITS = {"spoofed": 1, "anomaly": 2, "unverified": 8, "changed": 16, "implausible": 64}
+_UNTRUE = ("spoofed", "unverified", "implausible")  # the alarms under which no reading counts as verified
 UNMARKED = (
     "The PLC does not add the bias, the tag is not the command as applied, or no write arrives in time."
 )
@@ -94,7 +96,7 @@ class _Protected:
         """Every sensor has a recent proof, counting the samples in which nothing could be proved."""
         watched, trusted = self._watched, self._design.model.trusted
         assert watched.monitor is not None
-        if watched.manual or watched.unmarked or watched.is_on("spoofed") or watched.is_on("unverified"):
+        if watched.manual or watched.unmarked or any(map(watched.is_on, _UNTRUE)):
             return False
         return all(
             i in trusted or (proved is not None and watched.monitor.sample - proved <= self._lags[i])

@@ -6,10 +6,11 @@ from typing import Any
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.spectrum import band_edges
 from loopmark.detection.life.learning import STRETCH
+from loopmark.report.errors import error_figures, error_rows, error_sentences, range_rows
 from loopmark.report.price import UNKNOWN_CONTROLLER, price
 from loopmark.report.readiness import design_tasks, limit_notes
 from loopmark.report.recovery import prospect_notes, prospect_rows, prospects
-from loopmark.report.wording import PERFECT, cost, plural, samples_and_time
+from loopmark.report.wording import PERFECT, cost, false_alarms, plural, samples_and_time
 
 Section = list[str | Sequence[Sequence[str]]]  # sentences, and tables that begin with their headings
 _FIELDS = (
@@ -28,6 +29,7 @@ def describe(design: CompiledDesign) -> dict[str, Any]:
         "units": dict(design.plant.units),
         "forgery_risk": design.model.forgery_risk,
         "proof_age": {name: design.life.usual_age(i) for i, name in enumerate(design.outputs)},
+        **error_figures(design),
         **recovery,
         "notes": notes + limit_notes(design) + prospect_notes(design, recovery),
         "fit_to_deploy": not tasks,
@@ -40,12 +42,17 @@ def sections(design: CompiledDesign, document: dict[str, Any]) -> dict[str, Sect
     opening: Section = [
         f"{', '.join(plural(*each) for each in sizes)}, dt = {design.dt:g} s. The watermark first shows "
         f"after {plural(design.lag, 'sample')}.",
-        f"False alarms: at most one in {samples_and_time(design.false_alarm_interval, design.dt)}.",
+        false_alarms(design),
     ]
     return {
         "The loop": opening,
         "What the watermark costs": _price(design, document),
         "How soon a forgery is caught": _delays(design, document),
+        "How wrong a live reading can be": [
+            error_rows(design),
+            *error_sentences(design),
+            *filter(None, [range_rows(design)]),
+        ],
         "After an alarm": _recovery(design, document),
     }
 
@@ -82,7 +89,7 @@ def _delays(design: CompiledDesign, document: dict[str, Any]) -> Section:
         rows = [[name, *(samples_and_time(document[key][name], dt) for key in columns)] for name in names]
         return [["sensor", *columns.values()], *rows]
 
-    limit = {"max_unverified": "any forgery is caught within"} if wanted else {}
+    limit = {"max_unverified": "any forgery that lacks the watermark is caught within"} if wanted else {}
     section: Section = [
         table({"expected_delay": "a perfect forgery of it alone", "replay_delay": "a replay"}),
         PERFECT,

@@ -77,7 +77,7 @@ def fit_tasks(quality: Quality, outputs: Sequence[str], samples: int) -> list[st
 def verdict(tasks: Sequence[str]) -> str:
     if tasks:
         return "NOT YET FIT TO DEPLOY. First:"
-    return "FIT TO DEPLOY, if the plant can live with this watermark and you with these delays."
+    return "FIT TO DEPLOY, if the plant can live with this watermark, and you with these delays and errors."
 
 
 def verdict_lines(tasks: Sequence[str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import math
 
+from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.detector import DEFAULT
 from loopmark.model.durations import describe
 from loopmark.runtime.scan import Detection
@@ -10,6 +11,7 @@ from loopmark.simulation.estimates import Estimate, Evaluation
 MEANINGS = {
     "spoofed": "the watermark is missing from the measurements: they do not come from this plant, now",
     "unverified": "the sensor has gone longer than max_unverified without proving that it is live",
+    "implausible": "the readings and the commands do not add up: no load within its range explains them",
     "anomaly": "the residuals left the noise model: injected or missing data, a stuck sensor, a fault, or a "
     "disturbance that the model lacks",
     "changed": "the sensor is live, but answers the watermark differently from the model",
@@ -36,12 +38,34 @@ def figure(value: float) -> str:
     return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:.3g}"
 
 
+def amount(bound: float | None, unit: str) -> str:
+    """Rounded up, since it is a promise."""
+    if bound is None or bound == math.inf:
+        return "any amount"
+    step = 10.0 ** (math.floor(math.log10(bound)) - 2)
+    return f"{figure(math.ceil(bound / step) * step)} {unit}".strip()
+
+
 def samples_and_time(samples: float, dt: float) -> str:
     return f"{figure(samples)} samples ({describe(samples * dt)})" if math.isfinite(samples) else "never"
 
 
 def cost(increase: float) -> str:
     return f"+{figure(100 * increase)}%" if increase < 10 else f"×{figure(1 + increase)}"
+
+
+def false_alarms(design: CompiledDesign) -> str:
+    """The promise, and which alarms it covers."""
+    kinds, loads = (
+        ("`anomaly` and `implausible`", ", and the loads in their ranges")
+        if design.plant.loads
+        else ("`anomaly`", "")
+    )
+    return (
+        f"False alarms: at most one in {samples_and_time(design.false_alarm_interval, design.dt)}, if the "
+        f"model's dynamics are right. For `spoofed` that holds under any noise or load. For {kinds} the "
+        f"noise must be as modelled{loads}. For `unverified` and `changed` it is measured, and not proved."
+    )
 
 
 def test_name(test: str) -> str:
@@ -64,7 +88,7 @@ def verdict(result: Detection) -> str:
     samples, unchecked = plural(result.samples, "sample"), sum(result.missing.values())
     gaps = f" {plural(unchecked, 'measurement')} could not be checked." if unchecked else ""
     if result.verdict == "verified":
-        return f"VERIFIED: every sensor was proved live, with no alarm in {samples}.{gaps}"
+        return f"VERIFIED: every sensor was proved live, with no alarm in {samples}.{gaps} {_caveat(result)}"
     doubted = ", ".join(dict.fromkeys(span.sensor for span in result.unproved))
     why = (
         f"{doubted} could not be proved live throughout"
@@ -74,14 +98,33 @@ def verdict(result: Detection) -> str:
     return f"INCONCLUSIVE: {why}, though there was no alarm in {samples}.{gaps}"
 
 
-def proofs(result: Detection) -> list[tuple[str, str, list[str]]]:
-    """For each sensor: its name, what was proved, and the spans that were not. Empty under a baseline."""
+def _wrong_by(result: Detection, sensor: str) -> str:
+    return amount(result.max_error.get(sensor), result._units.get(sensor, ""))
+
+
+def _caveat(result: Detection) -> str:
+    """Live is not the same as true."""
+    unbounded = [name for name, bound in result.max_error.items() if bound is None]
+    bounded = [f"{name} by {_wrong_by(result, name)}" for name, bound in result.max_error.items() if bound]
+    said = [f"{', '.join(unbounded[:_SPANS])}{' and more' * (len(unbounded) > _SPANS)} by any amount"]
+    more = ["the others by their max_error"] * (len(bounded) > _SPANS)
+    return (
+        f"A live reading can still be wrong: {'; '.join(said * bool(unbounded) + bounded[:_SPANS] + more)}."
+    )
+
+
+def proofs(result: Detection) -> list[tuple[str, str, str, list[str]]]:
+    """For each sensor: its name, what was proved, how wrong it could be, and the spans that were not proved.
+
+    It is empty under a baseline.
+    """
     rows = []
     for name, verified in result.verified.items() if result.test == DEFAULT else ():
         spans = _doubted(result, name)
         lines = [f"{start:,} to {end:,}: {reason}" for start, end, reason in spans[:_SPANS]]
         lines += [f"and {plural(len(spans) - _SPANS, 'more span')}"] if len(spans) > _SPANS else []
-        rows.append((name, "never" if verified is None else f"up to sample {verified:,}", lines))
+        proved = "never" if verified is None else f"up to sample {verified:,}"
+        rows.append((name, proved, _wrong_by(result, name), lines))
     return rows
 
 
@@ -111,7 +154,11 @@ def estimate(value: Estimate | None, percent: bool = False) -> str:
 
 
 def _false_kinds(result: Evaluation) -> str:
-    others = {"unverified": result.false_unverified, "changed": result.false_changed}
+    others = {
+        "unverified": result.false_unverified,
+        "implausible": result.false_implausible,
+        "changed": result.false_changed,
+    }
     return ", ".join(
         [f"{result.false_spoofed:,} spoofed", *(f"{n:,} {kind}" for kind, n in others.items() if n)]
     )
@@ -166,6 +213,8 @@ def evaluation_rows(result: Evaluation) -> list[tuple[str, str]]:
             ("samples to spoofed or unverified", estimate(result.forged_delay)),
             ("exactly its sensors named", estimate(result.named, True)),
         ]
+    for name, error in (result.unseen_error or {}).items():
+        rows += [(f"{name} was wrong, before any alarm, by", f"at worst {figure(error)}")] * (error > 0)
     for name, mean in (result.excursion or {}).items():
         worst = (result.worst_excursion or {})[name]
         rows.append((f"true {name} strayed by", f"{estimate(mean)}; at worst {figure(worst)}"))

@@ -2,14 +2,16 @@
 
 from loopmark.detection.alarms import Episodes, track
 from loopmark.detection.anomaly.integrity import Integrity, check_integrity
-from loopmark.detection.anomaly.test import gauge
+from loopmark.detection.anomaly.test import gauge, gauge_under_loads
+from loopmark.detection.balance.kernel import weigh
 from loopmark.detection.detector import Detector
 from loopmark.detection.life.standing import prove
 from loopmark.detection.residuals.block import Block, Verdicts
 from loopmark.detection.residuals.observe import observe
 from loopmark.detection.spoofed.kernel import bet
 from loopmark.native import beside
-from loopmark.native.jit import call_kernel, kernel
+from loopmark.native.jit import call_kernel, inline, kernel
+from loopmark.native.simd import copy
 from loopmark.native.struct import Struct
 
 
@@ -30,6 +32,9 @@ class Checker(Struct):
     running: list[Running]
     prove: int  # the kernel of proof of life, or 0 under a baseline
     life: int
+    weigh: int  # the kernel of the balance test, or 0 without ranges
+    balance: int
+    balanced: Verdicts
     kinds: int
     episodes: list[Episodes]
     alarmed: int = 0  # some alarm was on after the last block
@@ -49,19 +54,32 @@ def check_block(checker: Checker, count: int) -> int:
         if index == checker.tests - 1:
             check_integrity(checker.integrity, block, test.verdicts, count)
         track(test.episodes, test.verdicts, count)
+    if checker.weigh:
+        call_kernel(checker.weigh, checker.balance, block, checker.balanced, count)
     for index in range(checker.kinds):
         checker.alarmed |= checker.episodes[index].active
         ended += checker.episodes[index].finished
     return ended
 
 
-def prepare() -> None:
+@inline
+def check_sample(checker: Checker, other: Block, t: int) -> None:
+    """Check one sample of another block."""
+    own, m, q = checker.block, other.outputs, other.inputs
+    copy(own.y, other.y + t * m, m)
+    copy(own.u, other.u + t * q, q)
+    copy(own.e, other.e + t * q, q)
+    check_block(checker, 1)
+
+
+def prepare(loads: bool = False) -> None:
     """On a first use, have another core compile the default tests while this one does something else."""
-    beside.begin(bet, gauge, prove)  # the quick ones first, since a short command cuts it off
+    residuals = (gauge_under_loads, weigh) if loads else (gauge,)
+    beside.begin(bet, *residuals, prove)  # the quick ones first, since a short command cuts it off
 
 
 def compile_kernels(detector: Detector) -> None:
     if detector.life and not prove.overloads:  # type: ignore[attr-defined]
-        prepare()
+        prepare(detector.balance is not None)
         beside.compile_as_annotated(check_block)
         beside.wait()

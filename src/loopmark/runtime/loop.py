@@ -183,6 +183,7 @@ class LiveLoop:
     def accept(self) -> None:
         """Take the response that the sensors have proved as the new normal, which ends `changed`.
 
+        If `implausible` is on, widen the ranges to take in the present loads, which ends that too.
         A distrusted sensor then comes back without having to agree with the model's estimate.
         """
         self._monitor.accept()

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from loopmark.arrays import Array
 from loopmark.detection.alarms import Alarm, Episodes, current, finished, start_episodes
 from loopmark.detection.anomaly.integrity import start_integrity
+from loopmark.detection.anomaly.test import Gauges, LoadedGauges
+from loopmark.detection.balance.kernel import accept_loads, resume_balance, weigh
 from loopmark.detection.baselines.thresholds.windows import Tally
 from loopmark.detection.detector import Detector
 from loopmark.detection.life.standing import accept_changes, carry_ages, prove, resume_alarms
@@ -26,7 +28,7 @@ class Monitor:
 
     def __init__(self, detector: Detector, *, first_sample: int = 0, known: bool = False) -> None:
         compile_kernels(detector)
-        self.skipped = 0
+        self.detector, self.skipped = detector, 0
         self.outputs = detector.bank.plant.outputs
         self.block = start_block(detector.bank, known)
         self.integrity = start_integrity(len(self.outputs), detector.max_silence)
@@ -42,6 +44,9 @@ class Monitor:
         kinds = {test.kind: each.episodes for each, test in zip(self.running, detector.tests, strict=True)}
         if life:
             kinds |= {"unverified": life.unverified, "changed": life.changed}
+        self.balance = balance = detector.balance.start(first_sample) if detector.balance else None
+        if balance:
+            kinds["implausible"] = balance.episodes
         self.episodes: dict[Kind, Episodes] = {kind: kinds[kind] for kind in KINDS if kind in kinds}
         self.checker = Checker(
             block=self.block,
@@ -50,6 +55,9 @@ class Monitor:
             running=self.running,
             prove=kernel_address(prove, life, self.block, verdicts, 0) if life else 0,
             life=life.address if life else 0,
+            weigh=kernel_address(weigh, balance, self.block, verdicts, 0) if balance else 0,
+            balance=balance.address if balance else 0,
+            balanced=start_verdicts(),
             kinds=len(self.episodes),
             episodes=list(self.episodes.values()),
         )
@@ -67,6 +75,19 @@ class Monitor:
         return {name: proved.get(i) for i, name in enumerate(self.outputs)}
 
     @property
+    def gauges(self) -> Gauges:
+        """The default detector's residual test."""
+        state = self.states[-1]
+        assert isinstance(state, Gauges | LoadedGauges)
+        return state.gauges if isinstance(state, LoadedGauges) else state
+
+    @property
+    def scores(self) -> list[Array]:
+        """For the block's samples, each test's statistic ÷ its threshold."""
+        verdicts = [each.verdicts for each in self.running] + [self.checker.balanced] * bool(self.balance)
+        return [each.score for each in verdicts]
+
+    @property
     def tally(self) -> Tally | None:
         """The count of windows, under a test that has them."""
         return getattr(self.states[0], "tally", None)
@@ -82,7 +103,7 @@ class Monitor:
     def fields(self) -> dict[str, tuple[Struct, str]]:
         """All that it remembers from one block to the next, by name, with the coefficients beside that."""
         roots = [self.block, self.integrity, *self.states, *(each.episodes for each in self.running)]
-        roots += [self.life] if self.life else []
+        roots += filter(None, (self.life, self.balance))
         return {
             path: (owner, name)
             for index, root in enumerate(roots)
@@ -103,6 +124,8 @@ class Monitor:
         """Raise what was inherited now, before the first sample."""
         if self.life:
             resume_alarms(self.life)
+        if self.balance:
+            resume_balance(self.balance)
 
     def bookmark(self) -> Callable[[], None]:
         """A function that takes the monitor back to where it is now, far quicker than making a new one."""
@@ -167,7 +190,9 @@ class Monitor:
         return self.take_ended() if check_block(self.checker, count) else []
 
     def accept(self) -> None:
-        """Take the responses that the sensors have proved as normal, which may end an alarm."""
+        """Take the responses that the sensors have proved, and the present loads, as normal."""
+        if self.balance:
+            accept_loads(self.balance)
         if self.life:
             accept_changes(self.life)
 
@@ -196,6 +221,8 @@ class Monitor:
 
     def _with_cause(self, alarm: Alarm, later: int) -> Alarm:
         """`later` episodes of its kind have begun since."""
+        if alarm.kind == "implausible" and self.balance and (test := self.detector.balance):
+            return replace(alarm, cause=test.cause(self.balance, self.balance.onsets - later, alarm.sensors))
         if alarm.kind != "changed" or not self.life:
             return alarm
         return replace(

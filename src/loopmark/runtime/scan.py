@@ -19,6 +19,7 @@ from loopmark.logs.calendar import Times
 from loopmark.runtime.coverage import Span
 from loopmark.runtime.dating import Dater
 from loopmark.runtime.monitor import Monitor, in_order
+from loopmark.runtime.present import present_bound
 from loopmark.runtime.source import LogOptions, Source
 from loopmark.runtime.stages import Stages
 from loopmark.watermark.repeats import Sketch, find_repeats
@@ -44,6 +45,8 @@ class Detection:
     threshold: float | None = None
     verified: dict[str, int | None] = field(default_factory=dict)
     unproved: tuple[Span, ...] = ()
+    max_error: dict[str, float | None] = field(default_factory=dict)
+    _units: dict[str, str] = field(default_factory=dict, repr=False, compare=False)
     _first: int = field(default=0, repr=False, compare=False)
     _sketch: Sketch = field(default_factory=Sketch, repr=False, compare=False)
 
@@ -117,7 +120,7 @@ def scan(
         if not part.first:
             progress.tell(f"Checking sample {part.samples.first:,}")
         if record:
-            block, scores = tester.block, [each.verdicts.score for each in tester.running]
+            block, scores = tester.block, tester.scores
             values = np.column_stack([each[: part.count] for each in (block.y, block.u, *scores, block.e)])
             record(part.samples.first + part.first, values, part.samples.times)
     count, name = monitor.sample - first, source.timeline.table.source
@@ -140,6 +143,8 @@ def scan(
         threshold=tally.threshold if tally else None,
         verified=dict.fromkeys(design.outputs) if source.predictable else monitor.verified,
         unproved=unproved,
+        max_error=design.by_sensor(present_bound(design, tester, ever=True)),
+        _units=dict(design.plant.units),
         _first=first,
         _sketch=source.sketch,
     )

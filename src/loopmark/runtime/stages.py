@@ -41,10 +41,10 @@ class Stages:
     def __init__(self, monitor: Monitor) -> None:
         self.prover = self.tester = monitor
         if monitor.life and monitor.block.rows.nbytes <= _MOST_BYTES:
-            self.prover = _view(monitor, proves=True, tests=0)
+            self.prover = _view(monitor, proves=True, tests=0, weigh=0)
             block = altered(monitor.block, shaper=altered(monitor.block.shaper))
             self.tester = _view(monitor, proves=False, block=block, observing=0, prove=0)
-            self.tester.life = None
+            self.tester.life = self.prover.balance = None
         self.coverage = Coverage(self.prover)
 
     def run(self, source: Iterable[Samples]) -> Iterator[Checked]:

@@ -11,11 +11,11 @@ _POINTS = 750
 
 
 class Trace:
-    """The least and the greatest of each signal in each of at most 2 · _POINTS stretches of samples."""
+    """The least and the greatest of each signal in each of at most 2 · `points` stretches of samples."""
 
-    def __init__(self, signals: int) -> None:
+    def __init__(self, signals: int, points: int = _POINTS) -> None:
         """It keeps that many of the first columns."""
-        self.width = 1
+        self.width, self._points = 1, points
         self._buckets = np.zeros(0, dtype=np.int64)
         self.low, self.high = np.zeros((0, signals)), np.zeros((0, signals))
         self._dated: dict[int, float] = {}
@@ -41,7 +41,7 @@ class Trace:
             np.vstack([self.low, values]),
             np.vstack([self.high, values]),
         )
-        while len(self._buckets) > 2 * _POINTS:
+        while len(self._buckets) > 2 * self._points:
             self.width *= 2
             self._merge(self._buckets // 2, self.low, self.high)
 

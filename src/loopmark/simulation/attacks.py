@@ -14,15 +14,15 @@ from loopmark.native.jit import helper
 from loopmark.native.simd import copy, dot
 from loopmark.native.struct import Floats, Ints, Struct
 
-KINDS = ("paper", "replay", "twin", "bias", "ramp", "scaling", "freeze", "delay", "noise", "steer")
-PAPER, REPLAY, TWIN, BIAS, RAMP, SCALING, FREEZE, DELAY, NOISE, STEER = range(len(KINDS))
+KINDS = ("paper", "replay", "twin", "bias", "ramp", "scaling", "freeze", "delay", "noise", "steer", "creep")
+PAPER, REPLAY, TWIN, BIAS, RAMP, SCALING, FREEZE, DELAY, NOISE, STEER, CREEP = range(len(KINDS))
 NEVER = 2**62
 
 # In standard deviations of the sensor's residual; for ramp and steer, each sample. For scaling, a factor.
 _DEFAULT_SIZES = {"bias": 3.0, "ramp": 0.02, "noise": 1.0, "steer": 0.02}
 # Each optional setting, and the attacks that take it.
 SETTINGS = {
-    "size": ("bias", "ramp", "noise", "scaling", "steer"),
+    "size": ("bias", "ramp", "noise", "scaling", "steer", "creep"),
     "lag": ("replay", "delay"),
     **dict.fromkeys(("alpha", "initial_state", "process", "measurement"), ("paper",)),
 }
@@ -42,6 +42,8 @@ class Attack:
         bias     y + size              ramp    y + size · (samples since the start)
         scaling  size · y              noise   y + size · N(0, 1)
         freeze   the value at the start        delay   the value `lag` samples ago (default 5)
+        creep    y + the largest offset that raises no alarm, which grows by at most `size` in a sample. By
+                 default it is on the first sensor that is not trusted, since `max_error` is for one sensor
 
     >>> attack = loopmark.Attack("twin", start=500, sensors=["lateral"])
     """
@@ -69,6 +71,13 @@ class Attack:
         for name, kinds in SETTINGS.items():
             if self.name not in kinds and getattr(self, name) is not None:
                 raise LoopmarkError(f"The {self.name} attack takes no {name}. Leave it out.")
+        if self.kind == "creep" and self.size is not None:
+            size = matrices.numbers("The attack's size", self.size)
+            if size.ndim or not size:
+                raise LoopmarkError(
+                    "The size of a creep is one number that is not 0: how much its offset may rise in a "
+                    "sample, or with a minus sign fall."
+                )
         if self.kind == "replay" and self.start < (self.lag or 1):
             raise LoopmarkError(f"A replay must first record: start it at sample {self.lag or 1} or later.")
 
@@ -81,8 +90,11 @@ def paper_alpha(attack: Attack) -> float:
     return -0.6 if attack.alpha is None else attack.alpha
 
 
-def targets(attack: Attack, outputs: Sequence[str]) -> list[int]:
+def targets(attack: Attack, design: CompiledDesign) -> list[int]:
     """The indices of the attacked sensors."""
+    outputs = design.outputs
+    if attack.kind == "creep" and attack.sensors is None:
+        return [next(i for i in range(len(outputs)) if i not in design.model.trusted)]
     names = outputs if attack.sensors is None else attack.sensors
     if isinstance(names, str):
         names = [names]
@@ -117,11 +129,11 @@ def start_forger(attack: Attack | None, design: CompiledDesign) -> Forger:
     """A forger that never acts stands in for no attack, and for one written in Python."""
     plant = design.plant
     n, m = plant.C.T.shape
-    name, chosen = (attack.name, targets(attack, plant.outputs)) if attack else ("custom", [])
+    name, chosen = (attack.name, targets(attack, design)) if attack else ("custom", [])
     size, lag = np.zeros(m), 1
     fiction: Array = np.zeros((m, 0))
     state: Array = np.zeros(0)
-    if attack and name in SETTINGS["size"]:
+    if attack and name in SETTINGS["size"] and name != "creep":  # that one sets its own, as it goes
         usual = _DEFAULT_SIZES.get(name, 0.0) * np.sqrt(np.diag(design.residual_covariance))[chosen]
         given = attack.size if attack.size is not None else 0.5 if name == "scaling" else usual
         size[chosen] = matrices.vector("The attack's size", given, len(chosen), "attacked sensor")
@@ -189,7 +201,7 @@ def forge(f: Forger, sample: int, y: Floats, twin: Floats, normals: Floats) -> N
             y[i] = twin[i]
         elif kind == STEER:
             y[i] = twin[i] = twin[i] + f.size[i] * (sample - f.start + 1)
-        elif kind == BIAS:
+        elif kind == BIAS or kind == CREEP:  # noqa: SIM109
             y[i] = true + f.size[i]
         elif kind == RAMP:
             y[i] = true + f.size[i] * (sample - f.start + 1)

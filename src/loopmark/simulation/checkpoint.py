@@ -16,9 +16,9 @@ from loopmark.detection.baselines.thresholds.windows import Windowed
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike, open_input, write_text
 from loopmark.simulation.code_digest import code_digest
-from loopmark.simulation.trials import SPOOFED_DELAY, Outcomes, Trials
+from loopmark.simulation.trials import FALSE_IMPLAUSIBLE, SPOOFED_DELAY, Outcomes, Trials
 
-_FORMAT = 2
+_FORMAT = 3
 # Keys that a model of version 1 lacked. At their defaults they stay out of the fingerprint.
 _LATER_KEYS = (
     "forgery_risk",
@@ -31,6 +31,7 @@ _LATER_KEYS = (
     "safe_limits",
     "units",
     "recovery",
+    "loads",
 )
 
 
@@ -75,7 +76,7 @@ class Checkpoint:
     def finished(self) -> Iterator[tuple[int, Outcomes]]:
         with open_input(self._path, "checkpoint") as file:
             header = _parse(file.readline(4096))
-            if header.get("loopmark_checkpoint") not in (1, _FORMAT):
+            if header.get("loopmark_checkpoint") not in (1, 2, _FORMAT):
                 raise LoopmarkError(
                     f"{self._path} is not a checkpoint that this loopmark reads, and was left alone. Name "
                     f"another file."
@@ -91,6 +92,7 @@ class Checkpoint:
                     "begun, so its runs are stale. Restore the function, or name another file."
                 )
             batches = [batch for batch in map(_parse, file) if "outcomes" in batch]
+        rows = [row for batch in batches for row in batch["outcomes"]]
         if header["loopmark_checkpoint"] == 1:  # its runs had no `unverified` or `changed` alarms
             if "attack" in self._header:
                 warnings.warn(
@@ -98,8 +100,11 @@ class Checkpoint:
                     "are stale: name another file.",
                     stacklevel=2,
                 )
-            for row in (row for batch in batches for row in batch["outcomes"]):
+            for row in rows:
                 row += [0, 0, row[SPOOFED_DELAY]]
+        if header["loopmark_checkpoint"] < _FORMAT:  # its model had no ranges
+            for row in rows:
+                row.insert(FALSE_IMPLAUSIBLE, 0)
             write_text(self._path, "\n".join(map(json.dumps, [self._header, *batches])))
         for batch in batches:
             yield batch["first"], self._plan.as_outcomes(batch["outcomes"])

@@ -24,12 +24,13 @@ from loopmark.native.simd import (
     splat,
     store,
 )
-from loopmark.native.struct import Floats, Struct
+from loopmark.native.struct import Floats, Ints, Struct
 from loopmark.runtime.controller import Controller, apply, regulate, start_controller, update
 from loopmark.simulation.attacks import STEER, TWIN, Attack, Forger, forge, start_forger
 from loopmark.simulation.normals import Normals, refill, start_normals
 from loopmark.watermark.shape import Shaper, colour, start_shaper
 
+CLOSING = 1 / 200  # in a sample
 OVERFLOW = 1e100  # a run stops here, well before its numbers do
 
 
@@ -61,6 +62,12 @@ class SimulatedLoop(Struct):
     outputs_alone: Floats  # and the same without the sensors' noise
     guard: int = 0  # the kernel that checks each sample and recovers, if the loop does
     guard_state: int = 0
+    creep: int = 0  # the kernel of the forger who watches the detector, if that is the attack
+    creep_state: int = 0
+    loads: int
+    load_states: Ints
+    load_ranges: Floats  # low and high, which the simulated loads never leave
+    load_aims: Floats  # to which those ends close in
     watermark_root: Floats
     rank: int
     shaper: Shaper
@@ -104,6 +111,10 @@ def start_simulated_loop(
         twin=twin,
         forger=forger,
         bound=bound,
+        loads=len(plant.loads),
+        load_states=plant.load_states,
+        load_ranges=np.reshape([(load.low, load.high) for load in plant.loads], (-1, 2)),
+        load_aims=np.reshape([(load.low, load.high) for load in plant.loads], (-1, 2)),
         truth=np.zeros((CAPACITY, m)),
         outputs_alone=np.zeros((CAPACITY, m)),
         watermark_root=root,
@@ -134,6 +145,15 @@ def _respond(loop: SimulatedLoop, body: ControlledPlant, t: int) -> bool:
         store(body.next + top, result)
         size = maximum(size, magnitude(result))
     return largest(size) < OVERFLOW
+
+
+@inline
+def _move_on(loop: SimulatedLoop, body: ControlledPlant) -> None:
+    copy(body.x, body.next, loop.states)
+    for k in range(loop.loads):
+        no_unroll()
+        state = loop.load_states[k]
+        body.x[state] = min(max(body.x[state], loop.load_ranges[2 * k]), loop.load_ranges[2 * k + 1])
 
 
 @inline
@@ -220,10 +240,15 @@ def advance(loop: SimulatedLoop, block: Block, t: int) -> None:
         call_kernel(loop.guard, loop.guard_state, block, loop.real.controller, t)
     else:
         update(loop.real.controller, block.y + t * loop.outputs)
-    copy(loop.real.x, loop.real.next, n)
+    if loop.creep:
+        call_kernel(loop.creep, loop.creep_state, block, loop.forger, t)
+    for k in range(2 * loop.loads):
+        no_unroll()
+        loop.load_ranges[k] += CLOSING * (loop.load_aims[k] - loop.load_ranges[k])
+    _move_on(loop, loop.real)
     if _twinned(loop):
         update(loop.twin.controller, loop.twin.next + n)
-        copy(loop.twin.x, loop.twin.next, n)
+        _move_on(loop, loop.twin)
     loop.sample += 1
 
 

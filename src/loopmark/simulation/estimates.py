@@ -37,7 +37,8 @@ class Evaluation:
 
     From the start of any attack, `excursion` is the mean of how far each true output got from the
     operating point, and `safe` the share of runs within the model's safe limits. Under recovery,
-    `false_distrust` is the share of the healthy samples in which some sensor was set aside.
+    `false_distrust` is the share of the healthy samples in which some sensor was set aside. Under `bias`,
+    `ramp` and `creep`, `unseen_error` is the most that each reading was wrong in any run before an alarm.
     """
 
     test: str
@@ -66,6 +67,8 @@ class Evaluation:
     worst_excursion: dict[str, float] | None = None
     safe: Estimate | None = None
     false_distrust: float | None = None
+    false_implausible: int = 0
+    unseen_error: dict[str, float] | None = None
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -110,11 +113,13 @@ def _harm(scenario: Scenario, outcomes: Outcomes) -> dict[str, Any]:
     measured = outcomes[~np.isnan(outcomes[:, trials.COLUMNS])]
     if not scenario.reports_excursion or not len(measured):
         return {}
-    excursions = dict(zip(scenario.design.outputs, measured[:, trials.COLUMNS :].T, strict=True))
+    strayed, unseen = np.split(measured[:, trials.COLUMNS :], 2, axis=1)
+    excursions, worst = dict(zip(scenario.design.outputs, strayed.T, strict=True)), np.fmax.reduce(unseen)
     totals, limited = measured.sum(axis=0), scenario.design.plant.safe_limits is not None
     return {
         "excursion": {name: _mean(each, 0.0) for name, each in excursions.items()},
         "worst_excursion": {name: float(each.max()) for name, each in excursions.items()},
+        "unseen_error": None if np.isnan(worst).any() else dict(zip(excursions, worst.tolist(), strict=True)),
         "safe": share(int(totals[trials.SAFE]), len(measured)) if limited else None,
         "false_distrust": float(totals[trials.FALSE_DISTRUST] / max(totals[trials.HEALTHY], 1))
         if scenario.recovers
@@ -153,6 +158,7 @@ def summarise(plan: Trials, outcomes: Outcomes) -> Evaluation:
         false_alarms=false_alarms,
         false_spoofed=totals[trials.FALSE_SPOOFED],
         false_unverified=totals[trials.FALSE_UNVERIFIED],
+        false_implausible=totals[trials.FALSE_IMPLAUSIBLE],
         false_changed=totals[trials.FALSE_CHANGED],
         false_alarm_interval=interval_between(false_alarms, totals[trials.HEALTHY]),
         diverged=totals[trials.DIVERGED],

@@ -5,9 +5,8 @@ import numpy as np
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.residuals.block import CAPACITY, Block
 from loopmark.native.jit import call_kernel, kernel, kernel_address
-from loopmark.native.simd import copy
 from loopmark.native.struct import Ints, Struct
-from loopmark.runtime.checker import Checker, check_block
+from loopmark.runtime.checker import Checker, check_sample
 from loopmark.runtime.controller import Controller
 from loopmark.runtime.monitor import Monitor
 from loopmark.runtime.recovery.status import Status
@@ -42,10 +41,6 @@ class Guard:
 
 @kernel
 def _protect(guard: _State, block: Block, controller: Controller, t: int) -> None:
-    own, m, q = guard.checker.block, block.outputs, block.inputs
-    copy(own.y, block.y + t * m, m)
-    copy(own.u, block.u + t * q, q)
-    copy(own.e, block.e + t * q, q)
-    check_block(guard.checker, 1)
+    check_sample(guard.checker, block, t)
     call_kernel(guard.recover, guard.recoverer_address, guard.checker, controller, 0)
     guard.distrusted[t] = guard.recoverer.distrusted

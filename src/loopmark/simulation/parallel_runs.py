@@ -30,7 +30,9 @@ def suits(scenario: Scenario) -> bool:
     centred = np.array_equal(model.output_offset, true.output_offset) and np.array_equal(
         model.input_offset, true.input_offset
     )
-    plain = scenario.attack is None and scenario.student_t is None and scenario.starts_at_rest
+    plain = (
+        scenario.attack is None and scenario.student_t is None and scenario.starts_at_rest and not true.loads
+    )
     return bool(
         plain and not scenario.reports_excursion and centred and not limited and scenario.radius() < 1
     )

@@ -10,6 +10,8 @@ from loopmark.errors import LoopmarkError
 from loopmark.model import matrices
 from loopmark.model.labels import by_name, unmasked
 from loopmark.simulation import closed_loop as kernels
+from loopmark.simulation.attacks import Attack, targets
+from loopmark.simulation.creep.creeper import Creeper
 from loopmark.simulation.guard import Guard
 from loopmark.simulation.scenario import Scenario
 from loopmark.watermark.stream import Stream
@@ -37,8 +39,21 @@ class Run:
         )
         self._last_seen = scenario.plant.output_offset
         self._guard = Guard(scenario.design, self.loop) if scenario.recovers else None
+        if scenario.attack and scenario.attack.kind == "creep":
+            self._begin_creep(scenario.attack)
+        for state, ends in zip(scenario.plant.load_states, self.loop.load_ranges, strict=True):
+            self.loop.real.x[state] = np.clip(x[state], *ends)
         self.excursion = np.zeros(self.loop.outputs)
         self.safe = None if scenario.design.plant.safe_limits is None else True
+
+    def _begin_creep(self, attack: Attack) -> None:
+        """Where the plant has the model's loads, they go to the ends that suit the forger."""
+        design, loop = self.scenario.design, self.loop
+        slope = None if attack.size is None else float(attack.size)
+        self._creeper = creeper = Creeper(design, loop.forger, targets(attack, design), slope)
+        loop.creep, loop.creep_state = creeper.kernel, creeper.state.address
+        if creeper.loads is not None and self.scenario.plant.loads == design.plant.loads:
+            loop.load_aims[...] = creeper.loads
 
     @property
     def finished(self) -> bool:

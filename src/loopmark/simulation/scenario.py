@@ -85,7 +85,7 @@ class Scenario:
         true, model, K, L = self.plant, self.design.plant, self.design.feedback, self.design.L
         scale, attack = np.ones((len(true.C), 1)), self.attack
         if attack and attack.kind == "paper":
-            scale[targets(attack, model.outputs)] = 1 + paper_alpha(attack)
+            scale[targets(attack, self.design)] = 1 + paper_alpha(attack)
         feedthrough = L @ (scale * true.D * self.gain - model.D)
         own = true.physical_states
         loop = np.block(
@@ -129,7 +129,7 @@ def make_scenario(
     if attack:
         if not isinstance(attack, Attack):
             raise LoopmarkError('An attack is a loopmark.Attack, such as Attack("twin", start=500).')
-        targets(attack, model.outputs)
+        targets(attack, design)
         if attack.start >= samples:
             raise LoopmarkError(
                 f"The attack starts at sample {attack.start}, but a run has only {samples} samples."

@@ -60,7 +60,7 @@ def tell(seed: int) -> Story:
     scenario = make_scenario(design, _SAMPLES, attack, None, 1.0, None)
     y, u, e, _, true, distrusted = whole_run(Run(scenario, seed))
     plain_y, *_, plain_true, _ = whole_run(Run(scenario.without_recovery(), seed))
-    trace = Trace(len(design.outputs + design.inputs) + len(design.detector().tests))
+    trace = Trace(len(design.outputs + design.inputs) + len(design.detector().scored))
     log = log_columns(design.plant, 0, y, u, e)
     detection, _ = open_and_scan(design, design.detector(), log, LogOptions(), trace.add)
     without = np.flatnonzero(distrusted.any(axis=1))

@@ -18,16 +18,18 @@ from loopmark.simulation.run import Run
 from loopmark.simulation.scenario import Scenario
 
 # The columns of an outcome. A delay counts the attacked samples up to the alarm. Each output's excursion
-# follows them. What was not measured is NaN.
+# follows them, and then the largest error of its reading before an alarm. What was not measured is NaN.
 HEALTHY, FALSE_SPOOFED, FALSE_ANOMALY, ATTACKED, DELAY, SPOOFED_DELAY, NAMED, DIVERGED = range(8)
-FALSE_UNVERIFIED, FALSE_CHANGED, FORGED_DELAY, FALSE_DISTRUST, SAFE, COLUMNS = range(8, 14)
+FALSE_UNVERIFIED, FALSE_CHANGED, FORGED_DELAY, FALSE_IMPLAUSIBLE, FALSE_DISTRUST, SAFE, COLUMNS = range(8, 15)
 FALSE_ALARMS = {
     "spoofed": FALSE_SPOOFED,
     "unverified": FALSE_UNVERIFIED,
+    "implausible": FALSE_IMPLAUSIBLE,
     "anomaly": FALSE_ANOMALY,
     "changed": FALSE_CHANGED,
 }
 _DELAYS = {"spoofed": (DELAY, FORGED_DELAY, SPOOFED_DELAY), "unverified": (DELAY, FORGED_DELAY)}
+_ADDITIONS = ("bias", "ramp", "creep")  # the attacks that keep the true reading, and add an offset
 MISSED, MASKED = -1, -2  # in place of a delay: no alarm came; a false alarm was already on at the start
 
 Outcomes = NDArray[np.float64]
@@ -60,7 +62,7 @@ class Trials:
         return self.as_outcomes(rows)
 
     def as_outcomes(self, rows: Sequence[Sequence[float | None]]) -> Outcomes:
-        outcomes = np.full((len(rows), COLUMNS + len(self.scenario.design.outputs)), np.nan)
+        outcomes = np.full((len(rows), COLUMNS + 2 * len(self.scenario.design.outputs)), np.nan)
         for outcome, row in zip(outcomes, rows, strict=True):
             outcome[: len(row)] = row
         return outcomes
@@ -93,16 +95,22 @@ class Trials:
 
     def _alone(self, index: int, monitor: Monitor, tick: Tick | None) -> list[float | None]:
         run, score, distrusted = Run(self.scenario, self.seed, index), _Score(self.scenario), 0
+        attack, unseen = self.scenario.attack, np.zeros(run.loop.outputs)
+        adding = attack is not None and attack.name in _ADDITIONS
         while not run.finished:
             count = run.fill(monitor.block)
             score.add(monitor.check(count))
             healthy = max(score.onset - (run.loop.sample - count), 0)
             distrusted += int(np.count_nonzero(run.distrusted(count)[:healthy]))
+            if adding and (quiet := min(score.first_alarm(monitor) + 1 - run.loop.sample + count, count)) > 0:
+                errors = np.abs(monitor.block.y[:quiet] - run.loop.truth[:quiet])
+                unseen = np.maximum(unseen, errors.max(axis=0))
             if tick:
                 tick(count)
             if self.until_detected and score.detected(monitor):
                 break
-        return [*score.finish(monitor, run.diverged_at is not None), distrusted, run.safe, *run.excursion]
+        counts = score.finish(monitor, run.diverged_at is not None)
+        return [*counts, distrusted, run.safe, *run.excursion, *(unseen if adding else ())]
 
 
 def make_trials(scenario: Scenario, test: str, window: int | None, alpha: float | None, seed: int) -> Trials:
@@ -116,8 +124,8 @@ class _Score:
         attack, samples, outputs = scenario.attack, scenario.samples, scenario.design.outputs
         self.onset = attack.start if attack else samples
         self.end = min(attack.end or samples, samples) if attack else samples
-        self.outcome = [0, 0, 0, self.end - self.onset, MISSED, MISSED, 0, 0, 0, 0, MISSED]
-        self._attacked = {outputs[i] for i in targets(attack, outputs)} if attack else None
+        self.outcome = [0, 0, 0, self.end - self.onset, MISSED, MISSED, 0, 0, 0, 0, MISSED, 0]
+        self._attacked = {outputs[i] for i in targets(attack, scenario.design)} if attack else None
         self._named: set[str] = set()
 
     def add(self, alarms: list[Alarm]) -> None:
@@ -134,6 +142,13 @@ class _Score:
         for column in _DELAYS.get(alarm.kind, (DELAY,)):
             outcome[column] = delay if outcome[column] == MISSED else min(outcome[column], delay)
         self._named.update(alarm.sensors if spoofed else ())
+
+    def first_alarm(self, monitor: Monitor) -> int:
+        """The first sample of the attack at which an alarm was on, or else its end."""
+        starts = [max(alarm.start, self.onset) for alarm in monitor.active()]
+        if (delay := self.outcome[DELAY]) != MISSED:
+            starts.append(self.onset + max(delay - 1, 0))
+        return min(starts, default=self.end)
 
     def detected(self, monitor: Monitor) -> bool:
         return self.outcome[DELAY] > 0 or any(alarm.start >= self.onset for alarm in monitor.active())

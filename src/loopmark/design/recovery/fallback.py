@@ -23,7 +23,11 @@ _KEPT = 16  # forecasts
 
 @dataclass(frozen=True, eq=False)
 class Fallback:
-    """`channel` has the plant's states times `scale`, and `floor` each output's steady error variance."""
+    """`channel` has the plant's states times `scale`, and `floor` each output's steady error variance.
+
+    Its model has loads that keep to their ranges. That holds no sensor whose error has no bound, and which is
+    therefore `needed`.
+    """
 
     model: Model
     feedback: Array
@@ -31,6 +35,7 @@ class Fallback:
     channel: Channel
     scale: Array
     floor: Array
+    needed: frozenset[int] = frozenset()
     _forecasts: dict[tuple[Part, tuple[int, ...]], Forecast] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -76,7 +81,24 @@ class Fallback:
         """Whether those sensors keep the part's uncertainty bounded, and inside its safe limits."""
         plant = self.model.plant
         A, C = plant.A[np.ix_(part.states, part.states)], plant.C[np.ix_(list(used), part.states)]
-        return not hidden_modes(A, C).size and self.time_left(part, used) == math.inf
+        whole = self.needed.intersection(part.outputs).issubset(used)
+        return whole and not hidden_modes(A, C).size and self.time_left(part, used) == math.inf
+
+    def is_limited(self, sensor: int) -> bool:
+        """Whether its part of the plant has safe limits."""
+        return bool(np.isfinite(self.usual_room[list(self.part_of(sensor).outputs)]).any())
+
+    def is_spare(self, sensor: int) -> bool:
+        """Whether suspicion may take it. A range bounds a load that no sensor sees, but may be of any width.
+
+        So unless safe limits say what is too wide, the others must see every load.
+        """
+        plant, loads = self.model.plant, self.model.plant.load_states
+        if not loads or self.is_limited(sensor):
+            return True
+        A = plant.A.copy()
+        A[loads, loads] = 1.0
+        return not hidden_modes(A, np.delete(plant.C, sensor, axis=0)).size
 
     @cached_property
     def holdings(self) -> list[tuple[tuple[int, ...], Part]]:

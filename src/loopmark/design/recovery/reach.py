@@ -32,7 +32,7 @@ def reach(design: CompiledDesign, sensor: int) -> tuple[Array, Array]:
         most = _within_actuators(design, int(limit))
         quiet = np.fmin.reduce([_quiet(design, each, sensor, int(limit)) for each in channels])
     most = np.where(quiet == 0, 0.0, np.where(np.isnan(most), np.inf, most))
-    return most, np.fmin(quiet, most)
+    return most, most if plant.loads else np.fmin(quiet, most)  # a move that looks like a load is no anomaly
 
 
 def _within_actuators(design: CompiledDesign, samples: int) -> Array:

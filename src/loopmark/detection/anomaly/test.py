@@ -7,14 +7,18 @@ residual's whole energy.
 """
 
 import math
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from loopmark.arrays import Array
+from loopmark.detection.anomaly.moves import Moves, excuse_moves, moves_tables
 from loopmark.detection.anomaly.stillness import Stillness, check_stillness, start_stillness
 from loopmark.detection.residuals.block import STRIDE, Block, Verdicts
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.detection.test import Judge, Test
+from loopmark.model.riccati import Predictor
 from loopmark.native.hints import no_unroll
 from loopmark.native.jit import helper, inline, kernel
 from loopmark.native.simd import LANES, largest, load, maximum, minimum, splat, store
@@ -42,11 +46,19 @@ class Gauges(Struct):
     stillness: list[Stillness]
 
 
+class LoadedGauges(Struct):
+    """For a plant whose loads have ranges."""
+
+    gauges: Gauges
+    moves: Moves
+
+
 class AnomalyTest(Test):
     release = RELEASE
 
-    def __init__(self, bank: FilterBank, interval: float, max_silence: int) -> None:
+    def __init__(self, bank: FilterBank, kalman: Predictor, interval: float, max_silence: int) -> None:
         self.bank, self.max_silence = bank, max_silence
+        self._kalman, self._interval = kalman, interval
         root = bank.channels[0].root
         faults = np.linalg.inv(root).T if len(root) > 1 else np.zeros((0, 1))
         self.mixing: Array = faults / np.linalg.norm(faults, axis=1, keepdims=True)
@@ -56,7 +68,17 @@ class AnomalyTest(Test):
         # interval that a model allows, that is over e^h / 1.3.
         self.threshold = math.log(1.3 * interval * self.gauges * len(ALTERNATIVES))
 
-    def start(self) -> Gauges:
+    @cached_property
+    def _moves(self) -> dict[str, Any] | None:
+        """Only on demand, since most designs that size a watermark are never started."""
+        plant = self.bank.plant
+        return moves_tables(plant, self._kalman, self._interval) if plant.loads else None
+
+    def start(self) -> Gauges | LoadedGauges:
+        gauges = self._start_gauges()
+        return LoadedGauges(gauges=gauges, moves=Moves(**self._moves)) if self._moves else gauges
+
+    def _start_gauges(self) -> Gauges:
         mean, variance = np.array(ALTERNATIVES).T
         outputs = len(self.bank.plant.C)
         # The energy has no use for the four shifts in the mean, and leaves their budget to these.
@@ -79,7 +101,7 @@ class AnomalyTest(Test):
 
     @property
     def judge(self) -> Judge:
-        return gauge
+        return gauge_under_loads if self._moves else gauge
 
 
 @inline
@@ -92,6 +114,21 @@ def _add(sums: Floats, step: Floats, ceiling: Floats) -> Floats:
 
 @kernel
 def gauge(state: Gauges, block: Block, verdicts: Verdicts, count: int) -> None:
+    _add_up(state, block, verdicts, count)
+    for i in range(state.outputs):
+        check_stillness(state.stillness[i], block, verdicts, count, RELEASE, CEILING)
+
+
+@kernel
+def gauge_under_loads(state: LoadedGauges, block: Block, verdicts: Verdicts, count: int) -> None:
+    _add_up(state.gauges, block, verdicts, count)
+    excuse_moves(state.moves, block, verdicts, count, RELEASE)
+    for i in range(block.outputs):
+        check_stillness(state.gauges.stillness[i], block, verdicts, count, RELEASE, CEILING)
+
+
+@inline
+def _add_up(state: Gauges, block: Block, verdicts: Verdicts, count: int) -> None:
     m, joint, own, sums, mixing = state.outputs, state.joint, state.own, state.sums, state.mixing
     linear, quadratic, constant = load(state.linear), load(state.quadratic), load(state.constant)
     ceiling, own_rows, scores = splat(CEILING * state.threshold), state.own_rows, verdicts.score
@@ -120,8 +157,6 @@ def gauge(state: Gauges, block: Block, verdicts: Verdicts, count: int) -> None:
         scores[t] = largest(top) * scale
         if scores[t] > RELEASE:
             _name_sensors(state, verdicts, t)
-    for i in range(m):
-        check_stillness(state.stillness[i], block, verdicts, count, RELEASE, CEILING)
 
 
 @helper

@@ -11,12 +11,19 @@ from numpy.typing import NDArray
 from loopmark.arrays import true_runs
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.detector import DEFAULT
-from loopmark.report.plots.sheet import BLUE, GREEN, KINDS, ORANGE, RED, Sheet
+from loopmark.report.plots.sheet import BLUE, GREEN, KINDS, ORANGE, PURPLE, RED, Sheet
 from loopmark.runtime.scan import Detection
 from loopmark.runtime.trace import Trace
 
 # Each outranks those before it.
-STANDINGS = {"verified": BLUE, "not checked": "#cfd4d9", "changed": GREEN, "forged": RED}
+STANDINGS = {
+    "verified": BLUE,
+    "not checked": "#cfd4d9",
+    "changed": GREEN,
+    "implausible": PURPLE,
+    "forged": RED,
+}
+_TESTS = {"spoofed": "watermark", "anomaly": "residual", "implausible": "balance"}
 MOST_SIGNALS = 12
 _BINS = 300  # so that the shortest span is some pixels wide, however long the log
 
@@ -41,7 +48,8 @@ def standing(result: Detection, sensor: str) -> NDArray[np.intp]:
     unproved = [(span.start, span.end) for span in result.unproved if span.sensor == sensor]
     unproved.append((result._first if proved is None else proved + 1, result._first + result.samples - 1))
     forged = _alarmed(result, ["spoofed", "unverified"], sensor)
-    return np.select([forged, _alarmed(result, ["changed"], sensor), _covered(result, unproved)], [3, 2, 1])
+    others = (_alarmed(result, [kind], sensor) for kind in ("implausible", "changed"))
+    return np.select([forged, *others, _covered(result, unproved)], [4, 3, 2, 1])
 
 
 def _bars(
@@ -73,6 +81,7 @@ def _panels(sheet: Sheet, result: Detection, trace: Trace, titles: Sequence[str]
 def timeline(sheet: Sheet, design: CompiledDesign, result: Detection, trace: Trace) -> None:
     anomalous = any(alarm.kind == "anomaly" for alarm in result.alarms)
     keys = STANDINGS | ({"anomaly": ORANGE} if anomalous else {})
+    keys = {name: colour for name, colour in keys.items() if design.plant.loads or name != "implausible"}
     sheet.legend([Patch(color=colour, label=name) for name, colour in keys.items()])
     for ax, sensor in zip(_panels(sheet, result, trace, design.outputs, 0.26), design.outputs, strict=True):
         places = standing(result, sensor)
@@ -134,11 +143,11 @@ def signals(sheet: Sheet, design: CompiledDesign, result: Detection, trace: Trac
 
 
 def statistics(sheet: Sheet, design: CompiledDesign, result: Detection, trace: Trace) -> None:
-    default, first = (
-        ["watermark test (spoofed)", "residual test (anomaly)"],
+    scored, first = (
+        design.detector().scored if result.test == DEFAULT else [],
         len(design.outputs + design.inputs),
     )
-    titles = default if result.test == DEFAULT else [f"{result.test} test"]
+    titles = [f"{_TESTS[kind]} test ({kind})" for kind in scored] or [f"{result.test} test"]
     for ax in _traces(sheet, result, trace, range(first, first + len(titles)), titles, 1.3):
         ax.axhline(1, color="black", ls="--", lw=1)
         top = max(ax.get_ylim()[1], 1.3)

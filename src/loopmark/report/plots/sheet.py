@@ -20,9 +20,9 @@ from loopmark.report.wording import figure as in_digits
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, RED, ORANGE, GREEN, PINK, SKY = "#0072b2", "#d55e00", "#e69f00", "#009e73", "#cc79a7", "#56b4e9"
-GREY = "#8a929a"
+GREY, PURPLE = "#8a929a", "#332288"  # the second is Paul Tol's
 SERIES = (BLUE, ORANGE, GREEN, PINK, RED, SKY, "#000000")
-KINDS = {"spoofed": RED, "unverified": PINK, "anomaly": ORANGE, "changed": GREEN}
+KINDS = {"spoofed": RED, "unverified": PINK, "implausible": PURPLE, "anomaly": ORANGE, "changed": GREEN}
 
 _WIDE, _NARROW = 9.5, 3.7  # inches, at which text has its usual size on a desk's screen and on a phone's
 _LEFT, _RIGHT, _TITLE, _TICKS, _LINE = 0.62, 0.3, 0.3, 0.24, 0.2  # inches

@@ -14,7 +14,7 @@ from loopmark.native.struct import Ints, Struct
 from loopmark.runtime.checker import Checker
 from loopmark.runtime.monitor import Monitor
 
-SPOOFED, ANOMALY, UNVERIFIED = range(len(CAUSES))  # the first two are also the tests' places
+SPOOFED, ANOMALY, UNVERIFIED, IMPLAUSIBLE = range(len(CAUSES))  # the first two are also the tests' places
 QUIET = 50  # samples with nothing against a sensor before it comes back: over twice a gap within one alarm
 
 
@@ -24,6 +24,7 @@ class Trust(Struct):
     forgeable: int
     provable: int  # those whose proofs of life come in a useful time
     limited: int  # those in a part of the plant that has safe limits
+    spare: int  # those that suspicion alone may set aside
     order: Ints  # in which suspects are set aside
     parts: Ints  # for each sensor, the outputs of its part of the plant
     holdings: int
@@ -46,16 +47,15 @@ class Trust(Struct):
 
 
 def start_trust(fallback: Fallback, monitor: Monitor) -> Trust:
-    recovery, m, gauges = fallback.model.recovery, len(fallback.floor), monitor.states[ANOMALY]
-    assert recovery and monitor.life and isinstance(gauges, Gauges)
+    recovery, m, gauges = fallback.model.recovery, len(fallback.floor), monitor.gauges
+    assert recovery and monitor.life
     return Trust(
         outputs=m,
         on=bit_mask(map(CAUSES.index, recovery.on)),
         forgeable=bit_mask(fallback.lags),
         provable=bit_mask(fallback.provable),
-        limited=bit_mask(
-            i for i in range(m) if np.isfinite(fallback.usual_room[list(fallback.part_of(i).outputs)]).any()
-        ),
+        limited=bit_mask(filter(fallback.is_limited, range(m))),
+        spare=bit_mask(filter(fallback.is_spare, range(m))),
         order=[*fallback.lags, *recovery.trusted],
         parts=[bit_mask(fallback.part_of(i).outputs) for i in range(m)],
         holdings=len(fallback.holdings),
@@ -104,6 +104,8 @@ def _listen(t: Trust, checker: Checker, now: int) -> int:
     """Returns the sensors that the alarms tell against."""
     alarmed = t.on >> UNVERIFIED & t.life.unverified.active
     named = t.life.late if alarmed else 0
+    if t.on >> IMPLAUSIBLE & 1:
+        alarmed, named = alarmed | (checker.balanced.named[0] != 0), named | checker.balanced.named[0]
     for k in (SPOOFED, ANOMALY):
         episodes = checker.running[k].episodes
         if t.on >> k & episodes.active:
@@ -144,7 +146,7 @@ def _choose(t: Trust) -> None:
         i = t.order[k]
         rest = ~(out | t.silent | 1 << i)
         if rest & t.parts[i] or t.limited >> i & 1:
-            out |= 1 << i & t.suspects & _held(t, rest)
+            out |= 1 << i & t.suspects & t.spare & _held(t, rest)
         touched |= t.parts[i] if out >> i & 1 else 0
     t.out, t.lost = out, touched & ~_held(t, ~(out | t.silent))
 
@@ -153,8 +155,11 @@ def _choose(t: Trust) -> None:
 def clean_until(t: Trust, checker: Checker, sensor: int, now: int) -> int:
     """The earliest sample at which a forgery of this sensor can have begun.
 
-    An addition to true readings leaves them live. It began when the highest CUSUM last left 0.
+    An addition to true readings leaves them live. It began when the highest CUSUM last left 0 or, if it
+    crept up to `implausible`, at any time.
     """
+    if t.on >> IMPLAUSIBLE & checker.balanced.named[0] >> sensor & 1:
+        return 0
     if not t.on >> ANOMALY & checker.running[ANOMALY].episodes.active:
         return t.verified[sensor]
     highest = 0
