@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,6 @@ def propose(tables: Mapping[str, Any], logged: Design, fit: bool) -> Design:
     """The smallest whose slowest forgery is caught as soon as the logged one's, and is no larger than it."""
     covariance = logged.watermark_covariance if fit else _LARGEST * np.diag(logged.watermark_covariance)
 
-    @cache
     def sized(rung: int) -> Design:
         return build(
             **{**tables, "watermark": {"covariance": covariance * 2 ** (-rung / 2), "shape": "auto"}}
@@ -36,16 +34,18 @@ def propose(tables: Mapping[str, Any], logged: Design, fit: bool) -> Design:
     def delay(design: Design) -> float:
         return unwrap(design).slowest(reached) if reached else np.inf
 
-    wanted = delay(logged) if fit else max(_WANTED_DELAY, 1.2 * delay(sized(0)))
+    best = None if fit else sized(0)  # no other is kept, since one can take hundreds of megabytes
+    wanted = delay(logged) if best is None else max(_WANTED_DELAY, 1.2 * delay(best))
     # The answer lies from `quick` to just before `slow`. A delay goes about as one over the variance.
     quick, slow, rung = 0, _SIZES + 1, 1
     while slow - quick > 1 and wanted < np.inf:
         progress.tell("Sizing the watermark", 1 - (slow - quick) / (_SIZES + 1))
-        room = wanted / delay(sized(rung))
-        quick, slow = (rung, slow) if room >= 1 else (quick, rung)
+        room = wanted / delay(tried := sized(rung))
+        quick, slow, best = (rung, slow, tried) if room >= 1 else (quick, rung, best)
+        del tried
         guess = rung + math.floor(2 * math.log2(max(room, 1e-9)))
         rung = min(max(guess, quick + 1, min(2 * quick, (quick + slow) // 2)), slow - 1)
-    return sized(quick)
+    return best or sized(0)
 
 
 def proposed_tables(tables: Mapping[str, Any], proposal: Design) -> dict[str, Any]:

@@ -99,9 +99,11 @@ class Watermark:
         if not self.order:
             return response
         size = transform_size(2 * len(response))
-        spectrum = np.fft.rfft(np.moveaxis(response, 0, -2), size, axis=-2)
-        spectrum *= np.fft.rfft(self.pulses[: len(response)], size, axis=0)
-        return np.moveaxis(np.fft.irfft(spectrum, size, axis=-2), -2, 0)[: len(response)]
+        gains, shaped = np.fft.rfft(self.pulses[: len(response)], size, axis=0), np.empty(response.shape)
+        for index in np.ndindex(response.shape[1:-1]):  # all at once, the spectra can take a gigabyte
+            spectrum = np.fft.rfft(response[:, *index], size, axis=0) * gains
+            shaped[:, *index] = np.fft.irfft(spectrum, size, axis=0)[: len(response)]
+        return shaped
 
     def innovations(self, e: Array) -> Array:
         """ν for rows of e. It is 0 where the watermark is off, and until `order` rows of it are known."""
