@@ -11,9 +11,11 @@ from loopmark.api.shown import Shown, add_columns
 from loopmark.files import PathLike, write_text
 from loopmark.identification.evidence import Steps, step_responses
 from loopmark.identification.fit import Fit
+from loopmark.identification.ranges import Ranges
 from loopmark.identification.record import Record
 from loopmark.identification.validation import Quality
 from loopmark.identification.writing import to_toml
+from loopmark.report.errors import error_figures, error_lines
 from loopmark.report.price import in_brief, price
 from loopmark.report.readiness import design_tasks, fit_tasks, verdict_lines
 from loopmark.threads import one_thread
@@ -52,6 +54,12 @@ class Identification(Shown):
     _record: Record
     _fit: Fit
     _quality: Quality
+    _ranges: Ranges | None = None
+
+    @property
+    def max_error(self) -> dict[str, float | None]:
+        """As `Design.max_error`."""
+        return self.design.max_error
 
     @property
     def to_do(self) -> tuple[str, ...]:
@@ -67,6 +75,7 @@ class Identification(Shown):
         shown = {name: value for name, value in vars(self).items() if name != "design" and name[0] != "_"}
         return shown | {
             "proposal": price(unwrap(self.proposal)),
+            **error_figures(unwrap(self.design)),
             "fit_to_deploy": not self.to_do,
             "to_do": self.to_do,
         }
@@ -93,6 +102,7 @@ class Identification(Shown):
             *(["The log's watermark:", *in_brief(unwrap(self.design))] * (self.design is not self.proposal)),
             "The proposed watermark:",
             *in_brief(unwrap(self.proposal)),
+            *error_lines(unwrap(self.design)),
         ]
 
     def _prediction(self, name: str) -> str:
@@ -116,19 +126,25 @@ class Identification(Shown):
             return step_responses(self._fit, self._record)
 
     def _draw(self, sheet: "Sheet") -> None:
-        from loopmark.report.plots import models
+        from loopmark.report.plots import balance, models
 
         plant = unwrap(self.design).plant
         models.predictions(sheet, plant, self._quality.comparison)
         models.step_responses(sheet, plant, self._steps)
         models.residuals(sheet, plant, self._quality.comparison)
+        if self._ranges:
+            balance.against_ranges(sheet, unwrap(self.design), self._ranges)
 
     def _write_report(self, path: PathLike, design: Design) -> None:
         from loopmark.report.pages.models import write_fit_report
 
-        words = {"source": Path(self._record.source).name, "summary": self.summary(), "notes": self.notes}
-        plant, comparison = unwrap(design).plant, self._quality.comparison
-        write_fit_report(path, plant, comparison, self._steps, self._to_do(design), **words)
+        words: dict[str, Any] = {
+            "source": Path(self._record.source).name,
+            "summary": self.summary(),
+            "notes": self.notes,
+        }
+        evidence = self._quality.comparison, self._steps, self._ranges
+        write_fit_report(path, unwrap(design), *evidence, self._to_do(design), **words)
 
     def __repr__(self) -> str:
         return "\n".join(["<Identification>", *self.summary(), *verdict_lines(self.to_do)])

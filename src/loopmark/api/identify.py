@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,12 @@ from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike
 from loopmark.identification.controller import controller_tables
-from loopmark.identification.drift import drift_table
 from loopmark.identification.excitation import EXPERIMENT
-from loopmark.identification.fit import MOST_STATES, best_fit, refit
+from loopmark.identification.fit import MOST_STATES, best_fit, refit, without_wandering
+from loopmark.identification.history.reading import open_history
+from loopmark.identification.loads import find_loads, hand_over
 from loopmark.identification.logged import logged_watermark
+from loopmark.identification.ranges import read_words, set_ranges
 from loopmark.identification.record import Record, read_record
 from loopmark.identification.structure import Structure, find_structure
 from loopmark.identification.validation import Quality, judge
@@ -44,6 +47,9 @@ def identify(
     input_min: Any = None,
     input_max: Any = None,
     drift: bool = True,
+    history: Any = None,
+    history_dt: float | None = None,
+    load_range: Mapping[str, Any] | None = None,
     report: PathLike | None = None,
     **reading: Any,
 ) -> Identification:
@@ -51,9 +57,13 @@ def identify(
 
     `inputs` and `outputs` are column names, or numbers from 1. `measured_inputs`, `input_min` and
     `input_max` go into the model as they are; without them, limits that the log ran into are
-    used. `drift` lets loads and the operating point move; without it, an offset that lasts is an
-    `anomaly` for as long as it does. `report` writes an HTML page. The log is given and read as for
-    `detect`.
+    used. `report` writes an HTML page. The log is given and read as for `detect`.
+
+    `drift` lets loads move within their ranges; without it, an offset that lasts is an `anomaly` for as
+    long as it does. The ranges come from a `history`, which is a long and ordinary log whose rows are
+    `history_dt` seconds apart if its clock does not say. Or `load_range={"valve": 10}` says that loads can
+    move that input's steady value by ±10, and `{"valve": (-2, 9)}` gives each end. With neither they are a
+    generous guess.
 
     >>> found = loopmark.identify(loopmark.simulate(design, 3000), ["acceleration"], ["distance"])
     >>> found.order
@@ -66,8 +76,16 @@ def identify(
         raise LoopmarkError(
             "identify needs the watermark as e_ columns: a key regenerates it only for a known model."
         )
+    if not drift and (history is not None or load_range):
+        raise LoopmarkError("Without a drift the model has no loads to give a range. Leave out --no-drift.")
+    if history_dt is not None and history is None:
+        raise LoopmarkError("--history-dt is the seconds between the rows of a --history. Give both.")
+    if history_dt is not None and not (isinstance(history_dt, Real) and 0 < history_dt < math.inf):
+        raise LoopmarkError(f"--history-dt must be a positive number of seconds, not {history_dt!r}.")
     inputs, outputs = ([names] if isinstance(names, str | int) else names for names in (inputs, outputs))
     record = read_record(log, inputs, outputs, dt, options, measured_inputs)
+    words = read_words(load_range, record)
+    past = None if history is None else open_history(history, record, options)
     _warn_if_slow(record)
     split = round(len(record.y) * (1 - _HELD_OUT))
     with one_thread():
@@ -78,7 +96,7 @@ def identify(
                 + " ".join(record.losses)
             )
         trained = best_fit(record.head(split), structure, order)
-        quality, final = judge(trained, record, split), refit(record, trained)
+        quality, final = judge(trained, record, split), without_wandering(record, refit(record, trained))
     if not quality.gain_tolerance <= MOST_TOLERANCE:
         raise LoopmarkError(
             f"{record.source} gives the plant's gain only to ±{quality.gain_tolerance:.0%}, and a model can "
@@ -111,11 +129,24 @@ def identify(
         "gain_tolerance": tolerance,
         "max_unverified": "auto",
     }
+    ranges = None
     if drift:
-        tables["disturbance"] = [drift_table(plant, noise)]
+        commanded = [j for j, name in enumerate(record.inputs) if name not in measured_inputs]
+        with one_thread():
+            loads = find_loads(
+                final, record, noise["measurement"], sorted(commanded, key=lambda j: j not in words)
+            )
+            plant["A"], loads = hand_over(final, plant, noise["process"], loads)
+            ranges = set_ranges(loads, record, tables, words, past, history_dt)
+        tables["disturbance"] = loads.tables(record, ranges.ends)
     if logged.fit and record.e is None:
         tables["detector"]["inputs_are_watermark"] = True
-    notes = [*record.notes, *_cautions(record, structure, quality), *logged.notes]
+    notes = [
+        *record.notes,
+        *_cautions(record, structure, quality),
+        *logged.notes,
+        *(ranges.notes if ranges else ()),
+    ]
     design = build(**tables)
     if structure.feedback and record.seen is None:
         own = controller_tables(record, unwrap(design).plant.actuators, bool(structure.direct))
@@ -141,6 +172,7 @@ def identify(
         _record=record,
         _fit=final,
         _quality=quality,
+        _ranges=ranges,
     )
     if report is not None:
         found._write_report(report, design)

@@ -28,8 +28,24 @@ def identify(
     ] = None,
     input_max: Annotated[str | None, Option(help="Their upper limits.")] = None,
     drift: Annotated[
-        bool, Option(help="Let loads and the operating point move without a lasting anomaly.")
+        bool, Option(help="Let loads move within their ranges. Without it, each is an anomaly.")
     ] = True,
+    history: Annotated[
+        Path | None,
+        Option(
+            metavar="LOG", help="A long, ordinary record of the healthy plant. It sets the loads' ranges."
+        ),
+    ] = None,
+    history_dt: Annotated[
+        float | None, Option(help="The seconds between its rows. Default: from its time column.")
+    ] = None,
+    load_range: Annotated[
+        list[str] | None,
+        Option(
+            metavar="INPUT=SIZE",
+            help="Loads can move this input's steady value by ±SIZE, or by LOW,HIGH. Repeatable.",
+        ),
+    ] = None,
     proposed: Annotated[
         bool,
         Option("--proposed", help="Write the model with the proposed, shaped watermark, and not the log's."),
@@ -49,8 +65,8 @@ def identify(
     from loopmark.api.identify import identify as fit
     from loopmark.report.readiness import verdict_lines
 
-    console.check_output(output, log)
-    console.check_output(report, log)
+    console.check_output(output, log, history)
+    console.check_output(report, log, history)
     if report and report.resolve() == output.resolve():
         raise LoopmarkError(f"{output} cannot be both the model and the report. Give each its own name.")
     console.announce_compiling()
@@ -64,6 +80,12 @@ def identify(
         input_min=None if input_min is None else options.numbers("--input-min", input_min),
         input_max=None if input_max is None else options.numbers("--input-max", input_max),
         drift=drift,
+        history=history,
+        history_dt=history_dt,
+        load_range={
+            name: options.numbers(f"--load-range {name}", text) if text else []
+            for name, text in options.pairs("--load-range", load_range).items()
+        },
         columns=options.names(columns),
         mapping=options.pairs("--map", mapping),
         ignore_time=ignore_time,

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtrit
 
-from loopmark import progress
 from loopmark.arrays import Array, impulse_response, spectral_radius
 from loopmark.identification.fit import Fit, refit
 from loopmark.identification.record import Record
+from loopmark.workers import design_each
 
 _BLOCKS = 8  # of the log, each left out once
 _SHORTEST, _LONGEST = 20, 1000  # samples of a step response
@@ -35,8 +35,18 @@ class Steps:
     margin: Array
 
 
+def leave_outs(fit: Fit, record: Record, iterations: int = 25) -> list[Fit]:
+    """Refits that each leave a stretch of the log out."""
+    blocks = np.cumsum(record.valid) * _BLOCKS // (record.valid.sum() + 1)
+
+    def without(block: int) -> Fit:
+        return refit(replace(record, valid=record.valid & (blocks != block)), fit, iterations)
+
+    return design_each("Finding the uncertainty", without, range(_BLOCKS), record.y.size // 100)
+
+
 def step_responses(fit: Fit, record: Record) -> Steps:
-    """The range is the jackknife's, over refits that each leave a stretch of the log out.
+    """The range is the jackknife's, over `leave_outs`.
 
     It needs no belief in the noise model. It takes the order and the dead times as given.
     """
@@ -44,10 +54,7 @@ def step_responses(fit: Fit, record: Record) -> Steps:
     radius = spectral_radius(model.F + model.G[:, inputs:-1] @ model.C)
     settling = 4 / -math.log(min(max(radius, 0.1), 1 - 1e-9))
     length = max(fit.dead_time) + int(max(min(settling, _LONGEST, len(record.y) / 10), _SHORTEST))
-    blocks, others = np.cumsum(record.valid) * _BLOCKS // (record.valid.sum() + 1), []
-    for block in progress.through("Finding the uncertainty", range(_BLOCKS)):
-        rest = replace(record, valid=record.valid & (blocks != block))
-        others.append(_step(refit(rest, fit), record, length))
+    others = [_step(each, record, length) for each in leave_outs(fit, record)]
     margin = stdtrit(_BLOCKS - 1, 0.975) * np.sqrt(_BLOCKS - 1) * np.std(others, axis=0)
     return Steps(_step(fit, record, length), margin)
 

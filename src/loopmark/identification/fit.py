@@ -1,6 +1,7 @@
 """Choosing the order: a subspace estimate for each, refined, and compared by an information criterion."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,11 +14,13 @@ from loopmark.identification.refinement import refine
 from loopmark.identification.regression import lagged, regress
 from loopmark.identification.sparse import refine_sparse
 from loopmark.identification.structure import Structure, delayed_inputs
+from loopmark.identification.wandering import MOST_WORK, Mode, refine_apart, slow_modes
 
 MOST_STATES = 30
 _ORDERS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 18, 24)
 _MOST_SPARSE = 8  # states that are tried where an output is mostly missing, which is far more work
 _PATIENCE = 3  # orders tried past the best one
+_APART = 6  # steps that keep the inputs from a slow mode
 _SEARCH_VALUES = 30_000  # output values that are enough to choose an order by
 
 
@@ -26,6 +29,7 @@ class Fit:
     model: Predictor
     dead_time: tuple[int, ...]
     score: float  # lower is better
+    unreached: tuple[Mode, ...] = ()  # slow modes that are kept from the inputs
 
     def signals(self, record: Record) -> Array:
         return stack_signals(delayed_inputs(record.u, self.dead_time), record.y)
@@ -133,5 +137,30 @@ def best_fit(whole: Record, structure: Structure, order: int | None) -> Fit:
     return refit(whole, best)
 
 
-def refit(record: Record, fit: Fit) -> Fit:
-    return _scored(record, fit.model, fit.dead_time, max(fit.dead_time), 25)
+def refit(record: Record, fit: Fit, iterations: int = 25) -> Fit:
+    if fit.unreached and (apart := _apart(record, fit, fit.unreached, iterations)):
+        return apart
+    return _scored(record, fit.model, fit.dead_time, max(fit.dead_time), iterations)
+
+
+def without_wandering(record: Record, fit: Fit) -> Fit:
+    """With the inputs kept from each slow mode that the log does not show them to reach."""
+    size = fit.model.F.size + fit.model.parameters
+    if record.seen is not None or record.y.size * size**2 > MOST_WORK:
+        return fit
+    for mode in slow_modes(fit.model, len(record.y))[: len(fit.model.F) - 1]:
+        apart = _apart(record, fit, (*fit.unreached, mode), _APART)
+        fit = apart if apart and apart.score < fit.score else fit
+    return fit
+
+
+def _apart(record: Record, fit: Fit, modes: tuple[Mode, ...], iterations: int) -> Fit | None:
+    valid = fit.settled(record)
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        model, modes, loss = refine_apart(
+            fit.model, modes, fit.signals(record), valid, min(iterations, _APART)
+        )
+        count, parameters = int(valid.sum()), model.parameters - len(modes) * len(record.inputs)
+        if loss < np.inf:
+            return Fit(model, fit.dead_time, count * loss + math.log(count) * parameters, modes)
+    return None

@@ -1,6 +1,7 @@
 """A state-space model as a one-step predictor, and how badly it predicts a log."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +34,12 @@ class Predictor:
 
     def residuals(self, signals: Array) -> Array:
         return signals[:, self.y_columns] - self.states(signals) @ self.C.T - signals @ self.H.T
+
+    def response(self, z: complex) -> Any:
+        """Of the residual to each input and output, at that value of z."""
+        direct = -self.H[:, :-1]
+        direct[:, -len(direct) :] += np.eye(len(direct))
+        return direct - self.C @ np.linalg.solve(z * np.eye(len(self.F)) - self.F, self.G[:, :-1])
 
     @property
     def parameters(self) -> int:

@@ -22,8 +22,8 @@ _COMMENTS = {
     'design` shows both. shape = "auto", in place of any filter, finds the best spectrum for it.',
     "detector": "gain_tolerance is the error in actuator gain that the false-alarm bound covers. "
     "`loopmark design` shows the limits.",
-    "disturbance": "Drift: loads and the operating point may move. Without it, a lasting offset is a "
-    "lasting anomaly.",
+    "disturbance": "A load. It adds to the input that is named, or to the output that is marked 1, and its "
+    "range is in that signal's units. A reading that no load within its range explains is `implausible`.",
 }
 
 
@@ -76,13 +76,14 @@ def to_toml(tables: Mapping[str, Any], heading: Sequence[str]) -> str:
         f"format = {FORMAT}"
     ]
     for name, given in tables.items():
-        heading_line, table = (f"[[{name}]]", given[0]) if isinstance(given, list) else (f"[{name}]", given)
-        lines += [
-            "",
-            f"# {_COMMENTS[name]}",
-            heading_line,
-            *(f"{key} = {_value(value)}" for key, value in table.items()),
-        ]
+        heading_line, each = (f"[[{name}]]", given) if isinstance(given, list) else (f"[{name}]", [given])
+        for index, table in enumerate(each):
+            lines += [
+                "",
+                *[f"# {_COMMENTS[name]}"] * (index == 0),
+                heading_line,
+                *(f"{key} = {_value(value)}" for key, value in table.items()),
+            ]
     return "\n".join(lines) + "\n"
 
 

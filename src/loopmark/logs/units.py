@@ -32,19 +32,24 @@ def _usual(word: str) -> str:
     return next((usual for spelling, usual in _SPELLINGS.items() if re.fullmatch(spelling, word)), word)
 
 
-def check_units(table: Table, places: Mapping[str, int], units: Mapping[str, str]) -> None:
+def check_units(
+    table: Table, places: Mapping[str, int], units: Mapping[str, str], history: bool = False
+) -> None:
     """Two units that are both known are an error. Any others may be two spellings of one, and draw a note."""
-    clear = []
+    clear, (own, other) = [], ("history", "log") if history else ("log", "model")
     for name, unit in units.items():
         logged = table.columns[places[name]].unit
         if logged and _plain(logged) != _plain(unit):
-            fault = f"{name} is in {logged} in the log, and in {unit} in the model"
+            fault = f"{name} is in {logged} in the {own}, and in {unit} in the {other}"
             if is_unit(_plain(logged)) and is_unit(_plain(unit)):
                 clear.append(fault)
             else:
                 table.note(f"{fault}. If those are not one unit, every alarm and verdict here is wrong.")
     if clear:
+        result, also = (
+            ("cannot be used", "") if history else ("was not checked", ", or plant.units in the model")
+        )
         raise LoopmarkError(
-            f"{table.source} was not checked: {'; '.join(clear)}. Convert the log. If only the label is "
-            "wrong, mend it, or plant.units in the model."
+            f"{table.source} {result}: {'; '.join(clear)}. Convert the {own}. If only the label is wrong, "
+            f"mend it{also}."
         )

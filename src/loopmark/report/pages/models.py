@@ -8,10 +8,11 @@ from loopmark.design.compiled import CompiledDesign
 from loopmark.design.preview import preview, sizing
 from loopmark.files import PathLike
 from loopmark.identification.evidence import Comparison, Steps
-from loopmark.model.model import Plant
+from loopmark.identification.ranges import Ranges
 from loopmark.report.design import sections
+from loopmark.report.errors import range_rows
 from loopmark.report.pages.page import write_page
-from loopmark.report.plots import models
+from loopmark.report.plots import balance, models
 from loopmark.report.plots.sheet import picture
 from loopmark.report.readiness import verdict
 
@@ -36,8 +37,15 @@ def write_design_report(
 
 
 def write_fit_report(
-    path: PathLike, plant: Plant, comparison: Comparison, steps: Steps, tasks: Sequence[str], **words: Any
+    path: PathLike,
+    design: CompiledDesign,
+    comparison: Comparison,
+    steps: Steps,
+    ranges: Ranges | None,
+    tasks: Sequence[str],
+    **words: Any,
 ) -> None:
+    plant = design.plant
     write_page(
         path,
         "fit.html",
@@ -47,5 +55,8 @@ def write_fit_report(
         predictions=picture(lambda sheet: models.predictions(sheet, plant, comparison)),
         steps=picture(lambda sheet: models.step_responses(sheet, plant, steps)),
         residuals=picture(lambda sheet: models.residuals(sheet, plant, comparison)),
+        balance=ranges and picture(lambda sheet: balance.against_ranges(sheet, design, ranges)),
+        has_history=bool(ranges and ranges.history),
+        ranges=range_rows(design),
         **words,
     )

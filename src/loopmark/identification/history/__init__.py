@@ -1,0 +1,1 @@
+"""A long, ordinary record of the healthy plant: what its loads have been while it was running."""
