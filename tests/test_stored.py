@@ -7,11 +7,13 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
-from support import KEY, NONCE
+import pytest
+from support import KEY, NONCE, cli
 from test_export import build
 from test_watch import telemetry, watch
 
 import loopmark
+from loopmark.runtime.monitor import Monitor
 
 STORED = Path(__file__).parent / "stored"
 MODEL = STORED / "model-1.toml"
@@ -63,6 +65,30 @@ def test_an_alarm_in_a_monitors_state_stays_on(tmp_path):
     assert raised["restored"] and 300 < raised["start"] == ended["start"] < 600 and ended["end"] == 999
 
 
-def test_a_program_written_for_the_c_header_still_builds_and_runs():
-    build(loopmark.load(MODEL), source=(STORED / "main-1.c").read_text())
+def test_a_checkpoint_of_version_2_keeps_its_excursions_and_goes_on():
+    shutil.copy(STORED / "checkpoint-2.jsonl", "checkpoint")
+    rows = [json.loads(line)["outcomes"][0] for line in Path("checkpoint").read_text().splitlines()[1:]]
+    settings = {"attack": loopmark.Attack("bias", start=300), "checkpoint": "checkpoint"}
+    result = loopmark.evaluate(loopmark.load(MODEL), 4, 1000, **settings)
+    assert result.delay.value == 7 and result.worst_excursion == {"level": max(row[-1] for row in rows)}
+    assert (result.false_alarms, result.safe, result.unseen_error) == (0, None, None)
+    assert loopmark.evaluate(loopmark.load(MODEL), 6, 1000, **settings).unseen_error["level"] > 0
+    assert loopmark.evaluate(loopmark.load(MODEL), 4, 1000, **settings) == result
+
+
+def test_a_saved_detector_has_the_fields_of_version_2():
+    fields = Monitor(loopmark.load(MODEL)._compiled.detector()).fields
+    assert list(fields) == json.loads((STORED / "detector-2-fields.json").read_text())
+
+
+def test_a_model_with_an_unlimited_drift_raises_no_implausible_and_is_told_so():
+    design = loopmark.load(STORED / "model-1-identified.toml")
+    run = loopmark.simulate(design, 20_000, attack=loopmark.Attack("ramp", start=1000, size=2e-4))
+    assert loopmark.detect(design, run).alarms == () and design.max_error == {"level": None}
+    assert "Give each drift or constant a range" in cli("design", STORED / "model-1-identified.toml").out
+
+
+@pytest.mark.parametrize("program", ["main-1.c", "main-2.c"])
+def test_a_program_written_for_the_c_header_still_builds_and_runs(program):
+    build(loopmark.load(MODEL), source=(STORED / program).read_text())
     assert "spoofed at sample" in subprocess.run(["./driver"], capture_output=True, text=True).stdout
