@@ -1,15 +1,14 @@
 """The tables of docs/results.md, or those named: python benchmarks/figures.py [paper attacks ...]
 
-`optimised` and `evaporator` read public data from the folder in LOOPMARK_DATA.
+`optimised`, `evaporator` and `records` read public data from the folder in LOOPMARK_DATA.
 """
 
-import os
 import sys
-from pathlib import Path
 
 import numpy as np
+from bounding import creeps, ramps, reactor, records
 from changing import changes, forgeries, outside, proofs
-from harness import table, vehicle
+from harness import DATA, table, vehicle
 from recovery import cpsim, held, lane, ridden, wolves
 from scipy import signal
 from shaping import lags, prices, shaped
@@ -23,7 +22,6 @@ from loopmark.simulation import study
 from loopmark.simulation.comparison import at_best_window
 from loopmark.simulation.scenario import make_scenario
 
-DATA = Path(os.environ.get("LOOPMARK_DATA", Path(__file__).parents[2] / "shared" / "data"))
 DETECTOR = {"false_alarm_interval": 10_000}
 SIZES = (0.5, 0.005, 0.0001)
 START, RUNS = 1000, 400
@@ -274,10 +272,14 @@ if __name__ == "__main__":
             cpsim,
             wolves,
             ridden,
+            ramps,
+            creeps,
+            records,
+            reactor,
         )
     }
     for chosen in sys.argv[1:] or tables:
-        if chosen in ("optimised", "evaporator") and not DATA.is_dir():
+        if chosen in ("optimised", "evaporator", "records") and not DATA.is_dir():
             print(f"Skipping {chosen}: set LOOPMARK_DATA to the folder with models/ and records/.")
         else:
             tables[chosen]()

@@ -1,5 +1,6 @@
 """What the benchmarks share: the vehicle, timing, and tables."""
 
+import os
 import platform
 import time
 from collections.abc import Callable, Sequence
@@ -9,6 +10,8 @@ from typing import Any
 import loopmark
 from loopmark.examples import VEHICLE, WITH_GPS
 from loopmark.workers import usable_cores
+
+DATA = Path(os.environ.get("LOOPMARK_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
 def vehicle(**tables: Any) -> loopmark.Design:

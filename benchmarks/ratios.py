@@ -130,10 +130,15 @@ def latency(design: loopmark.Design) -> bool:
 
 def main() -> bool:
     design, white = vehicle(), vehicle(watermark={"shape": "white"})
+    loads = [
+        {"kind": "ar1", "pole": 0.9, "variance": 2e-6, "enters": [0, 1, 0, 0, 0]},
+        {"kind": "drift", "input": "acceleration", "range": 1, "variance": 1e-9},
+    ]
+    ranged = vehicle(watermark={"shape": "white"}, disturbance=loads)
     rows = [
         (met, [f"{work}, {name}", *cells])
-        for name, each in (("white", white), ("shaped", design))
-        for met, (work, *cells) in (*step_rows(each), scan_row(each))
+        for name, each in (("white", white), ("shaped", design), ("white, with a range", ranged))
+        for met, (work, *cells) in step_rows(each) + ([] if each is ranged else [scan_row(each)])
     ] + campaign_rows()
     table(["Work", "A sample", "Peer", "A sample", "Ratio", "Must", "Aim"], [row for _, row in rows])
     return latency(design) and all(met for met, _ in rows)
