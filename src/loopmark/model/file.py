@@ -14,12 +14,13 @@ from loopmark.files import PathLike, read_text
 from loopmark.model import matrices, schema, shaping
 from loopmark.model.durations import interval_samples
 from loopmark.model.labels import labels_of
-from loopmark.model.model import Model, Plant
+from loopmark.model.model import Model, Plant, Rehearsed
 from loopmark.model.own_controller import own_controller
 from loopmark.model.plant import build_plant
 from loopmark.model.recovery import read_recovery
 
 _MAX_BYTES = 32 * 2**20
+_MOST_FACTOR = 1000
 # tomllib needs memory for the square of a key's depth. A key begins a line, a heading or an inline entry.
 _DEEP_KEY = re.compile(
     r"""(?:^|[\[{,])(?:[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.){16}""", re.MULTILINE
@@ -96,7 +97,21 @@ def build_model(document: Mapping[str, Any], folder: Path = Path()) -> Model:
         own_controller=own_controller(controller, plant),
         shaping=shaping.read_shaping(watermark, plant),
         recovery=None if file.recovery is None else read_recovery(file.recovery, plant),
+        rehearsed=None if file.rehearsal is None else _rehearsed(file.rehearsal, plant),
     )
+
+
+def _rehearsed(table: schema.RehearsalTable, plant: Plant) -> Rehearsed:
+    factors = []
+    for key in ("proof_factor", "delay_factor"):
+        values = matrices.for_some(f"rehearsal.{key}", getattr(table, key), plant.outputs, "output", 1.0)
+        if not ((values >= 1) & (values <= _MOST_FACTOR)).all():
+            raise LoopmarkError(
+                f"rehearsal.{key} must be from 1 to {_MOST_FACTOR:,}. It says how many times slower than "
+                "predicted each sensor was."
+            )
+        factors.append(tuple(values.tolist()))
+    return Rehearsed(factors[0], factors[1], tuple(table.to_do))
 
 
 def _limit(value: Any, dt: float) -> int | Literal["auto"] | None:

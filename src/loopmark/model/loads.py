@@ -39,7 +39,7 @@ def read_range(key: str, value: Any, pair: str = "[{}, {}]") -> tuple[float, flo
 def read_load(key: str, table: DisturbanceTable, plant: Plant) -> tuple[Load, ...]:
     """The load that a [[disturbance]] table is about to add to the plant, if it has a range."""
     if table.range is None:
-        for name in ("time_constant", "gain_uncertainty"):
+        for name in ("usual", "time_constant", "gain_uncertainty"):
             if getattr(table, name) is not None:
                 raise LoopmarkError(f"{key}.{name} goes with a range. Add range = [low, high], or remove it.")
         return ()
@@ -54,7 +54,11 @@ def read_load(key: str, table: DisturbanceTable, plant: Plant) -> tuple[Load, ..
     doubt = matrices.for_some(f"{key}.gain_uncertainty", table.gain_uncertainty, plant.outputs, "output", 0.0)
     if not ((doubt >= 0) & (doubt <= 1)).all():
         raise LoopmarkError(f"{key}.gain_uncertainty must be from 0 to 1, such as 0.2 for 20%.")
-    return (Load(len(plant.A), *read_range(f"{key}.range", table.range), lag, tuple(doubt.tolist())),)
+    low, high = read_range(f"{key}.range", table.range)
+    usual = None if table.usual is None else read_range(f"{key}.usual", table.usual)
+    # It is cut to the range, so that narrowing a range takes one edit.
+    usual = usual and (min(max(usual[0], low), high), min(max(usual[1], low), high))
+    return (Load(len(plant.A), low, high, lag, tuple(doubt.tolist()), usual),)
 
 
 def without_loads(plant: Plant) -> tuple[Plant, Array, Array]:

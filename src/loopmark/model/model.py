@@ -20,6 +20,7 @@ class Load:
     high: float
     time_constant: float  # samples: it moves no faster than a step through this lag
     gain_uncertainty: tuple[float, ...]  # the share by which each reading's weight in its estimate may be off
+    usual: tuple[float, float] | None = None  # the part of its range that it keeps to in simulations
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,7 @@ class Plant:
     safe_limits: Array | None = None  # of the true outputs: a row of minima and one of maxima
     units: tuple[tuple[str, str], ...] = ()  # of the signals that state one
     loads: tuple[Load, ...] = ()
+    wraps: tuple[tuple[int, float, float], ...] = ()  # each output that is an angle, and its turn's two ends
 
     def label(self, name: str) -> str:
         """A signal's name with its unit."""
@@ -118,6 +120,15 @@ class Recovery:
     transfer: int  # samples over which the command goes from one estimate to the next
 
 
+@dataclass(frozen=True)
+class Rehearsed:
+    """What came of trying the model on a log. Each factor is a sensor's measured time over the predicted."""
+
+    proof_factor: tuple[float, ...]
+    delay_factor: tuple[float, ...]
+    to_do: tuple[str, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """A plant with the choices for its controller, observer, watermark and detector."""
@@ -139,6 +150,13 @@ class Model:
     own_controller: Array | None = None  # [A B; C D] of an external one, from the outputs to all inputs
     shaping: Shaping = WHITE
     recovery: Recovery | None = None
+    rehearsed: Rehearsed | None = None
+
+    def proof_factor(self, sensor: int) -> float:
+        return self.rehearsed.proof_factor[sensor] if self.rehearsed else 1.0
+
+    def delay_factor(self, sensor: int) -> float:
+        return self.rehearsed.delay_factor[sensor] if self.rehearsed else 1.0
 
     @property
     def trusted(self) -> tuple[int, ...]:

@@ -9,6 +9,7 @@ import numpy as np
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError, suggest
 from loopmark.model import disturbances, matrices
+from loopmark.model.angles import read_wraps
 from loopmark.model.model import MAX_SIGNALS, MAX_STATES, Plant
 from loopmark.model.plant_file import with_file
 from loopmark.model.sampling import System, input_delays, sampled
@@ -64,6 +65,7 @@ def build_plant(file: ModelFile, folder: Path) -> Plant:
         dead_band=_dead_band(table, inputs),
         safe_limits=_safe_limits(table, outputs),
         units=_units(table, outputs + inputs),
+        wraps=read_wraps("plant.output_wrap", table.output_wrap, outputs),
     )
     if cross.any():
         matrices.semidefinite("noise.cross, together with noise.process and noise.measurement,", plant.noise)

@@ -40,6 +40,7 @@ class PlantTable(_Table):
     input_resolution: Any = None
     safe_min: Any = None
     safe_max: Any = None
+    output_wrap: dict[str, Any] = {}
     units: dict[str, str] = {}
 
 
@@ -55,6 +56,7 @@ class DisturbanceTable(_Table):
     enters_outputs: Any = None
     input: str | None = None
     range: Any = None
+    usual: Any = None
     time_constant: Any = None
     gain_uncertainty: Any = None
     variance: Any = None
@@ -134,6 +136,12 @@ class RecoveryTable(_Table):
         return [value] if isinstance(value, str) else value
 
 
+class RehearsalTable(_Table):
+    proof_factor: Any = None
+    delay_factor: Any = None
+    to_do: list[str] = []
+
+
 class ModelFile(_Table):
     format: int
     plant: PlantTable
@@ -144,6 +152,7 @@ class ModelFile(_Table):
     watermark: WatermarkTable
     detector: DetectorTable = DetectorTable()
     recovery: RecoveryTable | None = None
+    rehearsal: RehearsalTable | None = None
 
 
 _TABLES: dict[str, type[_Table]] = {
@@ -156,6 +165,7 @@ _TABLES: dict[str, type[_Table]] = {
     "watermark": WatermarkTable,
     "detector": DetectorTable,
     "recovery": RecoveryTable,
+    "rehearsal": RehearsalTable,
 }
 
 

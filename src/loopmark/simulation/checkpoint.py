@@ -32,6 +32,8 @@ _LATER_KEYS = (
     "units",
     "recovery",
     "loads",
+    "wraps",
+    "rehearsed",
 )
 
 
