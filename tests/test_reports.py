@@ -190,7 +190,7 @@ def test_identify_ends_with_a_verdict_and_draws_its_evidence():
 def test_the_step_responses_range_holds_the_truth_as_often_as_it_says():
     from loopmark.identification.evidence import step_responses
     from loopmark.identification.fit import best_fit
-    from loopmark.identification.record import read_record
+    from loopmark.identification.reading import read_record
     from loopmark.identification.structure import find_structure
     from loopmark.runtime.source import LogOptions
 

@@ -2,7 +2,7 @@
 
 import difflib
 import importlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from types import ModuleType
 
@@ -19,6 +19,12 @@ def suggest(word: str, choices: Iterable[str]) -> str:
         return f"Did you mean {by_case[near[0]]!r}?"
     shown = list(by_case.values())
     return f"The choices are: {', '.join(shown[:30])}{', ...' if len(shown) > 30 else ''}."
+
+
+def listed(items: Sequence[str], most: int = 4) -> str:
+    """As in "a, b and c". Beyond `most`, the last ones are only counted."""
+    items = items if len(items) <= most else [*items[: most - 1], f"{len(items) - most + 1:,} more"]
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 @contextmanager

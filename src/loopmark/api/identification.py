@@ -10,14 +10,18 @@ from loopmark.api.proposal import proposed_tables
 from loopmark.api.shown import Shown, add_columns
 from loopmark.files import PathLike, write_text
 from loopmark.identification.evidence import Steps, step_responses
-from loopmark.identification.fit import Fit
 from loopmark.identification.ranges import Ranges
 from loopmark.identification.record import Record
-from loopmark.identification.validation import Quality
+from loopmark.identification.rehearsal import Rehearsal
+from loopmark.identification.search import Fits
+from loopmark.identification.sense import is_inverse
+from loopmark.identification.terms import Response
 from loopmark.identification.writing import to_toml
 from loopmark.report.errors import error_figures, error_lines
 from loopmark.report.price import in_brief, price
-from loopmark.report.readiness import design_tasks, fit_tasks, verdict_lines
+from loopmark.report.readiness import design_tasks, verdict_lines
+from loopmark.report.rehearsal import rehearsal_figures, rehearsal_lines
+from loopmark.report.responses import controller_lines, response_figures, response_lines
 from loopmark.threads import one_thread
 
 if TYPE_CHECKING:
@@ -52,8 +56,9 @@ class Identification(Shown):
     proposal: Design
     _tables: dict[str, Any]
     _record: Record
-    _fit: Fit
-    _quality: Quality
+    _fits: Fits
+    _responses: list[Response]
+    _rehearsal: Rehearsal | None
     _ranges: Ranges | None = None
 
     @property
@@ -66,14 +71,14 @@ class Identification(Shown):
         return self._to_do(self.design)
 
     def _to_do(self, design: Design) -> tuple[str, ...]:
-        record = self._record
-        return *fit_tasks(self._quality, record.outputs, int(record.valid.sum())), *design_tasks(
-            unwrap(design)
-        )
+        found = self._tables["rehearsal"].get("to_do", ())
+        return tuple(dict.fromkeys([*found, *design_tasks(unwrap(design))]))
 
     def as_dict(self) -> dict[str, Any]:
         shown = {name: value for name, value in vars(self).items() if name != "design" and name[0] != "_"}
         return shown | {
+            "responses": response_figures(self._responses),
+            "rehearsal": rehearsal_figures(self._rehearsal),
             "proposal": price(unwrap(self.proposal)),
             **error_figures(unwrap(self.design)),
             "fit_to_deploy": not self.to_do,
@@ -83,6 +88,8 @@ class Identification(Shown):
     def summary(self) -> list[str]:
         lateness = ", ".join(f"{name} {samples}" for name, samples in self.dead_time.items() if samples)
         lines = [
+            *response_lines(self._responses, self._record),
+            *controller_lines(self._tables["controller"]),
             f"Order {self.order}, {'with' if self.feedthrough else 'no'} feedthrough, "
             f"{f'dead time in samples: {lateness}' if lateness else 'no dead time'}. "
             f"The log is {'closed' if self.closed_loop else 'open'} loop, with dt = {self.design.dt:g} s.",
@@ -95,12 +102,16 @@ class Identification(Shown):
                 "excitation did. The detector does not need it."
             )
         written = self._tables["detector"]["gain_tolerance"]
+        known = f"The plant's gain is known to ±{max(self.gain_tolerance, 0.01):.0%}."
+        if self._record.instruments is None and (self.closed_loop or is_inverse(self._fits, self._record)):
+            known = "With no known excitation, these figures can be far more wrong than their ranges say."
+        tried = self._rehearsal is not None
         return [
             *lines,
-            f"The plant's gain is known to ±{max(self.gain_tolerance, 0.01):.0%}. The model's gain tolerance "
-            f"is ±{written:.0%}.",
+            f"{known} The model's gain tolerance is ±{written:.0%}.",
+            *rehearsal_lines(self._rehearsal, self._record.outputs),
             *(["The log's watermark:", *in_brief(unwrap(self.design))] * (self.design is not self.proposal)),
-            "The proposed watermark:",
+            f"The proposed watermark{', whose figures are predicted from that rehearsal' * tried}:",
             *in_brief(unwrap(self.proposal)),
             *error_lines(unwrap(self.design)),
         ]
@@ -115,7 +126,7 @@ class Identification(Shown):
 
     def columns(self) -> dict[str, Any]:
         """For each held-out sample: each output, its prediction one sample ahead, and the difference."""
-        found, names = self._quality.comparison, self._record.outputs
+        found, names = self._fits.quality.comparison, self._record.outputs
         parts = {"predicted": found.predicted, "residual": found.measured - found.predicted}
         more = {f"{what}_{name}": each[:, i] for what, each in parts.items() for i, name in enumerate(names)}
         return add_columns(dict(zip(names, found.measured.T, strict=True)), {"sample": found.samples}, more)
@@ -123,15 +134,15 @@ class Identification(Shown):
     @cached_property
     def _steps(self) -> Steps:
         with one_thread():
-            return step_responses(self._fit, self._record)
+            return step_responses(self._fits.final, self._fits.others, self._record)
 
     def _draw(self, sheet: "Sheet") -> None:
         from loopmark.report.plots import balance, models
 
         plant = unwrap(self.design).plant
-        models.predictions(sheet, plant, self._quality.comparison)
+        models.predictions(sheet, plant, self._fits.quality.comparison)
         models.step_responses(sheet, plant, self._steps)
-        models.residuals(sheet, plant, self._quality.comparison)
+        models.residuals(sheet, plant, self._fits.quality.comparison)
         if self._ranges:
             balance.against_ranges(sheet, unwrap(self.design), self._ranges)
 
@@ -143,7 +154,7 @@ class Identification(Shown):
             "summary": self.summary(),
             "notes": self.notes,
         }
-        evidence = self._quality.comparison, self._steps, self._ranges
+        evidence = self._fits.quality.comparison, self._steps, self._ranges
         write_fit_report(path, unwrap(design), *evidence, self._to_do(design), **words)
 
     def __repr__(self) -> str:

@@ -8,16 +8,11 @@ import numpy as np
 
 from loopmark import progress
 from loopmark.api.design import Design, build, unwrap
-from loopmark.watermark.shape import Watermark
+from loopmark.identification.tables import table_of
 
 _WANTED_DELAY = 300  # samples, where the log has no watermark to match
 _LARGEST = 0.8**2  # of the inputs' own variance, then
 _SIZES = 15  # that are tried, each with √2 times less variance than the last
-
-
-def table_of(watermark: Watermark) -> dict[str, Any]:
-    """It gives the filter itself, so that later edits of the model leave the keyed watermark as it is."""
-    return {"covariance": watermark.covariance} | ({"filter": watermark.filter} if watermark.order else {})
 
 
 def propose(tables: Mapping[str, Any], logged: Design, fit: bool) -> Design:

@@ -23,6 +23,17 @@ def identify(
     measured_inputs: Annotated[
         str | None, Option(help="Those of the inputs that the controller does not command.")
     ] = None,
+    setpoint: Annotated[
+        str | None,
+        Option(help="The set-point columns of a loop that was in automatic. The fit then relies on them."),
+    ] = None,
+    wrap: Annotated[
+        list[str] | None,
+        Option(
+            metavar="OUTPUT=LOW,HIGH",
+            help="An angle that wraps round, as in heading=0,360. Default: those seen to. Repeatable.",
+        ),
+    ] = None,
     input_min: Annotated[
         str | None, Option(help="The actuators' lower limits: one, or one for each input.")
     ] = None,
@@ -61,7 +72,7 @@ def identify(
     good: options.Good = None,
     as_json: options.Json = False,
 ) -> None:
-    """Fit a model to a log, open or closed loop, and write its model file."""
+    """Fit a model to a log, open or closed loop, rehearse it, and write its model file."""
     from loopmark.api.identify import identify as fit
     from loopmark.report.readiness import verdict_lines
 
@@ -77,6 +88,11 @@ def identify(
         dt=dt,
         order=order,
         measured_inputs=options.names(measured_inputs) or [],
+        setpoint=options.names(setpoint) or [],
+        output_wrap={
+            name: options.numbers(f"--wrap {name}", text) if text else []
+            for name, text in options.pairs("--wrap", wrap).items()
+        },
         input_min=None if input_min is None else options.numbers("--input-min", input_min),
         input_max=None if input_max is None else options.numbers("--input-max", input_max),
         drift=drift,

@@ -13,13 +13,13 @@ from loopmark.design.effect import Effect, loop_effect, own_effect
 from loopmark.design.error_bound import ErrorBound, error_bound
 from loopmark.design.gains import kalman_predictor
 from loopmark.design.recovery.fallback import Fallback
-from loopmark.detection.detector import DEFAULT, Detector, baseline_detector, default_detector
+from loopmark.detection.detector import DEFAULT, Detector, baseline_detector, default_detector, retimed
 from loopmark.detection.life.test import LifeTest
 from loopmark.detection.residuals.channel import Channel, whole_channel
 from loopmark.detection.test import Options
 from loopmark.errors import LoopmarkError
 from loopmark.model.loads import with_bounded_loads
-from loopmark.model.model import Model, Plant
+from loopmark.model.model import Model, Plant, Rehearsed
 from loopmark.model.riccati import Predictor
 from loopmark.threads import one_thread
 from loopmark.watermark.keys import KeyLike, as_key, as_nonce
@@ -97,7 +97,9 @@ class CompiledDesign:
 
     @property
     def expected_delay(self) -> dict[str, float]:
-        return dict(zip(self.outputs, twin_delays(self.detector()), strict=True))
+        return dict(
+            zip(self.outputs, (self._delay_factors * twin_delays(self.detector())).tolist(), strict=True)
+        )
 
     @property
     def replay_delay(self) -> dict[str, float]:
@@ -112,7 +114,21 @@ class CompiledDesign:
     def _replay_delays(self) -> Array:
         controller, passed = self.controller(stand_in=False), np.array([1.0, 0.5])
         with one_thread():
-            return replay_delays(self.detector(), controller, self.kalman, passed)
+            return self._delay_factors[:, None] * replay_delays(
+                self.detector(), controller, self.kalman, passed
+            )
+
+    @property
+    def _delay_factors(self) -> Array:
+        return np.array([self.model.delay_factor(i) for i in range(len(self.outputs))])
+
+    def retimed(self, rehearsed: Rehearsed) -> "CompiledDesign":
+        """With the times that a rehearsal measured. It is much quicker than compiling that model anew."""
+        if all(factor == 1 for factor in (*rehearsed.proof_factor, *rehearsed.delay_factor)):
+            return self
+        other = replace(self, model=replace(self.model, rehearsed=rehearsed))
+        other._detectors[DEFAULT, Options()] = retimed(self.detector(), other.model)
+        return other
 
     def controller(self, stand_in: bool) -> Array:
         """[A B; C D] from the outputs and the watermark to the commands.

@@ -1,10 +1,11 @@
 """A detector: the channels to run and the tests to run on them, chosen by name."""
 
+import copy
 import importlib
 import inspect
 import pkgutil
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from operator import call
 
@@ -96,14 +97,22 @@ def default_detector(
     )
     bank = FilterBank(model.plant, watermark, tuple(channels), tracked, root.shape[1])
     life = design_life(model, bank, echoes, *controller)
-    lags = [life.usual_lag(i) for i in range(len(model.plant.C))]
     tests = (
-        SpoofedTest(bank, tuple(hypotheses), model.gain_tolerance, lags),
+        SpoofedTest(bank, tuple(hypotheses), model.gain_tolerance, life.usual_lags),
         AnomalyTest(bank, controller[0], interval / (1 - SPOOFED_SHARE), model.max_silence),
     )
     return Detector(
         DEFAULT, bank, tests, model.max_silence, life, BalanceTest(model) if model.plant.loads else None
     )
+
+
+def retimed(detector: Detector, model: Model) -> Detector:
+    """The default detector of a model that differs from its own in `rehearsed` alone."""
+    spoofed, *others = detector.tests
+    assert detector.life and isinstance(spoofed, SpoofedTest)
+    life, spoofed = replace(detector.life, model=model), copy.copy(spoofed)
+    spoofed.lags = life.usual_lags
+    return replace(detector, tests=(spoofed, *others), life=life)
 
 
 def _reaches(channels: Sequence[Channel], channel: int, actuator: int) -> bool:

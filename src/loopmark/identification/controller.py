@@ -1,53 +1,91 @@
-"""The user's controller, as a closed-loop log shows it. It only makes proofs of life come sooner."""
+"""The user's controller, as a closed-loop log shows it: PIDs if it is those, or else any linear law."""
+
+from typing import Any
 
 import numpy as np
 
 from loopmark.arrays import Array
+from loopmark.identification.glitches import Mask
+from loopmark.identification.pid import Pid, fit_pid
 from loopmark.identification.record import Record
-from loopmark.identification.regression import lagged, regress
+from loopmark.identification.regression import lagged, robust_fit
 
 _ORDERS = (1, 2, 3, 4)  # a PI controller needs 1, and a filtered PID 2
 _MOST_STATES = 100
-_UNEXPLAINED = 0.1  # of the command's usual change. With more, no linear controller made it
-_OUTLIER = 5.0  # typical errors. Steps of the set-point and saturation lie beyond this
+# Typical errors, as shares of the command's usual move and beyond its rounding. With more than the first, a
+# law with more freedom than a PID is tried. With more than the second, no linear controller made it.
+_EXACT, _UNEXPLAINED = 0.02, 0.1
 
 
-def controller_tables(record: Record, actuators: list[int], feedthrough: bool) -> dict[str, Array]:
-    """A, B, C and D from the outputs to the commands before the watermark, or nothing if none fits."""
-    if record.e is None:
+def controller_table(record: Record, feedthrough: bool) -> dict[str, Any]:
+    """The keys of [controller] that describe it, or none if nothing fits."""
+    commands = (record.u if record.e is None else record.u - record.e)[:, record.actuators]
+    logged = record.logged[:, len(record.outputs) :][:, record.actuators]
+    free = (logged > record.input_min[record.actuators]) & (logged < record.input_max[record.actuators])
+    rows = record.valid & record.automatic & free.all(axis=1)
+    others = np.delete(record.u, record.actuators, axis=1)
+    others = others if record.setpoints is None else np.hstack([others, record.setpoints])
+    pids = [] if feedthrough else _pids(record, commands, others, rows)
+    worst = max((pid.error - 1.5 * pid.rounding for _, _, pid in pids), default=np.inf)
+    if worst >= _EXACT and (law := _linear_law(record, commands, others, rows, feedthrough)):
+        return law
+    if worst >= _UNEXPLAINED:
         return {}
-    # In changes from sample to sample, a step of the set-point is one outlier and not a lasting offset.
-    signals = (record.u - record.e)[:, actuators], record.y
-    commands, outputs = (np.diff(signal, axis=0, prepend=signal[:1]) for signal in signals)
-    usual = np.maximum(np.median(np.abs(commands), axis=0), 1e-12)
-    for order in _ORDERS:
-        if order * (len(actuators) + len(record.outputs)) > _MOST_STATES:
+    return {
+        "pid": [
+            {"input": record.inputs[j], "output": record.outputs[i]}
+            | pid.table(record.input_scale[j] / record.output_scale[i], record.dt)
+            for j, i, pid in pids
+        ]
+    }
+
+
+def _pids(record: Record, commands: Array, others: Array, rows: Mask) -> list[tuple[int, int, Pid]]:
+    """Each input that moves by more than its watermark, with its output and its PID. Or none at all."""
+    m, q, steps, found = len(record.outputs), len(record.inputs), record.steps, []
+    moves = np.diff(record.y, axis=0)[rows[1:] & rows[:-1]]
+    for j, command in zip(record.actuators, commands.T, strict=True):
+        step, own = np.hypot(steps[m + j], steps[m + q + j]), np.diff(command)[rows[1:] & rows[:-1]]
+        if np.mean(np.abs(own) > 1.5 * step + 1e-9) < 0.02:
+            continue
+        together = np.abs(np.sign(own) @ np.sign(moves))
+        i = int(together.argmax())
+        if not (pid := fit_pid(command, record.y[:, i], others, rows, (step, steps[i]))):
+            return []
+        found.append((j, i, pid))
+        if pid.error - 1.5 * pid.rounding >= _UNEXPLAINED:
             break
-        past = lagged(np.hstack([commands, outputs]), range(1, order + 1))
-        regressors = np.column_stack([past, outputs * (not feedthrough)])
-        rows = record.valid & (np.arange(len(past)) > order)
-        weights, errors = _robust_fit(regressors[rows], commands[rows] / usual)
+    return found
+
+
+def _linear_law(
+    record: Record, commands: Array, others: Array, rows: Mask, feedthrough: bool
+) -> dict[str, Array]:
+    """A, B, C and D from the outputs to the commands before the watermark."""
+    # In changes from sample to sample, a step of the set-point is one outlier and not a lasting offset.
+    commands, outputs, others = (
+        np.diff(signal, axis=0, prepend=signal[:1]) for signal in (commands, record.y, others)
+    )
+    usual = np.maximum(np.median(np.abs(commands[rows]), axis=0), 1e-12) if rows.any() else 1.0
+    for order in _ORDERS:
+        own = np.column_stack(
+            [lagged(np.hstack([commands, outputs]), range(1, order + 1)), outputs * (not feedthrough)]
+        )
+        kept = rows & (np.arange(len(rows)) > order)
+        if own.shape[1] - outputs.shape[1] > _MOST_STATES or kept.sum() < 10 * own.shape[1]:
+            break
+        regressors = np.hstack([own, lagged(others, range(order + 1))])
+        weights, errors = robust_fit(regressors[kept], commands[kept] / usual)
         if errors.max() < _UNEXPLAINED:
-            return _state_space(record, actuators, (weights * usual).T)
+            return _state_space(record, (weights[: own.shape[1]] * usual).T)
     return {}
 
 
-def _robust_fit(regressors: Array, targets: Array) -> tuple[Array, Array]:
-    """The weights, and each target's median error."""
-    kept = np.ones(len(targets), dtype=bool)
-    for _ in range(8):
-        weights = regress(regressors[kept], targets[kept])
-        errors = np.abs(targets - regressors @ weights)
-        typical = np.median(errors, axis=0)
-        kept = (errors <= _OUTLIER * typical + 1e-9).all(axis=1)
-    return weights, typical
-
-
-def _state_space(record: Record, actuators: list[int], weights: Array) -> dict[str, Array]:
+def _state_space(record: Record, weights: Array) -> dict[str, Array]:
     """The states are the past commands and outputs, in the record's scales."""
-    q, m = len(actuators), len(record.outputs)
+    q, m = len(record.actuators), len(record.outputs)
     C, D = np.split(weights, [-m], axis=1)
     A, B = np.eye(C.shape[1], k=-(q + m)), np.zeros((C.shape[1], m))
     A[:q], B[: q + m] = C, np.vstack([D, np.eye(m)])
-    scale = record.input_scale[actuators, None]
+    scale = record.input_scale[record.actuators, None]
     return {"A": A, "B": B / record.output_scale, "C": scale * C, "D": scale * D / record.output_scale}

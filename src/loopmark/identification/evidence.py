@@ -1,7 +1,9 @@
 """What a fit looks like against its log, in the log's own units."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,34 +37,45 @@ class Steps:
     margin: Array
 
 
-def leave_outs(fit: Fit, record: Record, iterations: int = 25) -> list[Fit]:
-    """Refits that each leave a stretch of the log out."""
+def each_left_out(record: Record, fit_to: Callable[[NDArray[np.bool_]], Fit]) -> list[Fit]:
+    """The fits to the valid rows without each stretch of the log in turn."""
     blocks = np.cumsum(record.valid) * _BLOCKS // (record.valid.sum() + 1)
+    return design_each(
+        "Finding the uncertainty",
+        lambda block: fit_to(record.valid & (blocks != block)),
+        range(_BLOCKS),
+        record.y.size // 100,
+    )
 
-    def without(block: int) -> Fit:
-        return refit(replace(record, valid=record.valid & (blocks != block)), fit, iterations)
 
-    return design_each("Finding the uncertainty", without, range(_BLOCKS), record.y.size // 100)
+def leave_outs(fit: Fit, record: Record, iterations: int) -> list[Fit]:
+    return each_left_out(record, lambda valid: refit(replace(record, valid=valid), fit, iterations))
 
 
-def step_responses(fit: Fit, record: Record) -> Steps:
-    """The range is the jackknife's, over `leave_outs`.
+def jackknife(values: Any) -> Array:
+    """Half the width of a figure's 95% range, from its values in `leave_outs`."""
+    return stdtrit(len(values) - 1, 0.975) * np.sqrt(len(values) - 1) * np.std(values, axis=0)
+
+
+def plant_of(fit: Fit) -> tuple[Array, Array, Array, Array]:
+    """A, B, C and D without the dead times, in the record's scales."""
+    model, inputs = fit.model, len(fit.dead_time)
+    gain = model.G[:, model.y_columns]
+    return model.F + gain @ model.C, (model.G + gain @ model.H)[:, :inputs], model.C, model.H[:, :inputs]
+
+
+def step_responses(fit: Fit, others: Sequence[Fit], record: Record) -> Steps:
+    """The range is the jackknife's, over `others`, which each leave a stretch of the log out.
 
     It needs no belief in the noise model. It takes the order and the dead times as given.
     """
-    model, inputs = fit.model, len(record.inputs)
-    radius = spectral_radius(model.F + model.G[:, inputs:-1] @ model.C)
+    radius = spectral_radius(plant_of(fit)[0])
     settling = 4 / -math.log(min(max(radius, 0.1), 1 - 1e-9))
     length = max(fit.dead_time) + int(max(min(settling, _LONGEST, len(record.y) / 10), _SHORTEST))
-    others = [_step(each, record, length) for each in leave_outs(fit, record)]
-    margin = stdtrit(_BLOCKS - 1, 0.975) * np.sqrt(_BLOCKS - 1) * np.std(others, axis=0)
-    return Steps(_step(fit, record, length), margin)
+    return Steps(_step(fit, record, length), jackknife([_step(each, record, length) for each in others]))
 
 
 def _step(fit: Fit, record: Record, length: int) -> Array:
-    model, inputs = fit.model, len(record.inputs)
-    gain = model.G[:, inputs:-1]
-    B, D = (model.G + gain @ model.H)[:, :inputs], model.H[:, :inputs]
-    pulses = impulse_response(model.F + gain @ model.C, B, model.C, D, length)
+    pulses = impulse_response(*plant_of(fit), length)
     late = [np.pad(pulses[:, :, j], ((lag, length), (0, 0)))[:length] for j, lag in enumerate(fit.dead_time)]
     return np.cumsum(np.stack(late, axis=2), axis=0) * record.output_scale[:, None] / record.input_scale

@@ -8,7 +8,7 @@ from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.identification.glitches import Mask, resolution
 from loopmark.identification.record import Record
-from loopmark.identification.regression import LONGEST_DEAD_TIME, unexplained
+from loopmark.identification.regression import LONGEST_DEAD_TIME, regress, unexplained
 
 EXPERIMENT = (
     "Run this experiment: with the controller on, add independent white noise (or a random binary signal) to "
@@ -16,13 +16,15 @@ EXPERIMENT = (
     "that noise as e_<input>."
 )
 _WHITE = 0.93  # the share of a white signal that a long regression leaves, at least
+_ALIKE = 0.9  # the correlation of a signal with itself a period later
 _LINES, _WIDTH = 7, 4  # sinusoids that count as a few; and the bins to each side that one takes
 
 
 def check_excitation(
-    record: Record, rows: Mask, unforeseen: Array, surprise_u: Array, surprise_y: Array
-) -> None:
-    """`unforeseen` is what the inputs' own past leaves of them. A surprise is what all the past leaves."""
+    record: Record, rows: Mask, past_u: Array, past_y: Array, surprise_u: Array, surprise_y: Array
+) -> list[bool]:
+    """Whether each input is plainly an experiment. A surprise is what all the past leaves of a signal."""
+    unforeseen, experiments = unexplained(past_u, record.u[rows]), []
     for name, column in zip(record.outputs, record.y.T, strict=True):
         if not np.ptp(column):
             raise LoopmarkError(
@@ -34,8 +36,11 @@ def check_excitation(
         u = record.u[:, j]
         # Steps of the set-point can dwarf the watermark's many moves.
         moves = max(_moves(unforeseen[:, j]), 0.0 if record.e is None else _moves(np.diff(record.e[:, j])))
-        if _is_experiment(record, j, rows, surprise_u, surprise_y):
+        experiments.append(_is_experiment(record, j, rows, surprise_u, surprise_y))
+        if experiments[j]:
             free[:, j] = surprise_u[:, j]
+        share = np.std(free[:, j]) / (np.std(unforeseen[:, j]) + 1e-300)
+        doubted = share < 0.7 and not experiments[j] and record.instruments is None
         own = unexplained(np.delete(free, j, axis=1), free[:, [j]])
         faults = (
             (not np.ptp(u), "never changes"),
@@ -43,7 +48,8 @@ def check_excitation(
             (moves < 2.5, "moves only once or twice"),
             (_is_tonal(u, record.y), regular),
             (
-                np.std(free[:, j]) < 1e-3 * np.std(unforeseen[:, j]),
+                share < 1e-3
+                or (doubted and np.var(free[:, j]) < 2 * _rounding(record, j, rows, past_u, past_y)),
                 "is set by feedback alone, so a fit would find the controller and not the plant (a "
                 "simulation with feedthrough and no noise looks the same: give it some)",
             ),
@@ -54,6 +60,26 @@ def check_excitation(
                 raise LoopmarkError(
                     f"{record.source} has too little excitation: the input {name} {words}. {EXPERIMENT}"
                 )
+    return experiments
+
+
+def _rounding(record: Record, j: int, rows: Mask, past_u: Array, past_y: Array) -> float:
+    """The variance that the log's last digits add to what the readings and the past leave of input j."""
+    (m, q), lags = (record.y.shape[1], record.u.shape[1]), past_u.shape[1] // record.u.shape[1]
+    regressors = np.hstack([past_u, past_y, record.y[rows]])
+    weights = regress(regressors - regressors.mean(axis=0), record.u[rows, j])
+    of_y, of_u = np.split(record.steps[: m + q], [m])
+    steps = np.append(np.tile(of_u, lags), np.tile(of_y, lags + 1))
+    return float(np.sum((weights * steps) ** 2) + of_u[j] ** 2) / 12
+
+
+def period(signal: Array, longest: int) -> int | None:
+    """The samples after which a signal's moves come again, as they are or upside down."""
+    moves = np.diff(signal)
+    power = np.fft.irfft(np.abs(np.fft.rfft(moves, 2 * len(moves))) ** 2)[: min(longest, len(moves) // 2) + 1]
+    alike = np.abs(power) / (len(moves) - np.arange(len(power))) * len(moves) > _ALIKE * power[0]
+    later = alike & (np.cumsum(~alike) > 0)  # a smooth signal is like itself at first
+    return int(later.argmax()) if later.any() else None
 
 
 def _moves(changes: Array) -> float:
@@ -62,7 +88,7 @@ def _moves(changes: Array) -> float:
 
 def _is_experiment(record: Record, j: int, rows: Mask, surprise_u: Array, surprise_y: Array) -> bool:
     """Outputs without noise give the input away through feedthrough, as they do under feedback alone. But no
-    controller turns outputs that have a memory into an input that is white, binary or the watermark."""
+    controller turns outputs that have a memory into an input that is white, stepped or the watermark."""
     u = record.u[rows, j]
     if (
         record.e is not None
@@ -71,7 +97,8 @@ def _is_experiment(record: Record, j: int, rows: Mask, surprise_u: Array, surpri
         return True
     white = np.var(surprise_u[:, j]) > _WHITE * np.var(u)
     remembered = (np.var(surprise_y, axis=0) < _WHITE**2 * np.var(record.y[rows], axis=0)).any()
-    return bool(remembered and (white or 10 * len(np.unique(u)) < len(np.unique(record.y[rows]))))
+    held = 5 * np.mean(np.diff(u) != 0) < np.mean(np.diff(record.y[rows], axis=0) != 0)
+    return bool(remembered and (white or held or 10 * len(np.unique(u)) < len(np.unique(record.y[rows]))))
 
 
 def _is_tonal(u: Array, y: Array) -> bool:

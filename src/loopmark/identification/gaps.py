@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.sparse.linalg import splu
+from scipy.special import log_ndtr, ndtri_exp
 
 from loopmark.arrays import Array, true_runs
 from loopmark.identification.glitches import Mask, resolution, spread
@@ -42,12 +43,22 @@ def long_gaps(missing: Mask) -> Mask:
     return found
 
 
-def completed(z: Array, outputs: int, e: Array | None) -> tuple[Array, Mask]:
-    """`z` is [y; u] in units of its spread, with NaN in its gaps. Returns it whole, and the spikes."""
+def hold(signals: Array) -> None:
+    """The last value says nothing of the future, so regressions on it stay sound."""
+    for column in signals.T:
+        there = np.flatnonzero(~np.isnan(column))
+        column[:] = column[there[np.maximum(np.searchsorted(there, np.arange(len(column)), "right") - 1, 0)]]
+
+
+def completed(z: Array, limits: Array, outputs: int, e: Array | None) -> tuple[Array, Mask]:
+    """`z` is [y; u] in units of its spread about its mean, with NaN in its gaps. Returns it whole, and the
+    spikes. Where `limits` has a number, the value that is missing lies further out than that."""
     missing, spikes, random = np.isnan(z), np.zeros(z.shape, dtype=bool), np.random.default_rng(0)
     z, steps = z.copy(), np.array([resolution(column[~np.isnan(column)]) for column in z.T[:outputs]])
     for column, holes in zip(z.T, missing.T, strict=True):
         column[holes] = np.interp(np.flatnonzero(holes), np.flatnonzero(~holes), column[~holes])
+    cut = ~np.isnan(limits)
+    z[cut] = limits[cut]
     skipped = np.convolve(long_gaps(missing), np.ones(_MEMORY + 1))[: len(z)] > 0
     skipped[:_MEMORY] = True
     memory = min(_MEMORY, int((~skipped & ~missing.all(axis=1)).sum()) // (20 * z.shape[1]))
@@ -69,7 +80,11 @@ def completed(z: Array, outputs: int, e: Array | None) -> tuple[Array, Mask]:
         if turn >= draws and not new.any():
             break
         spikes |= new
-        _draw(z, unknown | spikes, law, ~skipped, random)
+        _draw(z, (unknown | spikes) & ~cut, law, ~skipped, random)
+        if (unknown & cut).any():
+            _draw_beyond(
+                z, unknown & cut, limits, _fit(z, outputs, e, memory, late, ~skipped), ~skipped, random
+            )
     return z, spikes
 
 
@@ -135,14 +150,44 @@ def _spikes(law: _Law, outputs: int, steps: Array) -> Mask:
     return np.pad((size > _SPIKE) & (size == top[:, None]), ((0, 0), (0, law.taps.shape[1] - outputs)))
 
 
-def _draw(z: Array, unknown: Mask, law: _Law, rows: Mask, random: np.random.Generator) -> None:
-    """Least squares on residuals with fresh noise added gives a draw from the conditional law."""
+def _effects(z: Array, unknown: Mask, law: _Law, rows: Mask) -> sparse.csc_array:
+    """Of each unknown value on the law's residuals."""
     (times, signals), width = np.nonzero(unknown), z.shape[1]
     when = times[:, None, None] + np.array(law.lags)[:, None] + np.zeros(width, dtype=int)
     effects = law.taps[:, :, signals].transpose(2, 0, 1)
     used = (effects != 0) & np.append(rows, False)[np.minimum(when, len(z))]
     places = (when * width + np.arange(width))[used], np.nonzero(used)[0]
-    operator = sparse.csc_array((effects[used], places), shape=(z.size, len(times)))
-    normal = (operator.T @ operator + sparse.eye_array(len(times))).tocsc()
+    return sparse.csc_array((effects[used], places), shape=(z.size, len(times)))
+
+
+def _draw(z: Array, unknown: Mask, law: _Law, rows: Mask, random: np.random.Generator) -> None:
+    """Least squares on residuals with fresh noise added gives a draw from the conditional law."""
+    operator = _effects(z, unknown, law, rows)
+    normal = (operator.T @ operator + sparse.eye_array(operator.shape[1])).tocsc()
     pull = operator.T @ (random.standard_normal(z.size) - law.residuals.ravel())
-    z[times, signals] += splu(normal, permc_spec="NATURAL", diag_pivot_thresh=0.0).solve(pull)
+    z[unknown] += splu(normal, permc_spec="NATURAL", diag_pivot_thresh=0.0).solve(pull)
+
+
+def _draw_beyond(
+    z: Array, unknown: Mask, limits: Array, law: _Law, rows: Mask, random: np.random.Generator
+) -> None:
+    """A sweep of Gibbs's sampler. Values too far apart to share a residual are drawn at once."""
+    operator, residuals, (times, signals) = (
+        _effects(z, unknown, law, rows),
+        law.residuals.ravel().copy(),
+        np.nonzero(unknown),
+    )
+    spreads = 1 / np.sqrt((operator * operator).sum(axis=0) + 1.0)
+    groups = times % (max(law.lags) + 1) * z.shape[1] + signals
+    for group in np.unique(groups):
+        own = np.flatnonzero(groups == group)
+        at, effects, outward = (
+            (times[own], signals[own]),
+            operator[:, own],
+            np.sign(limits[times[own], signals[own]]),
+        )
+        means = z[at] - spreads[own] ** 2 * (effects.T @ residuals)
+        beyond = log_ndtr(outward * (means - limits[at]) / spreads[own]) - random.exponential(size=len(own))
+        drawn = means - outward * spreads[own] * ndtri_exp(beyond)
+        residuals += effects @ (drawn - z[at])
+        z[at] = drawn

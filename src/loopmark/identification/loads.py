@@ -11,10 +11,9 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import stdtrit
 
 from loopmark.arrays import Array, impulse_response, spectral_radius
-from loopmark.identification.evidence import leave_outs
+from loopmark.identification.evidence import jackknife
 from loopmark.identification.fit import Fit
 from loopmark.identification.predictor import Predictor
 from loopmark.identification.record import Record
@@ -41,9 +40,10 @@ class Loads:
     doubt: Array
     time_constant: float
 
-    def tables(self, record: Record, ranges: Array) -> list[dict[str, Any]]:
-        """The [[disturbance]] tables. `ranges` has a row for each load."""
-        q, tables = len(record.inputs), []
+    def tables(self, record: Record, ranges: Array, usual: Array | None = None) -> list[dict[str, Any]]:
+        """The [[disturbance]] tables. `ranges` and `usual` have a row for each load."""
+        q = len(record.inputs)
+        tables: list[dict[str, Any]] = []
         shares = self.doubt[:, q:] / np.maximum(np.abs(self.weights[:, q:]), 1e-300)
         for signal, variance, ends, share in zip(self.signals, self.variances, ranges, shares, strict=True):
             entry = (
@@ -57,6 +57,7 @@ class Loads:
                     "kind": "drift",
                     **entry,
                     "range": ends,
+                    **({} if usual is None else {"usual": usual[len(tables)]}),
                     "variance": variance,
                     "gain_uncertainty": uncertainty,
                 }
@@ -64,8 +65,13 @@ class Loads:
         return tables
 
 
-def find_loads(fit: Fit, record: Record, noise: Array, actuators: Sequence[int]) -> Loads:
-    """`noise` is the residual's covariance. Earlier `actuators` have the first claim to a load."""
+def find_loads(
+    fit: Fit, others: Sequence[Fit], record: Record, noise: Array, actuators: Sequence[int]
+) -> Loads:
+    """`others` each leave a stretch of the log out, and `noise` is the residual's covariance.
+
+    Earlier `actuators` have the first claim to a load.
+    """
     model, q = fit.model, len(record.inputs)
     white = np.linalg.inv(np.linalg.cholesky(noise)) * record.output_scale
     memory = _memory(model, white, q)
@@ -81,8 +87,7 @@ def find_loads(fit: Fit, record: Record, noise: Array, actuators: Sequence[int])
         signs = np.where(np.array(signals) < q, -1.0, 1.0)[:, None]  # a load does what the command did not
         return signs * np.linalg.lstsq(lasting[:, signals], lasting)[0] * scales[signals, None] / scales
 
-    others = [weights(each.model) for each in leave_outs(fit, record, iterations=2)]
-    doubt = stdtrit(len(others) - 1, 0.975) * np.sqrt(len(others) - 1) * np.std(others, axis=0)
+    doubt = jackknife([weights(each.model) for each in others])
     slowest = min(spectral_radius(model.F + model.G[:, model.y_columns] @ model.C), 1 - 1 / memory)
     lag = round(max(1 / (1 - slowest), _SOONEST))
     return Loads(signals, (variances * scales**2)[signals], weights(model), doubt, lag)

@@ -29,10 +29,15 @@ class Logged:
     notes: list[str]
 
 
-def logged_watermark(record: Record, commanded: NDArray[np.bool_]) -> Logged:
+def logged_watermark(record: Record, feedback: bool) -> Logged:
+    """`feedback` says that the inputs may be a controller's commands."""
+    commanded = np.isin(range(len(record.inputs)), record.actuators)
     signal = (record.u if record.e is None else record.e) * record.input_scale * commanded
-    valid = signal[record.valid]
+    used = record.valid & (record.automatic | (record.e is None))
+    valid = signal[used if used.any() else record.valid]
     white = Watermark.white(_covariance(valid))
+    if feedback and record.e is None:  # a forger could steer a controller's commands
+        return Logged(white, False, [])
     what = "The inputs are" if record.e is None else "The watermark is"
     correlation, lag, j = audit.colour(valid)
     if abs(correlation) < _WHITE:
@@ -41,9 +46,7 @@ def logged_watermark(record: Record, commanded: NDArray[np.bool_]) -> Logged:
         ]
         doubts = audit.doubts(valid, valid, white, record.inputs)
         return Logged(white, True, taken if record.e is None else list(doubts.values()))
-    rows = (
-        np.convolve(record.valid & audit.is_on(signal), np.ones(MOST_ORDER + 1))[: len(signal)] > MOST_ORDER
-    )
+    rows = np.convolve(used & audit.is_on(signal), np.ones(MOST_ORDER + 1))[: len(signal)] > MOST_ORDER
     filter = _whitening_filter(signal, rows)
     filtered = Watermark(white.covariance, filter)
     fresh = filtered.innovations(signal)[rows]

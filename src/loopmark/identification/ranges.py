@@ -32,9 +32,13 @@ Words = dict[int, tuple[float, float]]
 
 @dataclass(frozen=True, eq=False)
 class Ranges:
-    """`ends` is [load, end]. `survey` is of the history, or else of the log."""
+    """`ends` is [load, end], and so is `usual`, which is as far as the loads went in the log itself.
+
+    `survey` is of the history, or else of the log.
+    """
 
     ends: Array
+    usual: Array
     survey: Survey
     history: History | None
     notes: list[str]
@@ -100,7 +104,9 @@ def set_ranges(
         ]
     least = test.estimator.spread[: len(ends)] / 2
     ends = _union(ends, ends.mean(axis=1, keepdims=True) + np.outer(least * ~told, (-1, 1)))
-    return Ranges(np.array([_rounded(*each) for each in ends]), survey, found, notes)
+    usual = shown + np.outer(least / 10, (-1, 1))
+    ends, usual = (np.array([_rounded(*each) for each in rows]) for rows in (ends, usual))
+    return Ranges(ends, usual, survey, found, notes)
 
 
 def _guesses(record: Record, tables: dict[str, Any]) -> Array:

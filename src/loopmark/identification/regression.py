@@ -8,6 +8,7 @@ from loopmark.arrays import Array
 
 LONGEST_DEAD_TIME = 200  # samples
 _RIDGE = 1e-13
+_OUTLIER = 5.0  # typical errors
 
 
 def shifted(signal: Array, lag: int) -> Array:
@@ -24,6 +25,19 @@ def lagged(signals: Array, lags: Iterable[int]) -> Array:
 def regress(regressors: Array, targets: Array, ridge: float = _RIDGE) -> Array:
     """The coefficients, with just enough ridge to bear regressors that depend on each other."""
     return np.linalg.solve(_gram(regressors, ridge), regressors.T @ targets)
+
+
+def robust_fit(regressors: Array, targets: Array) -> tuple[Array, Array]:
+    """The weights without the rows that stand out, and each target's median error."""
+    kept = np.ones(len(targets), dtype=bool)
+    for _ in range(8):
+        weights = regress(regressors[kept], targets[kept])
+        errors = np.abs(targets - regressors @ weights)
+        typical = np.median(errors, axis=0)
+        before, kept = kept, (errors <= _OUTLIER * typical + 1e-9).all(axis=1)
+        if np.mean(before != kept) < 1e-3 or not kept.any():
+            break
+    return weights, typical
 
 
 def _gram(regressors: Array, ridge: float = _RIDGE) -> Array:

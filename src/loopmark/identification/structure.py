@@ -8,7 +8,7 @@ from scipy.special import chdtri
 from loopmark import progress
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
-from loopmark.identification.excitation import EXPERIMENT, check_excitation
+from loopmark.identification.excitation import EXPERIMENT, check_excitation, period
 from loopmark.identification.glitches import spread
 from loopmark.identification.record import Record
 from loopmark.identification.regression import (
@@ -31,6 +31,8 @@ class Structure:
     direct: tuple[int, ...]  # the inputs with feedthrough
     known_feedthrough: Array | None  # from the watermark, where feedback would bias a plain fit
     dead_time: tuple[int, ...]  # samples by which each input is late, beyond the usual one
+    experiment: bool = False  # the inputs are plainly not a controller's answer to the outputs
+    periods: tuple[int | None, ...] = ()  # the samples after which each input's excitation repeats
 
 
 def find_structure(record: Record) -> Structure:
@@ -49,19 +51,27 @@ def find_structure(record: Record) -> Structure:
     past_u, past_y = (lagged(signal, range(1, min(memory, 15) + 1))[rows] for signal in (u, y))
     past = np.hstack([past_u, past_y])
     surprise_u, surprise_y = unexplained(past, u[rows]), unexplained(past, y[rows])
-    check_excitation(record, rows, unexplained(past_u, u[rows]), surprise_u, surprise_y)
+    experiments = check_excitation(record, rows, past_u, past_y, surprise_u, surprise_y)
     alone = record.e is not None and np.std(unexplained(record.e[rows], u[rows])) < 1e-6
-    feedback = not alone and _has_feedback(past_u, past_y, u[rows])
+    feedback = not alone and (record.setpoints is not None or _has_feedback(past_u, past_y, u[rows]))
     known: Array | None = None
     direct: tuple[int, ...] = ()
     if record.e is not None and not alone and (feedback or record.e.any(axis=0).all()):
         known, direct = _feedthrough(record.e[rows], surprise_u, surprise_y)
     elif not feedback:
         direct = _feedthrough(surprise_u, surprise_u, surprise_y)[1]
+        # A command can hold all that the readings' past has to say, so that no feedback shows there. The two
+        # then move together within a sample, which only an experiment can show to be the plant's doing.
+        if not alone and any(j in record.actuators and not experiments[j] for j in direct):
+            feedback, direct = True, ()
     found, inputs = {}, range(u.shape[1])
+    periods = tuple(
+        period(u[:, j] if record.e is None or not record.e[:, j].any() else record.e[:, j], len(u))
+        for j in inputs
+    )
     # Two at a time, since each takes a matrix many times the size of the log.
     for j, answer in on_threads(
-        lambda j: _dead_time(record, j, memory, direct), inputs, min(usable_cores(), 2)
+        lambda j: find_dead_time(record, j, memory, direct, periods[j]), inputs, min(usable_cores(), 2)
     ):
         found[j] = answer
         progress.tell("Looking for dead time", len(found) / len(inputs))
@@ -76,7 +86,8 @@ def find_structure(record: Record) -> Structure:
             f"{record.source} has too little excitation: no output shows any effect of the inputs. "
             f"{EXPERIMENT}"
         )
-    return Structure(memory, feedback, direct, known, dead_time)
+    experiment = not feedback and all(experiments[j] for j in record.actuators)
+    return Structure(memory, feedback, direct, known, dead_time, experiment, periods)
 
 
 def _has_feedback(past_u: Array, past_y: Array, u: Array) -> bool:
@@ -112,12 +123,18 @@ def _feedthrough(instruments: Array, u: Array, y: Array) -> tuple[Array, tuple[i
     return D, tuple(marked[clear].tolist())
 
 
-def _dead_time(record: Record, j: int, memory: int, direct: tuple[int, ...]) -> tuple[int, bool]:
-    """The most early lags of input j that a regression can do without, and whether it has any effect."""
+def find_dead_time(
+    record: Record, j: int, memory: int, direct: tuple[int, ...], period: int | None
+) -> tuple[int, bool]:
+    """The most early lags of input j that a regression can do without, and whether it has any effect.
+
+    Lags that are a `period` apart are the same to it, so only the first of them is tried.
+    """
     if j in direct:
         return 0, True
     u, y = record.u, record.y
     longest = min(LONGEST_DEAD_TIME, int(record.valid.sum()) // 10) + 5
+    longest = longest if period is None else min(longest, max(period - 1, 1))
     rows = record.valid & (np.arange(len(y)) >= longest)
     others = np.hstack(
         [lagged(np.column_stack([y, np.delete(u, j, axis=1)]), range(1, memory + 1)), u[:, direct]]

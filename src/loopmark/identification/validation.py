@@ -1,5 +1,6 @@
 """How good a fit is, judged on data that it has not seen."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,6 +40,8 @@ def judge(fit: Fit, record: Record, first: int) -> Quality:
     strays = simulated.residuals(signals)[rows] if spectral_radius(simulated.F) < 0.999 else None
     own = [column[known] for column, known in zip(residuals.T, seen.T, strict=True)]
 
+    shares, errors, doubts = _gain_errors(fit, record, rows, residuals)
+
     def in_units(errors: Array, known: NDArray[np.bool_] | bool = True) -> Array:
         values = np.full((len(record.y) - first, len(own)), np.nan)
         values[rows[first:]] = np.where(known, record.y[rows] - errors, np.nan)
@@ -48,7 +51,7 @@ def judge(fit: Fit, record: Record, first: int) -> Quality:
         prediction_fit=1 - np.sqrt(np.mean(residuals**2, axis=0, where=seen)) / spread,
         simulation_fit=None if strays is None else 1 - np.std(strays, axis=0, where=seen) / spread,
         whiteness=np.array(list(map(ljung_box, own))),
-        gain_tolerance=_gain_tolerance(fit, record, rows, residuals),
+        gain_tolerance=float(np.sqrt(shares @ (errors + 2 * doubts) ** 2)),
         comparison=Comparison(
             samples=np.arange(first, len(record.y)),
             measured=in_units(0 * residuals, seen),
@@ -80,12 +83,18 @@ def _correlations(residual: Array) -> Array:
     )
 
 
-def _gain_tolerance(fit: Fit, record: Record, rows: np.ndarray, residuals: Array) -> float:
-    """The gain error that the residuals show, plus two standard errors.
+def gain_error(fit: Fit, record: Record) -> tuple[float, float]:
+    """The error of gain that the whole record shows, and its standard error."""
+    rows = fit.settled(record)
+    shares, *each = _gain_errors(fit, record, rows, fit.model.residuals(fit.signals(record))[rows])
+    return math.sqrt(shares @ each[0] ** 2), math.sqrt(shares @ each[1] ** 2)
 
-    A gain error δ_j adds δ_j times input j's effect to the residual. Where there is a watermark, the
-    part of the input that it explains is the instrument, since feedback ties the rest to the noise.
-    Inputs count by their share of the whole effect, as they do in the watermark test.
+
+def _gain_errors(fit: Fit, record: Record, rows: np.ndarray, residuals: Array) -> tuple[Array, Array, Array]:
+    """Each input's share of the whole effect, the gain error that the residuals show, and its standard error.
+
+    A gain error δ_j adds δ_j times input j's effect to the residual. The part of the input that the watermark
+    explains, or else the set-points, is the instrument, since feedback ties the rest to the noise.
     """
     whiten, weights, _ = tamed(residuals)
 
@@ -98,17 +107,19 @@ def _gain_tolerance(fit: Fit, record: Record, rows: np.ndarray, residuals: Array
     source, marked = record.u, np.arange(record.u.shape[1])
     if record.e is not None:
         marked = np.flatnonzero(record.e.any(axis=0))
-        past = lagged(
-            record.e[:, marked], range(min(len(record.u) // (20 * len(marked)), 200 // len(marked)) + 1)
-        )
-        source = past @ regress(past, record.u)
+        source = _explained(record.u, record.e[:, marked])
+    elif record.setpoints is not None:
+        marked, source = np.array(record.actuators), _explained(record.u, record.setpoints)
     effects, instruments = (
         np.column_stack([effect(signal, int(j)) for j in marked]) for signal in (record.u, source)
     )
     white = (residuals @ whiten.T * weights[:, None]).ravel()
     solve = np.linalg.pinv(instruments.T @ effects)
-    error = np.abs(solve @ instruments.T @ white) + 2 * np.sqrt(
-        np.diag(solve @ instruments.T @ instruments @ solve.T)
-    )
+    doubts = np.sqrt(np.abs(np.diag(solve @ instruments.T @ instruments @ solve.T)))
     shares = np.sum(instruments**2, axis=0)
-    return float(np.sqrt(shares @ error**2 / max(shares.sum(), 1e-300)))
+    return shares / max(shares.sum(), 1e-300), np.abs(solve @ instruments.T @ white), doubts
+
+
+def _explained(u: Array, known: Array) -> Array:
+    past = lagged(known, range(min(len(u) // 20, 200) // known.shape[1] + 1))
+    return past @ regress(past, u)

@@ -16,14 +16,18 @@ _COMMENTS = {
     "physical meaning.",
     "noise": "In innovations form: w = L z, so the three covariances belong together. Scale them all or "
     "none.",
-    "controller": "Your own controller stays in charge: u = loop.step(y, command=...). Any A, B, C and D are "
-    "that controller as the log shows it. Delete them if you retune it.",
+    "controller": "Your own controller stays in charge: u = loop.step(y, command=...). Any gains below are "
+    "that controller as the log shows it. Change them if you retune it.",
     "watermark": "A larger covariance catches attacks sooner and disturbs the loop more. `loopmark "
     'design` shows both. shape = "auto", in place of any filter, finds the best spectrum for it.',
     "detector": "gain_tolerance is the error in actuator gain that the false-alarm bound covers. "
     "`loopmark design` shows the limits.",
     "disturbance": "A load. It adds to the input that is named, or to the output that is marked 1, and its "
-    "range is in that signal's units. A reading that no load within its range explains is `implausible`.",
+    "range is in that signal's units. A reading that no load within its range explains is `implausible`. "
+    "Simulations keep it within `usual`, which is as far as it went in the log.",
+    "rehearsal": "What came of trying the model on its log. Each factor says how many times slower than "
+    "predicted a sensor was, and lengthens its stated times. While there is a to_do, it is not fit to "
+    "deploy.",
 }
 
 
@@ -55,11 +59,13 @@ def plant_and_noise(fit: Fit, record: Record) -> tuple[dict[str, Any], dict[str,
         S = model.root @ model.root.T * np.outer(record.output_scale, record.output_scale)
     S = S + 1e-14 * np.diag(record.output_scale**2)
     gain = np.pad(L, ((0, size - n), (0, 0))) / record.output_scale
+    measured = [name for j, name in enumerate(record.inputs) if j not in record.actuators]
     plant = {
         "dt": record.dt,
         "inputs": list(record.inputs),
         "outputs": list(record.outputs),
         **({"units": record.units} if record.units else {}),
+        **({"measured_inputs": measured} if measured else {}),
         "input_offset": record.input_mean + record.input_scale * rest[n:],
         "output_offset": record.output_mean
         + record.output_scale * (nearness[: len(D)] @ rest + model.H[:, -1]),
@@ -82,9 +88,16 @@ def to_toml(tables: Mapping[str, Any], heading: Sequence[str]) -> str:
                 "",
                 *[f"# {_COMMENTS[name]}"] * (index == 0),
                 heading_line,
-                *(f"{key} = {_value(value)}" for key, value in table.items()),
+                *_keys(name, table),
             ]
     return "\n".join(lines) + "\n"
+
+
+def _keys(name: str, table: Mapping[str, Any]) -> list[str]:
+    lines = [f"{key} = {_value(value)}" for key, value in table.items() if key != "pid"]
+    for each in table.get("pid", ()):
+        lines += ["", f"[[{name}.pid]]", *_keys(name, each)]
+    return lines
 
 
 def _value(value: Any) -> str:
@@ -96,4 +109,6 @@ def _value(value: Any) -> str:
         )
     if isinstance(value, dict):
         return "{" + ", ".join(f"{_value(key)} = {_value(each)}" for key, each in value.items()) + "}"
+    if isinstance(value, tuple):
+        return "[\n" + "".join(f"  {_value(each)},\n" for each in value) + "]"
     return json.dumps(value, ensure_ascii=False)

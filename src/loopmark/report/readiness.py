@@ -9,12 +9,13 @@ from loopmark.design.actuators import actuator_notes
 from loopmark.design.compile import UNSTABLE_CONTROLLER
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.life.test import USEFUL
+from loopmark.identification.tables import GOOD_TOLERANCE
 from loopmark.identification.validation import Quality
 from loopmark.report.wording import figure
 
 # The watermark test bets on the part of the response that the tolerance leaves, so its delay grows as
-# 1 / (1 - tolerance)². At WIDEST that is nearly half as long again as at GOOD.
-GOOD_TOLERANCE, _WIDEST_TOLERANCE = 0.1, 0.25
+# 1 / (1 - tolerance)². At this one that is nearly half as long again as at a good one.
+_WIDEST_TOLERANCE = 0.25
 # A residual this correlated, and not by chance, holds dynamics that the model lacks.
 _CORRELATED, _CHANCE = 0.25, 1e-3
 
@@ -47,6 +48,7 @@ def limit_notes(design: CompiledDesign) -> list[str]:
 def design_tasks(design: CompiledDesign) -> list[str]:
     unlimited = 'No time limit is set on a forgery. Add max_unverified = "auto" to [detector].'
     return [
+        *(design.model.rehearsed.to_do if design.model.rehearsed else ()),
         *(note for note in design.notes if note == UNSTABLE_CONTROLLER),
         *actuator_notes(design.model, design.watermark),
         *limit_notes(design),

@@ -55,16 +55,17 @@ class Learning(Struct):
     slowness: float = 1.0  # the model's rate of winning over the batches'
 
 
-def start_learning(guess: Guess, comparison: Comparison, risk: float) -> Learning:
-    weights = len(guess.weights)
+def start_learning(guess: Guess, comparison: Comparison, risk: float, factor: float) -> Learning:
+    """The sensor is known to prove itself `factor` times slower than the guess predicts."""
+    weights, growth = len(guess.weights), guess.growth / factor
     size = HEAD + weights + 2 * comparison.lags + 2
     return Learning(
         weights=weights,
         size=size,
-        least=int(min(max(PROOFS * math.log(PROOF) / guess.growth, SHORTEST), 1e15)),
+        least=int(min(max(PROOFS * math.log(PROOF) / growth, SHORTEST), 1e15)),
         goal=max(PROOF, 1 / risk),
-        growth=guess.growth,
-        patience=math.exp(-TILE * guess.growth / HOPELESS),
+        growth=growth,
+        patience=math.exp(-TILE * growth / HOPELESS),
         filling=np.zeros(size),
         waiting=np.zeros(size),
     )

@@ -50,12 +50,18 @@ class LifeTest:
         guess, model = self.guesses[sensor], self.model
         interval = model.false_alarm_interval * len(self.guesses)
         longest = payoff.longest_proof(guess.share, guess.noise, model.forgery_risk, interval)
+        longest *= model.proof_factor(sensor)
         return float(min(math.ceil(max(longest, TRANSIENT)) + guess.horizon + 2 * TILE, NEVER // 1024))
 
-    def usual_age(self, sensor: int) -> float:
-        """The mean age of an honest sensor's proof."""
-        guess = self.guesses.get(sensor)
-        return guess.horizon + TILE - math.log(self.model.forgery_risk) / guess.growth if guess else math.inf
+    @property
+    def usual_lags(self) -> list[float]:
+        return [self.usual_lag(i) for i in range(len(self.model.plant.C))]
+
+    def usual_age(self, sensor: int, factor: float = 1.0) -> float:
+        """The mean age of an honest sensor's proof, if its bets win `factor` times slower than stated."""
+        guess, evidence = self.guesses.get(sensor), -math.log(self.model.forgery_risk)
+        factor *= self.model.proof_factor(sensor)
+        return guess.horizon + TILE + factor * evidence / guess.growth if guess else math.inf
 
     def limit(self, sensor: int) -> float:
         """The age at which it is `unverified`. One that can prove nothing, or is trusted, has none."""
@@ -89,7 +95,7 @@ class LifeTest:
             bets=start_bets(guess, interval),
             proof=start_proof(model.forgery_risk),
             comparison=comparison,
-            learning=start_learning(guess, comparison, model.forgery_risk),
+            learning=start_learning(guess, comparison, model.forgery_risk, model.proof_factor(index)),
             usual_age=int(min(self.usual_age(index), lag)),
             usual_lag=lag,
             due=int(lag),

@@ -39,7 +39,7 @@ class SpoofedTest(Test):
         self, bank: FilterBank, hypotheses: tuple[Hypothesis, ...], tolerance: float, lags: Sequence[float]
     ) -> None:
         """`lags` are the usual ages of each sensor's proof of life."""
-        self._lags = lags
+        self.lags = lags
         self.bank, self.hypotheses, self.tolerance = bank, hypotheses, tolerance
         self.least_samples = 1 + min(hypothesis.horizon for hypothesis in hypotheses)
         self.wiring = Wiring()
@@ -67,7 +67,7 @@ class SpoofedTest(Test):
         for hypothesis, lines in zip(self.hypotheses, self.lines, strict=True):
             gains = len(self.bank.actuators[hypothesis.channel])
             sensors = self.bank.channels[hypothesis.channel].sensors
-            lags = [self._lags[i] for i in sensors if self._lags[i] < math.inf]
+            lags = [self.lags[i] for i in sensors if self.lags[i] < math.inf]
             accounts.append(
                 Account(
                     sensor=sensors[0] if len(sensors) == 1 else -1,

@@ -1,0 +1,140 @@
+"""A rehearsal in words, and what it leaves to do."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from loopmark.design.compiled import CompiledDesign
+from loopmark.detection.alarms import Alarm
+from loopmark.errors import listed
+from loopmark.identification.reading import MOST_SAMPLES
+from loopmark.identification.record import Record
+from loopmark.identification.rehearsal import FORGED, PROOFS, Rehearsal
+from loopmark.identification.search import HELD_OUT
+from loopmark.report.wording import figure, plural, samples_and_time
+
+# A real record has outliers and changes of load. Alarms that are on for more than this share of it are not
+# those, but the model's own.
+_NOISY = 0.2
+_SPARE = 1.5  # times the length that would just do, since the next log's pace is measured anew
+# The watermark that `excite` is advised to add has this signal-to-noise ratio in the readings. A proof then
+# takes about so many samples, and so many give the gain to about ±15%.
+_INFORMATION, _PROOF, _EXCITED = 0.2, 150, 6000
+
+
+def rehearsal_figures(found: Rehearsal | None) -> dict[str, Any] | None:
+    if found is None:
+        return None
+    factors = {"samples": found.samples, "samples_needed": found.needed}
+    return factors | {
+        "alarms": [alarm.as_dict() for alarm in found.alarms],
+        "sensors": {name: asdict(trial) for name, trial in found.trials.items()},
+    }
+
+
+def rehearsal_lines(found: Rehearsal | None, outputs: Sequence[str]) -> list[str]:
+    if found is None:
+        return ["There was no rehearsal, since the log has no watermark to try the detector with."]
+    kinds = Counter(alarm.kind for alarm in found.alarms)
+    raised = listed([f"{count:,} `{kind}`" for kind, count in kinds.items()]) if kinds else "none"
+    lines = [
+        f"Rehearsal on the last {plural(found.samples, 'sample')}, with a fit that had not seen them:",
+        f"  alarms on that healthy data: {raised}",
+    ]
+    for name, trial in found.trials.items():
+        proof = _took(trial.measured_proof, "never came", "took")
+        lines.append(
+            f"  {name}: a proof of life {proof}, against {figure(round(trial.predicted_proof))} predicted"
+        )
+        if trial.measured_replay is not None and trial.measured_frozen and trial.predicted_frozen:
+            lines += [
+                f"  {name}: a replay {_took(trial.measured_replay)}, against "
+                f"{figure(round(trial.predicted_replay))} predicted",
+                f"  {name}: a frozen reading {_took(trial.measured_frozen)}, against a limit of "
+                f"{figure(trial.predicted_frozen)}",
+            ]
+    factors = zip(outputs, found.proof_factor, found.delay_factor, strict=True)
+    if slower := [name for name, *each in factors if max(each) > 1]:
+        lines.append(f"The limits and delays of {listed(slower)} follow the slower, measured figures.")
+    return lines
+
+
+def _took(samples: float, missed: str = "was missed", verb: str = "was caught in") -> str:
+    return f"{verb} {figure(round(samples))} samples" if samples < math.inf else missed
+
+
+def rehearsal_tasks(found: Rehearsal, whole: Sequence[Alarm], record: Record) -> list[str]:
+    """`whole` has the alarms of forgery that the final model raises on the whole log."""
+    tasks, enough = [], found.watermarked >= found.needed
+    silent = [name for name, trial in found.trials.items() if trial.measured_proof == math.inf]
+    if silent and all(PROOFS * found.trials[name].predicted_proof <= found.watermarked for name in silent):
+        tasks.append(
+            f"In the rehearsal {listed(silent)} never proved itself live, though the model says that it "
+            "would. Look for a sticking valve or a change of the plant late in the log, and log again with a "
+            "larger watermark."
+        )
+    elif not enough:
+        tasks.append(_too_short(found, record))
+    if forged := [alarm for alarm in found.alarms if alarm.kind in FORGED] or list(whole):
+        tasks.append(
+            f"The healthy log itself raises `{forged[0].kind}` on {listed(list(forged[0].sensors))}, at "
+            f"sample {forged[0].start:,}. Cut out any stretch in which the loop was disturbed, saturated or "
+            "in manual. If there is none, the model is wrong: log again with a larger watermark."
+        )
+    for kind in ("implausible", "anomaly", "changed"):
+        share = sum(each.end - each.start + 1 for each in found.alarms if each.kind == kind) / found.samples
+        if share > _NOISY:
+            tasks.append(
+                f"In the rehearsal `{kind}` was on for {share:.0%} of the healthy data, so the end of the "
+                "log is not like its start. Add any input that is missing, or log a longer or steadier "
+                "stretch."
+            )
+    for name, trial in found.trials.items():
+        if math.inf in (trial.measured_replay, trial.measured_frozen):
+            what = "a replay" if trial.measured_replay == math.inf else "a frozen reading"
+            tasks.append(
+                f"In the rehearsal {what} of {name} was not caught. Log again with a watermark that is "
+                "random and never repeats."
+            )
+    return tasks
+
+
+def _too_short(found: Rehearsal, record: Record) -> str:
+    wanted = _rounded_up(_SPARE * found.needed / HELD_OUT)
+    harder = math.sqrt(wanted / min(found.watermarked / HELD_OUT + 1, MOST_SAMPLES))
+    longer = f"Log at least {samples_and_time(wanted, record.dt)} with the watermark on"
+    if wanted > MOST_SAMPLES:
+        longer = f"It would take {wanted:,} samples, and identify reads {MOST_SAMPLES:,}"
+    return (
+        f"The log is too short to tell: its held-out quarter has {plural(found.watermarked, 'sample')}, and "
+        f"the rehearsal needs {found.needed:,}. {longer}. Or excite the plant {harder:.1f} times as hard, "
+        "for as long as this time."
+    )
+
+
+def _rounded_up(count: float) -> int:
+    unit = 10 ** (math.floor(math.log10(count)) - 1)
+    return int(math.ceil(count / unit) * unit)
+
+
+def first_model_task(white: CompiledDesign, record: Record, feedback: bool) -> str:
+    """`white` is the model under a white watermark of any size."""
+    life, plant = white.life, white.plant
+    scale = math.sqrt(_INFORMATION / min((each.information for each in life.guesses.values()), default=1.0))
+    spreads = np.minimum(scale * white.watermark.spread, (plant.input_max - plant.input_min) / 10)
+    sizes = [f"{float(f'{spreads[j]:.2g}'):g} on {record.inputs[j]}" for j in record.actuators]
+    horizon = max((each.horizon for each in life.guesses.values()), default=0)
+    samples = _rounded_up(max(_EXCITED, _SPARE * PROOFS * (horizon + _PROOF) / HELD_OUT))
+    unaided = feedback and record.instruments is None
+    return (
+        f"The log has no {'known excitation' if unaided else 'watermark'}, so this is only a first model, "
+        f"which could not be tried. Add white noise with a standard deviation of about {listed(sizes)} for "
+        f"{samples_and_time(samples, record.dt)}, and log it as e_<input>: `loopmark excite` does that. Then "
+        "identify that log."
+        + " If this one has the set-point, --setpoint makes the first model surer."
+        * unaided
+    )
