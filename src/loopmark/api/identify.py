@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -19,9 +20,9 @@ from loopmark.identification.logged import Logged, logged_watermark
 from loopmark.identification.ranges import read_words
 from loopmark.identification.reading import read_record
 from loopmark.identification.record import Record
-from loopmark.identification.rehearsal import forged_alarms, rehearse
-from loopmark.identification.search import Fits, find_fits
-from loopmark.identification.tables import Draft, draft, plant_keys, with_controller, with_loads
+from loopmark.identification.rehearsal import Rehearsal, forged_alarms, rehearse
+from loopmark.identification.search import HELD_OUT, MOST_HELD_OUT, Fits, find_fits, with_half_held_out
+from loopmark.identification.tables import Drafts, plant_keys
 from loopmark.identification.terms import responses
 from loopmark.report.readiness import fit_tasks
 from loopmark.report.rehearsal import first_model_task, rehearsal_tasks
@@ -96,23 +97,37 @@ def identify(
     with one_thread():
         fits = find_fits(record, order)
         logged = logged_watermark(record, fits.structure.feedback or sense.is_inverse(fits, record))
-        tables = draft(fits, record, keys, logged)
+        drafts = Drafts(fits, record, keys, logged)
         if drift:
-            tables = with_loads(tables, fits, record, words, past, history_dt)
-        found = _tried(with_controller(tables, fits, record), fits, record, logged)
+            drafts.add_loads(words, past, history_dt)
+        drafts.add_controller()
+        found = _tried(drafts, fits, record, logged)
     if report is not None:
         found._write_report(report, found.design)
     return found
 
 
-def _tried(drafted: Draft, fits: Fits, record: Record, logged: Logged) -> Identification:
-    quality, tables, rehearsal = fits.quality, drafted.final, None
+def _rehearsed(drafts: Drafts, fits: Fits, record: Record) -> Rehearsal:
+    """On the last quarter of the log, or on its second half if it takes that."""
+
+    def tried(each: Fits) -> Rehearsal:
+        return rehearse(unwrap(build(**drafts.of(each.trained, record.head(each.split)))), record, each.split)
+
+    found = tried(fits)
+    if found.watermarked < found.needed < 2 * found.watermarked * MOST_HELD_OUT / HELD_OUT:
+        with suppress(LoopmarkError):  # the first half may not give a model
+            return tried(with_half_held_out(fits, record))
+    return found
+
+
+def _tried(drafts: Drafts, fits: Fits, record: Record, logged: Logged) -> Identification:
+    quality, tables, rehearsal = fits.quality, drafts.final, None
     if logged.fit:
-        rehearsal = rehearse(unwrap(build(**drafted.trained)), record, fits.split)
+        rehearsal = _rehearsed(drafts, fits, record)
         factors = {"proof_factor": list(rehearsal.proof_factor), "delay_factor": list(rehearsal.delay_factor)}
         tables = tables | {"rehearsal": factors}
     design, terms = build(**tables), responses(fits.final, fits.others, record)
-    tasks = sense.findings(fits, record, terms, unwrap(design), drafted.unstable)
+    tasks = sense.findings(fits, record, terms, unwrap(design), drafts.unstable)
     if rehearsal:
         tasks += rehearsal_tasks(rehearsal, forged_alarms(unwrap(design), record), record)
         tasks += fit_tasks(quality, record.outputs, int(record.valid.sum()))
@@ -122,7 +137,7 @@ def _tried(drafted: Draft, fits: Fits, record: Record, logged: Logged) -> Identi
     proposal = propose(tables, design, logged.fit)
     if not logged.fit and record.e is None:
         tables, design = proposed_tables(tables, proposal), proposal
-    ranges = drafted.ranges
+    ranges = drafts.ranges
     return Identification(
         design=design,
         order=len(fits.final.model.F),

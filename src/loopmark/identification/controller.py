@@ -26,11 +26,9 @@ def controller_table(record: Record, feedthrough: bool) -> dict[str, Any]:
     others = np.delete(record.u, record.actuators, axis=1)
     others = others if record.setpoints is None else np.hstack([others, record.setpoints])
     pids = [] if feedthrough else _pids(record, commands, others, rows)
-    worst = max((pid.error - 1.5 * pid.rounding for _, _, pid in pids), default=np.inf)
-    if worst >= _EXACT and (law := _linear_law(record, commands, others, rows, feedthrough)):
+    exact = pids and all(pid.error < _EXACT for _, _, pid in pids)
+    if not exact and ((law := _linear_law(record, commands, others, rows, feedthrough)) or not pids):
         return law
-    if worst >= _UNEXPLAINED:
-        return {}
     return {
         "pid": [
             {"input": record.inputs[j], "output": record.outputs[i]}
@@ -50,11 +48,10 @@ def _pids(record: Record, commands: Array, others: Array, rows: Mask) -> list[tu
             continue
         together = np.abs(np.sign(own) @ np.sign(moves))
         i = int(together.argmax())
-        if not (pid := fit_pid(command, record.y[:, i], others, rows, (step, steps[i]))):
+        pid = fit_pid(command, record.y[:, i], others, rows, (step, steps[i]))
+        if not pid or min(pid.error, pid.slow_error) >= _UNEXPLAINED:
             return []
         found.append((j, i, pid))
-        if pid.error - 1.5 * pid.rounding >= _UNEXPLAINED:
-            break
     return found
 
 

@@ -46,10 +46,9 @@ def check_excitation(
             (not np.ptp(u), "never changes"),
             (np.std(unforeseen[:, j]) < 1e-4, regular),
             (moves < 2.5, "moves only once or twice"),
-            (_is_tonal(u, record.y), regular),
+            (record.setpoints is None and _is_tonal(u, record.y), regular),
             (
-                share < 1e-3
-                or (doubted and np.var(free[:, j]) < 2 * _rounding(record, j, rows, past_u, past_y)),
+                share < 1e-3 or (doubted and _is_rounding(record, j, rows, past_u, past_y, free[:, j])),
                 "is set by feedback alone, so a fit would find the controller and not the plant (a "
                 "simulation with feedthrough and no noise looks the same: give it some)",
             ),
@@ -63,14 +62,15 @@ def check_excitation(
     return experiments
 
 
-def _rounding(record: Record, j: int, rows: Mask, past_u: Array, past_y: Array) -> float:
-    """The variance that the log's last digits add to what the readings and the past leave of input j."""
+def _is_rounding(record: Record, j: int, rows: Mask, past_u: Array, past_y: Array, free: Array) -> bool:
+    """Whether the log's last digits account for what the readings and the past leave `free` of input j."""
     (m, q), lags = (record.y.shape[1], record.u.shape[1]), past_u.shape[1] // record.u.shape[1]
     regressors = np.hstack([past_u, past_y, record.y[rows]])
     weights = regress(regressors - regressors.mean(axis=0), record.u[rows, j])
     of_y, of_u = np.split(record.steps[: m + q], [m])
     steps = np.append(np.tile(of_u, lags), np.tile(of_y, lags + 1))
-    return float(np.sum((weights * steps) ** 2) + of_u[j] ** 2) / 12
+    variance = float(np.sum((weights * steps) ** 2) + of_u[j] ** 2) / 12
+    return bool(np.var(free) < 2 * variance and np.sum(free**2 > 25 * variance) < 3)  # as a set-point's steps
 
 
 def period(signal: Array, longest: int) -> int | None:

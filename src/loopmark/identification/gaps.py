@@ -120,9 +120,13 @@ def _robust(regressors: Array, targets: Array, rows: Mask) -> tuple[Array, Array
 
 def _fit(z: Array, outputs: int, e: Array | None, memory: int, late: list[int], rows: Mask) -> _Law:
     """The inputs follow only their own past here. A controller's law is exact, so with it a spike that the
-    controller saw would be put back. For the same reason the watermark stands for the input of the moment."""
+    controller saw would be put back. For the same reason the watermark stands for the input of the moment.
+    Without one, only an input that is white or stepped counts, or each step of a set-point would be a spike.
+    """
     width, u, recent = z.shape[1], z[:, outputs:], range(1, memory + 1)
-    regressors = np.hstack([lagged(z, recent), lagged(u, late), u if e is None else e])
+    moves = np.diff(u, axis=0)
+    unruled = (np.mean(moves**2, axis=0) > 1.8 * np.var(u, axis=0)) | (np.mean(moves != 0, axis=0) < 0.6)
+    regressors = np.hstack([lagged(z, recent), lagged(u, late), u * unruled if e is None else e])
     weights, whiten, of_outputs = _robust(regressors, z[:, :outputs], rows)
     past = lagged(u, recent)
     own, *_ = np.linalg.lstsq(past[rows].T @ past[rows], past[rows].T @ u[rows], rcond=1e-12)

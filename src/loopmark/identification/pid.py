@@ -19,14 +19,14 @@ _FILTERS = (0.0, *2.0 ** np.arange(-1, 7))  # samples: the derivative's lags tha
 
 @dataclass(frozen=True)
 class Pid:
-    """With times in samples. `error` is the typical one, in units of the command's typical move."""
+    """With times in samples. Each error is the typical one, as a share of the command's typical move."""
 
     kp: float
     ki: float
     kd: float
     tf: float
-    error: float
-    rounding: float  # the error that the log's digits alone would give
+    error: float  # from one sample to the next, beyond what the log's rounding gives
+    slow_error: float  # over many, in which a controller that runs faster than its log hardly differs
 
     def table(self, scale: float, dt: float) -> dict[str, Any]:
         """`scale` takes it to the log's units."""
@@ -47,7 +47,7 @@ def fit_pid(command: Array, y: Array, others: Array, rows: Mask, steps: tuple[fl
         if _whole(rows, span).sum() > 20 * span
     ]
     least = min((each.error for each in found), default=0.0)
-    return next((each for each in found if _WORTH * each.error <= least + 1e-6), None)
+    return next((each for each in found if _WORTH * each.error <= least + 1e-3), None)
 
 
 def _whole(rows: Mask, span: int) -> Mask:
@@ -83,9 +83,9 @@ class _Problem:
         weights, errors = robust_fit(*self._columns(terms, tf, self.span))
         return float(errors[0]) + 1e-7 * float(np.std(self.command)), weights
 
-    def miss(self, terms: list[int], tf: float, weights: Array) -> tuple[float, float]:
-        """The typical error and the typical move, from one sample to the next."""
-        columns, moves = self._columns(terms, tf, 1)
+    def miss(self, terms: list[int], tf: float, weights: Array, span: int) -> tuple[float, float]:
+        """The typical error and the typical move."""
+        columns, moves = self._columns(terms, tf, span)
         return float(np.median(np.abs(moves - columns @ weights))), float(np.mean(np.abs(moves))) + 1e-12
 
 
@@ -98,10 +98,11 @@ def _best(problem: _Problem, steps: tuple[float, float]) -> Pid:
         if simpler or (left < _WORTH * error and (gains[: len(more)] * gains[0] > 0).all()):
             terms, tf, error, weights = more, lag, left, gains
     kp, ki, kd = (float(weights[terms.index(k), 0]) if k in terms else 0.0 for k in range(3))
-    missed, usual = problem.miss(terms, tf, weights)
+    missed, usual = problem.miss(terms, tf, weights, 1)
     # A second difference of rounding errors has a median size of 0.48 steps, and a derivative doubles that.
     rounding = 0.48 * np.hypot(steps[0], (abs(kp + ki) + 2 * abs(kd) / (tf + 1)) * steps[1])
-    return Pid(kp, ki, kd, tf, missed / usual, float(rounding) / usual)
+    slow_error = error / problem.miss(terms, tf, weights, problem.span)[1]
+    return Pid(kp, ki, kd, tf, max(missed - 1.5 * float(rounding), 0.0) / usual, slow_error)
 
 
 def _filter(problem: _Problem, terms: list[int], rival: float) -> float:

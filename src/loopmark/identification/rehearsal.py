@@ -108,7 +108,7 @@ def rehearse(design: CompiledDesign, record: Record, split: int) -> Rehearsal:
     # Under one proof's time, the measured pace is mostly chance.
     factors = np.where(watermarked < np.array(predicted), 1.0, factors)
     needed = math.ceil(max(FEWEST, *(PROOFS * life.usual_age(i, factors[i]) for i in life.guesses)))
-    proof_factor, delay_factor = _rounded(factors), np.ones(m)
+    proof_factor, delay_factor = _rounded(factors), factors.copy()
     design = design.retimed(Rehearsed(proof_factor, (1.0,) * m, ()))
     monitor, count = tape.start(design, split), max(_REPLAYS // m, 1)
     onsets = np.linspace(len(tape.y) // 2, len(tape.y), count, endpoint=False).astype(int).tolist()

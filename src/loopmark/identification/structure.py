@@ -76,12 +76,14 @@ def find_structure(record: Record) -> Structure:
         found[j] = answer
         progress.tell("Looking for dead time", len(found) / len(inputs))
     dead_time, felt = zip(*(found[j] for j in inputs), strict=True)
-    if not any(felt) and feedback and record.e is None:
+    # Steps of a set-point show late and faintly in a long regression. The gain's uncertainty judges those.
+    effective = any(felt) or record.setpoints is not None
+    if not effective and feedback and record.e is None:
         raise LoopmarkError(
             f"In {record.source} the inputs follow the outputs, but no output shows any effect of them. "
             f"Are the two swapped? If not, there is too little excitation. {EXPERIMENT}"
         )
-    if not any(felt):
+    if not effective:
         raise LoopmarkError(
             f"{record.source} has too little excitation: no output shows any effect of the inputs. "
             f"{EXPERIMENT}"

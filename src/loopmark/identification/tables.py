@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,69 +46,57 @@ def plant_keys(record: Record, input_min: Any, input_max: Any) -> dict[str, Any]
     return keys
 
 
-@dataclass(frozen=True, eq=False)
-class Draft:
-    """The tables of the `final` fit, and of the one that was `trained` on the start of the log."""
+class Drafts:
+    """The tables of the final fit, and those of any other fit with the same loads and controller."""
 
-    final: Tables
-    trained: Tables
-    ranges: Ranges | None = None
-    unstable: bool = False  # the logged controller does not hold the final fit, and was left out
-
-
-def draft(fits: Fits, record: Record, keys: Mapping[str, Any], logged: Logged) -> Draft:
-    """Without loads or a controller."""
-    tolerance = max(math.ceil(100 * fits.quality.gain_tolerance) / 100, GOOD_TOLERANCE)
-    detector = {"false_alarm_interval": 1_000_000, "gain_tolerance": tolerance, "max_unverified": "auto"}
-    if logged.fit and record.e is None:
-        detector["inputs_are_watermark"] = True
-
-    def tables(fit: Fit, seen: Record) -> Tables:
-        plant, noise = plant_and_noise(fit, seen)
-        return {
-            "plant": plant | dict(keys),
-            "noise": noise,
+    def __init__(self, fits: Fits, record: Record, keys: Mapping[str, Any], logged: Logged) -> None:
+        self._fits, self._record, self._keys = fits, record, dict(keys)
+        tolerance = max(math.ceil(100 * fits.quality.gain_tolerance) / 100, GOOD_TOLERANCE)
+        detector = {"false_alarm_interval": 1_000_000, "gain_tolerance": tolerance, "max_unverified": "auto"}
+        if logged.fit and record.e is None:
+            detector["inputs_are_watermark"] = True
+        self._common = {
             "controller": {"external": True},
             "watermark": table_of(logged.watermark),
             "detector": detector,
         }
+        self.final = self._bare(fits.final, record)
+        self._loads: Loads | None = None
+        self.ranges: Ranges | None = None
+        self.unstable = False  # the logged controller does not hold the final fit, and was left out
 
-    return Draft(tables(fits.final, record), tables(fits.trained, record.head(fits.split)))
+    def _bare(self, fit: Fit, seen: Record) -> Tables:
+        plant, noise = plant_and_noise(fit, seen)
+        return {"plant": plant | self._keys, "noise": noise, **self._common}
 
+    def add_loads(self, words: Words, history: Timeline | None, period: float | None) -> None:
+        fits, record, plant, noise = self._fits, self._record, self.final["plant"], self.final["noise"]
+        actuators = sorted(record.actuators, key=lambda j: j not in words)
+        self._loads = find_loads(fits.final, fits.others, record, noise["measurement"], actuators)
+        plant["A"], loads = hand_over(fits.final, plant, noise["process"], self._loads)
+        self.ranges = set_ranges(loads, record, self.final, words, history, period)
+        self.final["disturbance"] = loads.tables(record, self.ranges.ends, self.ranges.usual)
 
-def with_loads(
-    bare: Draft, fits: Fits, record: Record, words: Words, history: Timeline | None, period: float | None
-) -> Draft:
-    """The ranges come from the whole log, so the rehearsal is no test of them."""
-    actuators = sorted(record.actuators, key=lambda j: j not in words)
-    loads = find_loads(fits.final, fits.others, record, bare.final["noise"]["measurement"], actuators)
+    def add_controller(self) -> None:
+        structure, record = self._fits.structure, self._record
+        if (
+            structure.feedback
+            and record.seen is None
+            and (own := controller_table(record, bool(structure.direct)))
+        ):
+            tables = self.final | {"controller": self.final["controller"] | own}
+            self.unstable = not _is_stable(tables)
+            self.final = self.final if self.unstable else tables
 
-    def handed_over(fit: Fit, tables: Tables) -> tuple[Tables, Loads]:
-        A, own = hand_over(fit, tables["plant"], tables["noise"]["process"], loads)
-        return tables | {"plant": tables["plant"] | {"A": A}}, own
-
-    (final, own), (trained, others) = (
-        handed_over(fits.final, bare.final),
-        handed_over(fits.trained, bare.trained),
-    )
-    ranges = set_ranges(own, record, final, words, history, period)
-    return replace(
-        bare,
-        final=final | {"disturbance": own.tables(record, ranges.ends, ranges.usual)},
-        trained=trained | {"disturbance": others.tables(record, ranges.ends)},
-        ranges=ranges,
-    )
-
-
-def with_controller(bare: Draft, fits: Fits, record: Record) -> Draft:
-    if not fits.structure.feedback or record.seen is not None:
-        return bare
-    if not (own := controller_table(record, bool(fits.structure.direct))):
-        return bare
-    final, trained = (each | {"controller": each["controller"] | own} for each in (bare.final, bare.trained))
-    if not _is_stable(final):
-        return replace(bare, unstable=True)
-    return replace(bare, final=final, trained=trained if _is_stable(trained) else bare.trained)
+    def of(self, fit: Fit, seen: Record) -> Tables:
+        """The ranges come from the whole log, so a rehearsal with these tables is no test of them."""
+        tables = self._bare(fit, seen) | {"controller": self.final["controller"]}
+        if self._loads and self.ranges:
+            tables["plant"]["A"], loads = hand_over(
+                fit, tables["plant"], tables["noise"]["process"], self._loads
+            )
+            tables["disturbance"] = loads.tables(self._record, self.ranges.ends)
+        return tables
 
 
 def _is_stable(tables: Tables) -> bool:

@@ -78,20 +78,27 @@ def _read(times: Array, curves: Array, late: int, dt: float) -> tuple[Kind, tupl
     growth = np.log2(np.abs(curves[0, last] / curves[0, np.searchsorted(times, times[last] / 2)]))
     if growth > _RAMP:
         return "accelerates", (None, None, (late * dt, dt / 2))
-    kind: Kind = "integrates" if growth > _SETTLED else "settles"
-    if kind == "integrates":  # its slope is then what settles, long before the doubt in its pole tells
-        end = max(int(np.searchsorted(times, times[last] / 8)), 1) + 1
-        times, curves = (
-            (times[1:end] + times[: end - 1]) / 2,
-            np.diff(curves[:, :end]) / np.diff(times[:end]) / dt,
+    if growth < -_SETTLED:  # it falls back, so it has no time constant to speak of
+        return "settles", (_figure(curves[:, -1]), None, (late * dt, dt / 2))
+    if growth <= _SETTLED:
+        shares = curves[:, : last + 1] / curves[:, [last]]
+        return "settles", (
+            _figure(curves[:, -1]),
+            *_times(times, shares, late, dt),
+            float(shares[0].max() - 1),
         )
-    elif last < len(times) - 1:  # it fades back to about nothing
-        return kind, (_figure(curves[:, -1]), None, (late * dt, dt / 2))
-    shares = curves / curves[:, -1:]
+    # Its slope is what settles, long before the doubt in its slowest pole tells.
+    end = max(int(np.searchsorted(times, times[last] / 8)), 1) + 1
+    slopes = np.pad(np.diff(curves[:, :end]) / np.diff(times[:end]) / dt, ((0, 0), (1, 0)))
+    middles = np.append(0.0, (times[1:end] + times[: end - 1]) / 2)
+    return "integrates", (_figure(slopes[:, -1]), *_times(middles, slopes / slopes[:, -1:], late, dt))
+
+
+def _times(times: Array, shares: Array, late: int, dt: float) -> tuple[Figure, Figure]:
+    """The time constant and the dead time, of curves that end at 1. Each is in doubt by half a sample."""
     early, later = (np.array([_crossing(times, each, lags) for each in shares]) for lags in (1 / 3, 1.0))
     lag = 1.5 * (later - early)
-    figures = (_figure(dt * each, dt / 2) for each in (lag, late + np.maximum(later - lag, 0.0)))
-    return kind, (_figure(curves[:, -1]), *figures, float(shares[0].max() - 1))
+    return _figure(dt * lag, dt / 2), _figure(dt * (late + np.maximum(later - lag, 0.0)), dt / 2)
 
 
 def _crossing(times: Array, shares: Array, lags: float) -> float:

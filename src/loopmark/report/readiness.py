@@ -14,8 +14,8 @@ from loopmark.identification.validation import Quality
 from loopmark.report.wording import figure
 
 # The watermark test bets on the part of the response that the tolerance leaves, so its delay grows as
-# 1 / (1 - tolerance)². At this one that is nearly half as long again as at a good one.
-_WIDEST_TOLERANCE = 0.25
+# 1 / (1 - tolerance)². At this one that is over three times as long as at a good one.
+_WIDEST_TOLERANCE = 0.5
 # A residual this correlated, and not by chance, holds dynamics that the model lacks.
 _CORRELATED, _CHANCE = 0.25, 1e-3
 

@@ -13,8 +13,8 @@ from loopmark.detection.alarms import Alarm
 from loopmark.errors import listed
 from loopmark.identification.reading import MOST_SAMPLES
 from loopmark.identification.record import Record
-from loopmark.identification.rehearsal import FORGED, PROOFS, Rehearsal
-from loopmark.identification.search import HELD_OUT
+from loopmark.identification.rehearsal import FEWEST, FORGED, PROOFS, Rehearsal
+from loopmark.identification.search import MOST_HELD_OUT
 from loopmark.report.wording import figure, plural, samples_and_time
 
 # A real record has outliers and changes of load. Alarms that are on for more than this share of it are not
@@ -104,15 +104,14 @@ def rehearsal_tasks(found: Rehearsal, whole: Sequence[Alarm], record: Record) ->
 
 
 def _too_short(found: Rehearsal, record: Record) -> str:
-    wanted = _rounded_up(_SPARE * found.needed / HELD_OUT)
-    harder = math.sqrt(wanted / min(found.watermarked / HELD_OUT + 1, MOST_SAMPLES))
+    wanted, had = _rounded_up(_SPARE * found.needed / MOST_HELD_OUT), int(record.automatic.sum())
     longer = f"Log at least {samples_and_time(wanted, record.dt)} with the watermark on"
     if wanted > MOST_SAMPLES:
-        longer = f"It would take {wanted:,} samples, and identify reads {MOST_SAMPLES:,}"
+        longer = f"It would take {wanted:,}, and identify reads only {MOST_SAMPLES:,}"
+    harder = f" Or excite the plant {math.sqrt(wanted / had):.1f} times as hard." * (found.needed > FEWEST)
     return (
-        f"The log is too short to tell: its held-out quarter has {plural(found.watermarked, 'sample')}, and "
-        f"the rehearsal needs {found.needed:,}. {longer}. Or excite the plant {harder:.1f} times as hard, "
-        "for as long as this time."
+        f"The log is too short to tell: it has {plural(had, 'sample')}, and the rehearsal needs "
+        f"{found.needed:,} beside those of the fit. {longer}.{harder}"
     )
 
 
@@ -128,7 +127,7 @@ def first_model_task(white: CompiledDesign, record: Record, feedback: bool) -> s
     spreads = np.minimum(scale * white.watermark.spread, (plant.input_max - plant.input_min) / 10)
     sizes = [f"{float(f'{spreads[j]:.2g}'):g} on {record.inputs[j]}" for j in record.actuators]
     horizon = max((each.horizon for each in life.guesses.values()), default=0)
-    samples = _rounded_up(max(_EXCITED, _SPARE * PROOFS * (horizon + _PROOF) / HELD_OUT))
+    samples = _rounded_up(max(_EXCITED, _SPARE * PROOFS * (horizon + _PROOF) / MOST_HELD_OUT))
     unaided = feedback and record.instruments is None
     return (
         f"The log has no {'known excitation' if unaided else 'watermark'}, so this is only a first model, "
