@@ -160,14 +160,14 @@ class Loop(LiveLoop):
         """This sample's `y` for your own controller, with each distrusted sensor replaced by its estimate.
 
         Call it before `step`, which still takes the raw `y`. A number, a dict, a named tuple or a Series
-        comes back as one, and anything else as an array.
+        comes back as one, and anything else as an array. The estimate of an angle is in its sensor's range.
 
         >>> y = [0.0, 0.0, 0.0]
         >>> u = loop.step(y, command=-0.1 * loop.trusted(y)[:2])
         """
         names = self.design.outputs
         values = np.full(len(names), np.nan) if y is None else sample_values("y", y, names)
-        values = self._recovery.trusted(values) if self._recovery else values.copy()
+        values = self._recovery.as_readings(values) if self._recovery else values.copy()
         return values if type(y) is list else like(y, values, names)
 
     @property

@@ -106,6 +106,8 @@ def _check_single_precision(design: CompiledDesign) -> None:
     plant = design.plant
     spreads = np.sqrt(np.append(np.diag(design.residual_covariance), np.diag(design.watermark_covariance)))
     offsets = np.append(plant.output_offset, plant.input_offset)
+    for i, low, high in plant.wraps:  # an angle may be anywhere in its turn
+        offsets[i] = max(offsets[i], low, high, key=abs)
     for name, offset, spread in zip(plant.outputs + plant.inputs, offsets, spreads, strict=True):
         if spread and not (abs(offset) < 1e6 * spread and 1e-9 < spread < 1e9):
             raise LoopmarkError(

@@ -23,6 +23,7 @@ from loopmark.detection.spoofed.kernel import Betting
 from loopmark.detection.spoofed.test import SpoofedTest
 from loopmark.export.life_tables import life_tables
 from loopmark.export.pool import Pool
+from loopmark.model.angles import MOST_TURNS
 from loopmark.runtime.monitor import Monitor
 from loopmark.runtime.recovery import estimate, history, step, trust
 from loopmark.runtime.recovery.step import start_recoverer
@@ -55,6 +56,7 @@ def collect(design: CompiledDesign) -> dict[str, Any]:
         "hold": test.hold,
         "feedback": design.feedback,
         "setpoint_gain": setpoint_gain(plant, design.feedback),
+        "most_turns": MOST_TURNS,
         "watermark": design.watermark,
         "commanded": [int(j in plant.actuators) for j in range(len(plant.inputs))],
         "tangents": bets.tangents(),

@@ -90,6 +90,12 @@ class Plant:
         )
 
     @property
+    def turns(self) -> Array:
+        """The size of each output's whole turn, or 0 if it is not an angle."""
+        sizes = {i: high - low for i, low, high in self.wraps}
+        return np.array([sizes.get(i, 0.0) for i in range(len(self.C))])
+
+    @property
     def noise(self) -> Array:
         """The joint covariance of w and z."""
         return np.block([[self.process, self.cross], [self.cross.T, self.measurement]])

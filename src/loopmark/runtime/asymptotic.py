@@ -8,6 +8,7 @@ import numpy as np
 from loopmark.arrays import Array
 from loopmark.design.compiled import CompiledDesign
 from loopmark.errors import LoopmarkError
+from loopmark.model.angles import unwrapped
 from loopmark.native.jit import kernel
 from loopmark.native.simd import copy, dot
 from loopmark.native.struct import Floats, Struct
@@ -64,6 +65,8 @@ def running_deviations(design: CompiledDesign, log: Any, options: LogOptions) ->
             "The asymptotic tests need a log with no missing or infinite values. `detect` copes with those."
         )
     u, y, e = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    for i, low, high in plant.wraps:
+        y[:, i] = unwrapped(y[:, i], high - low, 0.0)
     (n, q), m = plant.B.shape, len(plant.C)
     residual = np.hstack([-plant.C, -plant.D, np.eye(m)])
     update = np.vstack([np.hstack([plant.A, plant.B, np.zeros((n, m))]) + L @ residual, residual])

@@ -27,6 +27,8 @@ class Running(Struct):
 class Checker(Struct):
     block: Block
     observing: int = 1  # 0 where the block comes with its residuals
+    unwrap: int = 0  # the kernel that unwraps angles, or 0 without any
+    angles: int = 0
     integrity: Integrity
     tests: int
     running: list[Running]
@@ -45,6 +47,8 @@ def check_block(checker: Checker, count: int) -> int:
     """Check the samples in the block. Returns how many alarms have ended and not been taken."""
     block, ended, checker.alarmed = checker.block, 0, 0
     if checker.observing:
+        if checker.unwrap:
+            call_kernel(checker.unwrap, checker.angles, block, checker.balanced, count)
         observe(block, count)
     if checker.prove:
         call_kernel(checker.prove, checker.life, block, checker.running[0].verdicts, count)

@@ -14,9 +14,10 @@ from loopmark.detection.alarms import Alarm
 from loopmark.detection.detector import DEFAULT
 from loopmark.detection.life.standing import CAUSES
 from loopmark.errors import LoopmarkError
-from loopmark.native.jit import entry_point
+from loopmark.native.jit import entry_point, kernel_address
 from loopmark.native.objects import OBJECT, start_reader
 from loopmark.runtime import step as kernel
+from loopmark.runtime.angles import aim_short, start_aim
 from loopmark.runtime.controller import start_controller
 from loopmark.runtime.monitor import Monitor, in_order
 from loopmark.runtime.recovery.status import Status
@@ -65,18 +66,22 @@ class LiveLoop:
         words = self._stream.words(0, self._blocks, 1)
         generate(words, 0, 1)
         self._keystream = words.words.view(np.uint8).data
-        self._controller = start_controller(design)
+        self._controller = controller = start_controller(design)
         if design.model.recovery and test != DEFAULT:
             raise LoopmarkError(
                 f"Recovery rests on proof of life, which the {test} test lacks. Use the default test, or "
                 "load the model with recovery=None."
             )
-        self._recovery = Status(design, self._monitor, self._controller) if design.model.recovery else None
+        self._recovery = Status(design, self._monitor, controller) if design.model.recovery else None
+        aim, turning = start_aim(design), plant.wraps and design.K is not None
         self._state = StepState(
-            controller=self._controller,
+            controller=controller,
             checker=self._monitor.checker,
             recover=self._recovery.kernel if self._recovery else 0,
             recoverer=self._recovery.state.address if self._recovery else 0,
+            aim_short=kernel_address(aim_short, aim, controller, controller, 0) if turning else 0,
+            aim=aim,
+            aim_address=aim.address,
             reader=start_reader(),
             external=design.K is None,
             words=words,
@@ -143,6 +148,8 @@ class LiveLoop:
                 "The command is NaN or infinite, so this step was not taken. Check your controller."
             )
         if status & UNSENT and self._listener:
+            if angles := self._monitor.angles:  # telemetry has what the sensors said
+                self._y[angles.sensors] = angles.given
             self._listener(self.sample - 1, self._y, self._u, bool(self._monitor.block.manuals))
         if status & ALARM_ENDED:
             self._collect()

@@ -20,6 +20,7 @@ from loopmark.detection.residuals.block import CAPACITY, start_block, start_verd
 from loopmark.detection.test import KINDS, Kind
 from loopmark.native.jit import kernel_address
 from loopmark.native.struct import Struct, assign, walk
+from loopmark.runtime.angles import start_angles, unwrap_block
 from loopmark.runtime.checker import Checker, Running, check_block, compile_kernels
 
 
@@ -48,8 +49,11 @@ class Monitor:
         if balance:
             kinds["implausible"] = balance.episodes
         self.episodes: dict[Kind, Episodes] = {kind: kinds[kind] for kind in KINDS if kind in kinds}
+        self.angles = angles = start_angles(detector.bank.plant) if detector.bank.plant.wraps else None
         self.checker = Checker(
             block=self.block,
+            unwrap=kernel_address(unwrap_block, angles, self.block, verdicts, 0) if angles else 0,
+            angles=angles.address if angles else 0,
             integrity=self.integrity,
             tests=len(self.running),
             running=self.running,
@@ -103,7 +107,7 @@ class Monitor:
     def fields(self) -> dict[str, tuple[Struct, str]]:
         """All that it remembers from one block to the next, by name, with the coefficients beside that."""
         roots = [self.block, self.integrity, *self.states, *(each.episodes for each in self.running)]
-        roots += filter(None, (self.life, self.balance))
+        roots += filter(None, (self.life, self.balance, self.angles))
         return {
             path: (owner, name)
             for index, root in enumerate(roots)

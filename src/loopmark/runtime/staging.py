@@ -57,6 +57,9 @@ class Staging:
     def _reference(self, setpoint: Any, measured: Any) -> Array:
         """The command at x̂ = 0. A measured input that is missing keeps its last value."""
         plant, reference = self._design.plant, self._state.controller.reference.copy()
+        aim = self._state.aim
+        if plant.wraps:
+            aim.staged[...] = aim.setpoint
         if measured is not None or plant.measured_inputs:
             values = sample_values("measured", measured, plant.measured_inputs)
             reference[self._measured] = np.where(np.isfinite(values), values, reference[self._measured])
@@ -64,5 +67,7 @@ class Staging:
             target = sample_values("setpoint", setpoint, plant.outputs) - plant.output_offset
             if not np.isfinite(target).all():
                 raise LoopmarkError("The set-point must be finite.")
+            if plant.wraps:
+                aim.staged[...] = target
             reference[self._actuators] = (plant.input_offset + self._setpoint_gain @ target)[self._actuators]
         return reference

@@ -13,6 +13,7 @@ from loopmark.native.jit import brief, call_kernel, inline, merged
 from loopmark.native.objects import VectorReader, identity, new_vector, object_at, read_vector
 from loopmark.native.simd import copy, fill
 from loopmark.native.struct import Floats, Ints, Struct
+from loopmark.runtime.angles import Aim
 from loopmark.runtime.checker import Checker, check_block
 from loopmark.runtime.controller import Controller, apply, regulate, update
 from loopmark.watermark.stream import Words, next_watermark
@@ -29,6 +30,9 @@ class StepState(Struct):
     checker: Checker
     recover: int  # the kernel of recovery, or 0
     recoverer: int
+    aim_short: int  # the kernel that takes the built-in controller the short way round, or 0
+    aim: Aim
+    aim_address: int
     reader: VectorReader
     none: int = id(None)
     marker: int = id(STAGED)
@@ -54,6 +58,13 @@ def _exchange(a: Floats, b: Floats, count: int) -> None:
         a[j], b[j] = b[j], a[j]
 
 
+@inline
+def _exchange_reference(state: StepState) -> None:
+    controller = state.controller
+    _exchange(controller.reference, state.reference, controller.inputs)
+    _exchange(state.aim.setpoint, state.aim.staged, controller.outputs if state.aim_short else 0)
+
+
 @merged
 def next_command(state: StepState, staged: int) -> int:
     """Put the coming step's command in the block. All that this changes for good is the reference."""
@@ -61,12 +72,15 @@ def next_command(state: StepState, staged: int) -> int:
     if state.chores:
         return state.chores
     if staged & REFERENCE:
-        _exchange(controller.reference, state.reference, block.inputs)
+        _exchange_reference(state)
     if not staged & COMMAND:
         regulate(controller)
+        if state.aim_short:
+            call_kernel(state.aim_short, state.aim_address, controller, controller, 0)
     for j in range(block.inputs):
         if not abs(controller.command[j]) < np.inf:
-            _exchange(controller.reference, state.reference, block.inputs if staged & REFERENCE else 0)
+            if staged & REFERENCE:
+                _exchange_reference(state)
             return REFUSED
     copy(block.e, state.words.out, block.inputs)
     block.manuals = block.manual[0] = staged & MANUAL != 0

@@ -13,6 +13,7 @@ from loopmark.design.recovery.uncertainty import SIGMAS
 from loopmark.native.jit import helper
 from loopmark.native.simd import copy, dot
 from loopmark.native.struct import Floats, Ints, Struct
+from loopmark.runtime.angles import short_way
 from loopmark.runtime.controller import Controller
 
 
@@ -27,6 +28,7 @@ class Governor(Struct):
     signals: Ints
     ahead: Floats
     target: Floats
+    turns: Floats
     limits: Floats  # low and high for each signal
     bounds: Floats  # the same, drawn in
     slight: Floats  # a move of each signal that is only round-off
@@ -50,6 +52,7 @@ def start_governor(fallback: Fallback) -> Governor:
         signals=tables.signals,
         ahead=tables.ahead,
         target=recovery.target - plant.output_offset,
+        turns=plant.turns,
         limits=limits,
         bounds=limits,
         slight=1e-6 * np.append(np.linalg.norm(fallback.channel.root, axis=1), ranges),
@@ -60,8 +63,10 @@ def start_governor(fallback: Fallback) -> Governor:
 
 
 @helper
-def steer(g: Governor, c: Controller, x: Floats, uncertainty: Floats, command: Floats, begin: bool) -> None:
-    """Set the controller's override. `command` is the last one, from which it sets out."""
+def steer(
+    g: Governor, c: Controller, x: Floats, y: Floats, uncertainty: Floats, command: Floats, begin: bool
+) -> None:
+    """Set the controller's override. `y` goes with `x`. `command` is the last one, from which it sets out."""
     n, q, m, vector = c.states, c.inputs, c.outputs, g.vector
     copy(vector, x, n)
     for j in range(q):
@@ -72,8 +77,11 @@ def steer(g: Governor, c: Controller, x: Floats, uncertainty: Floats, command: F
         if low > high:
             low = high = (g.limits[2 * i] + g.limits[2 * i + 1]) / 2
         g.bounds[2 * i], g.bounds[2 * i + 1], g.errors[i] = low, high, 0.0
-        if g.target[i] == g.target[i]:
-            g.errors[i] = min(max(g.target[i], low), high) - dot(g.settled + i * (n + q), vector, n + q)
+        target = g.target[i]
+        if target == target:
+            if g.turns[i]:
+                target += short_way(target, g.turns[i], y[i] - c.output_offset[i], g.limits + 2 * i)
+            g.errors[i] = min(max(target, low), high) - dot(g.settled + i * (n + q), vector, n + q)
     for j in range(q):
         g.move[j] = dot(g.aiming + j * m, g.errors, m)
     share = 1.0

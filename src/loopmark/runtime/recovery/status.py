@@ -6,6 +6,7 @@ import numpy as np
 
 from loopmark.arrays import Array, named
 from loopmark.design.compiled import CompiledDesign
+from loopmark.model.angles import wrapped
 from loopmark.native.jit import kernel_address
 from loopmark.runtime.controller import Controller
 from loopmark.runtime.monitor import Monitor
@@ -25,7 +26,17 @@ class Status:
             return y.copy()
         weight = 1.0 - r.returning / r.transfer
         gap = np.where((weight > 0) & np.isfinite(y), y - r.expected, 0.0)
+        for i, low, high in self._design.plant.wraps:
+            gap[i] = math.remainder(gap[i], high - low)
         return np.where(r.distrusted >> np.arange(len(y)) & 1, r.expected + r.reading_gap + weight * gap, y)
+
+    def as_readings(self, y: Array) -> Array:
+        """`trusted`, with the estimate of an angle in its sensor's own range."""
+        values = self.trusted(y)
+        for i, low, high in self._design.plant.wraps:
+            if self.state.distrusted >> i & 1:
+                values[i] = wrapped(values[i], low, high)
+        return values
 
     @property
     def suspected(self) -> tuple[str, ...]:

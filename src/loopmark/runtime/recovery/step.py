@@ -12,7 +12,8 @@ from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.residuals.locating import output_doubt
 from loopmark.detection.residuals.outliers import WILD
 from loopmark.detection.residuals.predictor import prediction
-from loopmark.native.hints import no_unroll
+from loopmark.model.angles import MOST_TURNS, nearest
+from loopmark.native.hints import no_unroll, seldom
 from loopmark.native.jit import helper, inline, kernel
 from loopmark.native.simd import dot
 from loopmark.native.struct import Floats, Struct
@@ -54,6 +55,9 @@ class Recoverer(Struct):
     x: Floats  # the estimate for the coming sample, with its gap
     expected: Floats  # and the outputs that go with it
     uncertainty: Floats
+    angles: int  # whether any output is one
+    turns: Floats
+    slipped: Floats  # the whole turns that each angle's count lost while its sensor was out
     shown: Floats
     command: Floats
 
@@ -75,6 +79,9 @@ def start_recoverer(design: CompiledDesign, monitor: Monitor) -> Recoverer:
         x=np.zeros(n),
         expected=design.plant.output_offset,
         uncertainty=np.sqrt(fallback.floor),
+        angles=bool(design.plant.wraps),
+        turns=design.plant.turns,
+        slipped=np.zeros(m),
         shown=np.zeros(m),
         command=np.zeros(len(design.inputs)),
     )
@@ -86,6 +93,8 @@ def recover(r: Recoverer, checker: Checker, c: Controller, _: int) -> None:
     t, h, block, m = r.trust, r.history, checker.block, c.outputs
     now = checker.running[0].episodes.sample - 1
     row = row_of(h, now)
+    if r.angles:
+        _restore_turns(r, block.y)
     for i in range(m):
         no_unroll()
         row[i] = block.y[i] - c.output_offset[i]
@@ -125,6 +134,16 @@ def trusted_value(r: Recoverer, i: int, reading: float) -> float:
         return reading
     weight, value = 1.0 - r.returning[i] / r.transfer, r.expected[i] + r.reading_gap[i]
     return value + weight * (reading - r.expected[i]) if weight > 0.0 and abs(reading) < math.inf else value
+
+
+@helper
+def _restore_turns(r: Recoverer, y: Floats) -> None:
+    """A forged angle counts the wrong turns, so a sensor comes back on the turn where the estimate is."""
+    seldom()
+    for i in range(r.history.outputs):
+        if r.history.out >> i & 1 and abs(y[i] - r.expected[i]) < MOST_TURNS * r.turns[i]:
+            r.slipped[i] = nearest(0.0, r.turns[i], r.expected[i] - y[i])
+        y[i] += r.slipped[i]
 
 
 @helper
@@ -199,6 +218,6 @@ def _take_over(r: Recoverer, c: Controller, checker: Checker, u: Floats) -> None
         c.share = 0.0
     for j in range(c.inputs):
         r.command[j] = u[j] - block.e[j]
-    steer(r.governor, c, r.x, r.uncertainty, r.command, c.share == 0.0)
+    steer(r.governor, c, r.x, r.expected, r.uncertainty, r.command, c.share == 0.0)
     steps = round(c.share * r.transfer) + (1 if r.trust.lost else -1)
     c.steered, c.share = r.governor.inputs, min(max(steps, 0), r.transfer) / r.transfer
