@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from loopmark.arrays import Array
+from loopmark.arrays import Array, symmetric
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike, read_text
 from loopmark.model import matrices, schema, shaping
@@ -64,18 +64,15 @@ def build_model(document: Mapping[str, Any], folder: Path = Path()) -> Model:
     controller, watermark, detector = file.controller, file.watermark, file.detector
     if controller.external and controller.K is not None:
         raise LoopmarkError("controller.K and controller.external = true exclude each other. Remove one.")
-    states, own = len(plant.A), plant.given_states
-    Q = matrices.numbers("controller.Q", controller.Q)
-    Q = matrices.covariance("controller.Q", Q, own if Q.ndim and len(Q) == own else states, "state")
-    if not np.ndim(controller.Q) and plant.delay_states:  # R already prices the commands that they hold
-        Q[own : plant.physical_states] = 0.0
+    states = len(plant.A)
+    Q = (_output_weights if file.plant.response else _state_weights)(controller.Q, plant)
     R = _on_actuators("controller.R", controller.R, plant)
     if (np.diag(R)[plant.actuators] <= 0).any() and controller.K is None:
         raise LoopmarkError("controller.R must be positive definite: give every input some cost.")
     L = file.observer.L
     return Model(
         plant=plant,
-        Q=np.pad(Q, (0, states - len(Q))),
+        Q=Q,
         R=R,
         K=None if controller.K is None else _feedback(controller.K, plant),
         L=None if L is None else matrices.matrix("observer.L", L, states, len(plant.C), _states_why(plant)),
@@ -98,6 +95,27 @@ def build_model(document: Mapping[str, Any], folder: Path = Path()) -> Model:
         shaping=shaping.read_shaping(watermark, plant),
         recovery=None if file.recovery is None else read_recovery(file.recovery, plant),
         rehearsed=None if file.rehearsal is None else _rehearsed(file.rehearsal, plant),
+    )
+
+
+def _state_weights(value: Any, plant: Plant) -> Array:
+    states, own = len(plant.A), plant.given_states
+    Q = matrices.numbers("controller.Q", value)
+    Q = matrices.covariance("controller.Q", Q, own if Q.ndim and len(Q) == own else states, "state")
+    if not np.ndim(value) and plant.delay_states:  # R already prices the commands that they hold
+        Q[own : plant.physical_states] = 0.0
+    return np.pad(Q, (0, states - len(Q)))
+
+
+def _output_weights(value: Any, plant: Plant) -> Array:
+    weights = matrices.numbers("controller.Q", matrices.ordered("controller.Q", value, plant.outputs))
+    if weights.ndim > 1:
+        raise LoopmarkError(
+            "A matrix controller.Q refers to states, which a plant given by [[plant.response]] does not "
+            "define. Give one weight for all the outputs, or a list with one for each."
+        )
+    return symmetric(
+        plant.C.T @ matrices.covariance("controller.Q", weights, len(plant.C), "output") @ plant.C
     )
 
 

@@ -114,6 +114,11 @@ def covariance(key: str, value: Any, size: int, each: str) -> Array:
     return semidefinite(key, matrix(key, array, size, size, f"a row and a column for each {each}"))
 
 
+def signal_covariance(key: str, value: Any, names: Sequence[str], each: str) -> Array:
+    """The same for signals, whose values may come with their names."""
+    return covariance(key, ordered(key, value, names), len(names), each)
+
+
 def semidefinite(key: str, array: Array) -> Array:
     """Check symmetry and sign on the correlation matrix, so that units do not matter; mend round-off."""
     diagonal = np.diag(array)

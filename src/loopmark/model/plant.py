@@ -2,26 +2,38 @@
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from loopmark.arrays import Array
+from loopmark.arrays import Array, symmetric
 from loopmark.errors import LoopmarkError, suggest
-from loopmark.model import disturbances, matrices
+from loopmark.model import disturbances, matrices, responses
 from loopmark.model.angles import read_wraps
 from loopmark.model.model import MAX_SIGNALS, MAX_STATES, Plant
+from loopmark.model.pairs import joined
 from loopmark.model.plant_file import with_file
 from loopmark.model.sampling import System, input_delays, sampled
-from loopmark.model.schema import ModelFile, PlantTable
+from loopmark.model.schema import ModelFile, NoiseTable, PlantTable
+
+
+class _Dynamics(NamedTuple):
+    system: System
+    delay_states: int
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    process: Array
+    measurement: Array
+    cross: Array
 
 
 def build_plant(file: ModelFile, folder: Path) -> Plant:
-    table = file.plant if file.plant.file is None else with_file(file.plant, folder)
-    A, B, C, D = _system(table)
-    states, (m, q) = len(A), D.shape
-    inputs, outputs = _names("inputs", table.inputs, "u", q), _names("outputs", table.outputs, "y", m)
-    _check_names(inputs, outputs, table.measured_inputs)
+    if file.plant.response is not None:
+        table, dynamics = file.plant, _from_responses(file)
+    else:
+        table = file.plant if file.plant.file is None else with_file(file.plant, folder)
+        dynamics = _from_matrices(table, file.noise)
+    (A, B, C, D), late, inputs, outputs, process, measurement, cross = dynamics
     low = matrices.for_signals("plant.input_min", table.input_min, inputs, "input", infinite=True)
     high = matrices.for_signals("plant.input_max", table.input_max, inputs, "input", infinite=True)
     if (low >= high).any():
@@ -29,27 +41,15 @@ def build_plant(file: ModelFile, folder: Path) -> Plant:
             f"plant.input_min must be below plant.input_max for {inputs[np.argmax(low >= high)]}."
         )
     measured = np.isin(inputs, table.measured_inputs)
-    cross: Array = np.zeros((states, m))
-    if file.noise.cross is not None and np.any(matrices.numbers("noise.cross", file.noise.cross)):
-        cross = matrices.matrix("noise.cross", file.noise.cross, states, m, "states × outputs")
-    delays = input_delays(table.input_delay, inputs, table.dt, table.continuous)
-    _check_size("states with its delays", states + sum(map(math.ceil, delays)), MAX_STATES)
-    A, B, C, D = sampled((A, B, C, D), table.dt, table.continuous, delays)
-    late = len(A) - states
     plant = Plant(
         dt=table.dt,
         A=A,
         B=B,
         C=C,
         D=D,
-        process=np.pad(matrices.covariance("noise.process", file.noise.process, states, "state"), (0, late)),
-        measurement=matrices.covariance(
-            "noise.measurement",
-            matrices.ordered("noise.measurement", file.noise.measurement, outputs),
-            m,
-            "output",
-        ),
-        cross=np.pad(cross, ((0, late), (0, 0))),
+        process=process,
+        measurement=measurement,
+        cross=cross,
         inputs=inputs,
         outputs=outputs,
         measured_inputs=tuple(name for name in inputs if name in table.measured_inputs),
@@ -67,12 +67,68 @@ def build_plant(file: ModelFile, folder: Path) -> Plant:
         units=_units(table, outputs + inputs),
         wraps=read_wraps("plant.output_wrap", table.output_wrap, outputs),
     )
+    _check_angle_limits(plant)
     if cross.any():
         matrices.semidefinite("noise.cross, together with noise.process and noise.measurement,", plant.noise)
     for number, disturbance in enumerate(file.disturbance, start=1):
         plant = disturbances.append(plant, f"disturbance[{number}]", disturbance)
         _check_size("states with its disturbances", len(plant.A), MAX_STATES)
     return plant
+
+
+def _from_matrices(table: PlantTable, noise: NoiseTable) -> _Dynamics:
+    system = _system(table)
+    states, (m, q) = len(system[0]), system[3].shape
+    inputs, outputs = _names("inputs", table.inputs, "u", q), _names("outputs", table.outputs, "y", m)
+    _check_names(inputs, outputs, table.measured_inputs)
+    cross: Array = np.zeros((states, m))
+    if noise.cross is not None and np.any(matrices.numbers("noise.cross", noise.cross)):
+        cross = matrices.matrix("noise.cross", noise.cross, states, m, "states × outputs")
+    delays = input_delays(table.input_delay, inputs, table.dt, table.continuous)
+    late = sum(map(math.ceil, delays))
+    _check_size("states with its delays", states + late, MAX_STATES)
+    return _Dynamics(
+        sampled(system, table.dt, table.continuous, delays),
+        late,
+        inputs,
+        outputs,
+        np.pad(matrices.covariance("noise.process", noise.process, states, "state"), (0, late)),
+        matrices.signal_covariance("noise.measurement", noise.measurement, outputs, "output"),
+        np.pad(cross, ((0, late), (0, 0))),
+    )
+
+
+def _from_responses(file: ModelFile) -> _Dynamics:
+    """The process noise adds to the inputs. It passes through the dead times, so that it reaches the outputs
+    in the order in which the input does.
+    """
+    table, tables = file.plant, file.plant.response or []
+    responses.refuse_state_keys(file)
+    named = responses.signal_names(tables, "input", table.inputs)
+    inputs = _names("inputs", named, "u", len(named) if named else 1)
+    named = responses.signal_names(tables, "output", table.outputs)
+    outputs = _names("outputs", named, "y", len(named) if named else 1)
+    _check_size("inputs", len(inputs), MAX_SIGNALS)
+    _check_size("outputs", len(outputs), MAX_SIGNALS)
+    _check_names(inputs, outputs, table.measured_inputs)
+    delays = input_delays(table.input_delay, inputs, table.dt, continuous=True)
+    pairs = responses.read_pairs(tables, inputs, outputs, table.dt, delays)
+    (A, B, C, D), late = joined(pairs, len(outputs), len(inputs))
+    W = matrices.signal_covariance("noise.process", file.noise.process, inputs, "input")
+    Z = matrices.signal_covariance("noise.measurement", file.noise.measurement, outputs, "output")
+    process, measurement = symmetric(B @ W @ B.T), symmetric(Z + D @ W @ D.T)
+    return _Dynamics((A, B, C, D), late, inputs, outputs, process, measurement, B @ W @ D.T)
+
+
+def _check_angle_limits(plant: Plant) -> None:
+    """An angle's turns are counted from its operating point, so its limits must be on that turn."""
+    for i, _, _ in plant.wraps:
+        (low, high), offset = plant.safe[:, i], plant.output_offset[i]
+        if not low <= offset <= high:
+            raise LoopmarkError(
+                f"The safe limits of the angle {plant.outputs[i]}, {low:g} and {high:g}, must be on either "
+                f"side of its plant.output_offset, {offset:g}. Move that, or move them by a whole turn."
+            )
 
 
 def _rate_limit(table: PlantTable, inputs: tuple[str, ...]) -> Array | None:
@@ -100,9 +156,9 @@ def _safe_limits(table: PlantTable, outputs: tuple[str, ...]) -> Array | None:
     low = matrices.for_some("plant.safe_min", table.safe_min, outputs, "output", -np.inf)
     high = matrices.for_some("plant.safe_max", table.safe_max, outputs, "output", np.inf)
     if (low >= high).any():
-        raise LoopmarkError(
-            f"plant.safe_min must be below plant.safe_max for {outputs[np.argmax(low >= high)]}."
-        )
+        name = outputs[np.argmax(low >= high)]
+        cure = " Count through the wrap, as in -20 and 20 for 340 and 20." * (name in table.output_wrap)
+        raise LoopmarkError(f"plant.safe_min must be below plant.safe_max for {name}.{cure}")
     return np.array([low, high]) if np.isfinite([low, high]).any() else None
 
 
@@ -121,7 +177,10 @@ def _system(table: PlantTable) -> System:
     given: dict[str, Any] = {letter: getattr(table, letter) for letter in "ABCD"}
     for letter in "ABC":
         if given[letter] is None:
-            raise LoopmarkError(f"plant.{letter} is missing. Give the matrix, or a plant.file that holds it.")
+            raise LoopmarkError(
+                f"plant.{letter} is missing. Give the matrix, or a plant.file that holds it, or describe the "
+                "plant with [[plant.response]] tables."
+            )
     A = matrices.square("plant.A", given["A"])
     _check_size("states", len(A), MAX_STATES)
     B = matrices.matrix("plant.B", given["B"], len(A), None, "one for each state of A")

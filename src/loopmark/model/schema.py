@@ -19,6 +19,18 @@ class _Table(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
 
+class ResponseTable(_Table):
+    input: str | None = None
+    output: str | None = None
+    gain: Number | None = None
+    time_constants: Any = None
+    dead_time: Any = 0.0
+    integrating: StrictBool = False
+    numerator: Any = None
+    denominator: Any = None
+    discrete: StrictBool = False
+
+
 class PlantTable(_Table):
     dt: Positive
     A: Any = None
@@ -42,6 +54,12 @@ class PlantTable(_Table):
     safe_max: Any = None
     output_wrap: dict[str, Any] = {}
     units: dict[str, str] = {}
+    response: list[ResponseTable] | None = None
+
+    @field_validator("response", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        return [value] if isinstance(value, Mapping) else value
 
 
 class NoiseTable(_Table):
@@ -166,6 +184,7 @@ _TABLES: dict[str, type[_Table]] = {
     "detector": DetectorTable,
     "recovery": RecoveryTable,
     "rehearsal": RehearsalTable,
+    "plant.response": ResponseTable,
 }
 
 
@@ -191,7 +210,12 @@ def _explain(fault: Any) -> str:
     if fault["type"] == "extra_forbidden":
         table = _TABLES.get(".".join(part for part in path[:-1] if isinstance(part, str)), ModelFile)
         homes = [name for name, other in _TABLES.items() if path[-1] in other.model_fields]
-        hint = f"It belongs in [{homes[0]}]." if homes else suggest(str(path[-1]), table.model_fields)
+        if table is ResponseTable and homes[:1] == ["plant"]:
+            return f"Unknown key {where}. It belongs in [plant], above the first [[plant.response]]."
+        if homes and table is not ResponseTable:
+            heading = "[plant.response]" if homes[0] == "plant.response" else homes[0]
+            return f"Unknown key {where}. It belongs in [{heading}]."
+        hint = suggest(str(path[-1]), table.model_fields)
         return f"Unknown key {where}. {hint}"
     if fault["type"] == "missing":
         return (
@@ -199,6 +223,10 @@ def _explain(fault: Any) -> str:
         )
     if path == ("disturbance",):
         return "disturbance is a list of tables. Head each one with [[disturbance]], in double brackets."
+    if path[:2] == ("plant", "response") and len(path) <= 3:
+        return (
+            "plant.response is a list of tables. Head each one with [[plant.response]], in double brackets."
+        )
     if fault["type"] == "model_type":
         return f"{where} must be a table, headed [{where}]."
     return f"{where} = {str(fault['input'])[:60]}: {fault['msg'].replace('Input', 'it', 1)}."
