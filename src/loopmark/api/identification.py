@@ -14,7 +14,6 @@ from loopmark.identification.ranges import Ranges
 from loopmark.identification.record import Record
 from loopmark.identification.rehearsal import Rehearsal
 from loopmark.identification.search import Fits
-from loopmark.identification.sense import is_inverse
 from loopmark.identification.terms import Response
 from loopmark.identification.writing import to_toml
 from loopmark.report.errors import error_figures, error_lines
@@ -103,7 +102,7 @@ class Identification(Shown):
             )
         written = self._tables["detector"]["gain_tolerance"]
         known = f"The plant's gain is known to ±{max(self.gain_tolerance, 0.01):.0%}."
-        if self._record.instruments is None and (self.closed_loop or is_inverse(self._fits, self._record)):
+        if self._record.instruments is None and not self._fits.structure.experiment:
             known = "With no known excitation, these figures can be far more wrong than their ranges say."
         tried = self._rehearsal is not None
         return [
@@ -158,7 +157,9 @@ class Identification(Shown):
         write_fit_report(path, unwrap(design), *evidence, self._to_do(design), **words)
 
     def __repr__(self) -> str:
-        return "\n".join(["<Identification>", *self.summary(), *verdict_lines(self.to_do)])
+        return "\n".join(
+            ["<Identification>", *self.summary(), *verdict_lines(self.to_do, unwrap(self.design))]
+        )
 
     def save(self, path: PathLike, *, proposed: bool = False) -> None:
         """Write the model file of `design`, or of `proposal`."""

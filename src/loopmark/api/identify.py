@@ -20,8 +20,8 @@ from loopmark.identification.logged import Logged, logged_watermark
 from loopmark.identification.ranges import read_words
 from loopmark.identification.reading import read_record
 from loopmark.identification.record import Record
-from loopmark.identification.rehearsal import Rehearsal, forged_alarms, rehearse
-from loopmark.identification.search import HELD_OUT, MOST_HELD_OUT, Fits, find_fits, with_half_held_out
+from loopmark.identification.rehearsal import SPARE, Pace, Rehearsal, measure_pace, rehearse
+from loopmark.identification.search import Fits, find_fits, with_half_held_out
 from loopmark.identification.tables import Drafts, plant_keys
 from loopmark.identification.terms import responses
 from loopmark.report.readiness import fit_tasks
@@ -96,7 +96,7 @@ def identify(
     prepare(drift)
     with one_thread():
         fits = find_fits(record, order)
-        logged = logged_watermark(record, fits.structure.feedback or sense.is_inverse(fits, record))
+        logged = logged_watermark(record, fits.structure.feedback)
         drafts = Drafts(fits, record, keys, logged)
         if drift:
             drafts.add_loads(words, past, history_dt)
@@ -108,16 +108,17 @@ def identify(
 
 
 def _rehearsed(drafts: Drafts, fits: Fits, record: Record) -> Rehearsal:
-    """On the last quarter of the log, or on its second half if it takes that."""
+    """On the last quarter of the log, or on its second half if the quarter has no time to spare."""
 
-    def tried(each: Fits) -> Rehearsal:
-        return rehearse(unwrap(build(**drafts.of(each.trained, record.head(each.split)))), record, each.split)
+    def paced(each: Fits) -> Pace:
+        design = build(**drafts.of(each.trained, record.head(each.split)))
+        return measure_pace(unwrap(design), record, each.split)
 
-    found = tried(fits)
-    if found.watermarked < found.needed < 2 * found.watermarked * MOST_HELD_OUT / HELD_OUT:
+    pace = paced(fits)
+    if pace.watermarked < SPARE * pace.needed:
         with suppress(LoopmarkError):  # the first half may not give a model
-            return tried(with_half_held_out(fits, record))
-    return found
+            pace = paced(with_half_held_out(fits, record))
+    return rehearse(pace, record)
 
 
 def _tried(drafts: Drafts, fits: Fits, record: Record, logged: Logged) -> Identification:
@@ -127,9 +128,9 @@ def _tried(drafts: Drafts, fits: Fits, record: Record, logged: Logged) -> Identi
         factors = {"proof_factor": list(rehearsal.proof_factor), "delay_factor": list(rehearsal.delay_factor)}
         tables = tables | {"rehearsal": factors}
     design, terms = build(**tables), responses(fits.final, fits.others, record)
-    tasks = sense.findings(fits, record, terms, unwrap(design), drafts.unstable)
+    tasks = sense.findings(fits, record, unwrap(design), logged.fit, drafts.unstable)
     if rehearsal:
-        tasks += rehearsal_tasks(rehearsal, forged_alarms(unwrap(design), record), record)
+        tasks += rehearsal_tasks(rehearsal, unwrap(design), record)
         tasks += fit_tasks(quality, record.outputs, int(record.valid.sum()))
     else:
         tasks.append(first_model_task(unwrap(design), record, fits.structure.feedback))

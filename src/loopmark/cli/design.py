@@ -35,4 +35,4 @@ def design(
             else:
                 console.table([*[[""] * len(part[0])] * bool(place), *part])
     console.say(f"\nWrote {report}." if report else "\n--report draws this, and --json adds the gains.")
-    return console.say("\n".join(verdict_lines(document["to_do"])))
+    return console.say("\n".join(verdict_lines(document["to_do"], compiled)))

@@ -73,6 +73,7 @@ def identify(
     as_json: options.Json = False,
 ) -> None:
     """Fit a model to a log, open or closed loop, rehearse it, and write its model file."""
+    from loopmark.api.design import unwrap
     from loopmark.api.identify import identify as fit
     from loopmark.report.readiness import verdict_lines
 
@@ -130,4 +131,4 @@ def identify(
     console.say(
         f"Wrote {f'{report}, and ' * bool(report)}{output}, with {own}. Next: loopmark design {output}"
     )
-    console.say("\n".join(verdict_lines(tasks)))
+    console.say("\n".join(verdict_lines(tasks, unwrap(written))))

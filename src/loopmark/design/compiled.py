@@ -122,6 +122,10 @@ class CompiledDesign:
     def _delay_factors(self) -> Array:
         return np.array([self.model.delay_factor(i) for i in range(len(self.outputs))])
 
+    def resized(self, scale: float) -> "CompiledDesign":
+        """With a watermark of the same shape that is so many times as large."""
+        return replace(self, watermark=Watermark(scale**2 * self.watermark_covariance, self.watermark_filter))
+
     def retimed(self, rehearsed: Rehearsed) -> "CompiledDesign":
         """With the times that a rehearsal measured. It is much quicker than compiling that model anew."""
         if all(factor == 1 for factor in (*rehearsed.proof_factor, *rehearsed.delay_factor)):
@@ -160,8 +164,9 @@ class CompiledDesign:
     @cached_property
     def fallback(self) -> Fallback:
         model, plant, kalman = self.model, self.plant, self.kalman
-        needed = frozenset(np.flatnonzero(np.isinf(self.error_bound.alone)).tolist() if plant.loads else ())
+        needed: frozenset[int] = frozenset()
         if plant.loads:
+            needed = frozenset(np.flatnonzero(np.isinf(self.error_bound.alone)).tolist())
             plant = with_bounded_loads(plant)
             model, kalman = replace(model, plant=plant), kalman_predictor(plant)
         floor = np.abs(np.sum(plant.C @ kalman.error_covariance * plant.C, axis=1))

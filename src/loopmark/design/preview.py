@@ -1,13 +1,12 @@
 """What a design would do with another size of watermark, and what its own does to the plant's signals."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from loopmark import progress
 from loopmark.arrays import Array, factor
 from loopmark.design.compiled import CompiledDesign
-from loopmark.watermark.shape import Watermark
 
 _SCALES = 2.0 ** np.arange(-2, 4)  # of the watermark's RMS
 _SHOWN, _SETTLING = 400, 1000  # samples
@@ -26,8 +25,7 @@ def sizing(design: CompiledDesign) -> Sizing:
     """The watermark keeps its shape."""
     twin, replay = [], []
     for scale in progress.through("Trying other sizes", _SCALES.tolist()):
-        louder = Watermark(scale**2 * design.watermark_covariance, design.watermark_filter)
-        other = design if scale == 1 else replace(design, watermark=louder)
+        other = design if scale == 1 else design.resized(scale)
         twin.append(list(other.expected_delay.values()))
         replay.append(list(other.replay_delay.values()))
     return Sizing(_SCALES, np.array(twin), np.array(replay))

@@ -56,6 +56,7 @@ def collect(design: CompiledDesign) -> dict[str, Any]:
         "hold": test.hold,
         "feedback": design.feedback,
         "setpoint_gain": setpoint_gain(plant, design.feedback),
+        "infinity": np.inf,
         "most_turns": MOST_TURNS,
         "watermark": design.watermark,
         "commanded": [int(j in plant.actuators) for j in range(len(plant.inputs))],

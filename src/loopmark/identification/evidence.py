@@ -37,9 +37,10 @@ class Steps:
     margin: Array
 
 
-def each_left_out(record: Record, fit_to: Callable[[NDArray[np.bool_]], Fit]) -> list[Fit]:
-    """The fits to the valid rows without each stretch of the log in turn."""
-    blocks = np.cumsum(record.valid) * _BLOCKS // (record.valid.sum() + 1)
+def each_left_out(record: Record, fit_to: Callable[[NDArray[np.bool_]], Fit], first: int = 0) -> list[Fit]:
+    """The fits to the valid rows without each stretch of the log in turn. The `first` few always stay."""
+    count = np.cumsum(record.valid)
+    blocks = np.where(count > first, count * _BLOCKS // (count[-1] + 1), -1)
     return design_each(
         "Finding the uncertainty",
         lambda block: fit_to(record.valid & (blocks != block)),
@@ -49,7 +50,9 @@ def each_left_out(record: Record, fit_to: Callable[[NDArray[np.bool_]], Fit]) ->
 
 
 def leave_outs(fit: Fit, record: Record, iterations: int) -> list[Fit]:
-    return each_left_out(record, lambda valid: refit(replace(record, valid=valid), fit, iterations))
+    """They keep the start of the log, without which nothing would hold the first state still."""
+    first = max(fit.dead_time) + 10 * len(fit.model.F)
+    return each_left_out(record, lambda valid: refit(replace(record, valid=valid), fit, iterations), first)
 
 
 def jackknife(values: Any) -> Array:

@@ -97,8 +97,13 @@ def _is_experiment(record: Record, j: int, rows: Mask, surprise_u: Array, surpri
         return True
     white = np.var(surprise_u[:, j]) > _WHITE * np.var(u)
     remembered = (np.var(surprise_y, axis=0) < _WHITE**2 * np.var(record.y[rows], axis=0)).any()
-    held = 5 * np.mean(np.diff(u) != 0) < np.mean(np.diff(record.y[rows], axis=0) != 0)
-    return bool(remembered and (white or held or 10 * len(np.unique(u)) < len(np.unique(record.y[rows]))))
+    return bool(remembered and (white or is_stepped(u, record.y[rows])))
+
+
+def is_stepped(u: Array, y: Array) -> bool:
+    """Whether an input has far fewer moves or levels than the outputs, as in a test."""
+    held = 5 * np.mean(np.diff(u) != 0) < np.mean(np.diff(y, axis=0) != 0)
+    return bool(held or 10 * len(np.unique(u)) < len(np.unique(y)))
 
 
 def _is_tonal(u: Array, y: Array) -> bool:

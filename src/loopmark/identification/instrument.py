@@ -21,6 +21,7 @@ from loopmark.identification.regression import lagged, regress, shifted
 from loopmark.identification.structure import Structure, delayed_inputs, find_dead_time
 
 _ORDERS = (1, 2, 3, 4)  # of each output's equation
+_FULLER = 4.0  # Fuller's constant, which tames the wild estimates that faint instruments can give
 _LAGS, _WHITENING, _ROUNDS = 40, 12, 4  # of each instrument, of the errors' filter, and of refitting that
 
 
@@ -69,12 +70,14 @@ class _Problem:
         for _ in range(_ROUNDS):
             own = white[rows][:, free] - white[rows][:, free].mean(axis=0)
             heard, gram = basis.T @ own, own.T @ own
-            shares, solutions = eigh(heard.T @ heard, gram + 1e-12 * np.diag(np.diag(gram) + 1e-12))
-            weights[free] = solutions[:, 0] / solutions[0, 0]
+            heard = heard.T @ heard
+            share = eigh(heard, gram + 1e-12 * np.diag(np.diag(gram) + 1e-12), eigvals_only=True)[0]
+            heard -= (share - _FULLER / len(own)) * gram
+            weights[free] = np.append(1.0, -np.linalg.solve(heard[1:, 1:], heard[1:, 0]))
             errors = terms @ weights - np.mean(terms[rows] @ weights)
             past = regress(lagged(errors[:, None], range(1, _WHITENING + 1))[rows], errors[rows])
             white = terms - sum(each * shifted(terms, lag) for lag, each in enumerate(past, start=1))
-        score = rows.sum() * shares[0] + math.log(rows.sum()) * free.sum()
+        score = rows.sum() * share + math.log(rows.sum()) * free.sum()
         return _Equation(order, weights, float(np.mean(terms[rows] @ weights)), score)
 
     def best(self, order: int | None) -> list[_Equation]:

@@ -14,6 +14,7 @@ from loopmark.identification.regression import robust_fit, shifted
 # integral through the log's rounding, and short ones serve where the set-point steps or saturates often.
 _SPANS = (32, 4)
 _WORTH = 0.8  # a term is kept if it leaves under this share of the typical error
+_SLIGHT = 0.997  # the same for the integral, which is faint beside the rounding, and nearly always there
 _FILTERS = (0.0, *2.0 ** np.arange(-1, 7))  # samples: the derivative's lags that the search starts from
 
 
@@ -80,8 +81,10 @@ class _Problem:
 
     def fit(self, terms: list[int], tf: float = 0.0) -> tuple[float, Array]:
         """The typical error, and the weights."""
-        weights, errors = robust_fit(*self._columns(terms, tf, self.span))
-        return float(errors[0]) + 1e-7 * float(np.std(self.command)), weights
+        columns, moves = self._columns(terms, tf, self.span)
+        weights, typical = robust_fit(columns, moves)
+        errors = np.minimum(np.abs(moves - columns @ weights), 3 * typical)  # smoother than their median
+        return float(np.mean(errors)) + 1e-7 * float(np.std(self.command)), weights
 
     def miss(self, terms: list[int], tf: float, weights: Array, span: int) -> tuple[float, float]:
         """The typical error and the typical move."""
@@ -94,8 +97,11 @@ def _best(problem: _Problem, steps: tuple[float, float]) -> Pid:
     for more in ([0, 1], [1], [0, 2], [0, 1, 2]):
         lag = _filter(problem, more, error) if 2 in more else 0.0
         left, gains = problem.fit(more, lag)
-        simpler = len(more) < len(terms) and _WORTH * left < error
-        if simpler or (left < _WORTH * error and (gains[: len(more)] * gains[0] > 0).all()):
+        simpler = len(more) < len(terms) and left < error
+        if simpler or (
+            left < (_SLIGHT if more == [0, 1] else _WORTH) * error
+            and (gains[: len(more)] * gains[0] > 0).all()
+        ):
             terms, tf, error, weights = more, lag, left, gains
     kp, ki, kd = (float(weights[terms.index(k), 0]) if k in terms else 0.0 for k in range(3))
     missed, usual = problem.miss(terms, tf, weights, 1)

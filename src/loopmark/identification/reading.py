@@ -114,7 +114,8 @@ def read_record(
         units={name: table.columns[j].unit for name, j in places if table.columns[j].unit},
         setpoints=moving,
         wraps=turns,
-        clipped={name: share for name, share in zip(y_names, mended.clipped.tolist(), strict=True) if share},
+        clipped=mended.clipped,
+        sensor_limits=mended.limits,
         excused=excused,
     )
 

@@ -33,11 +33,12 @@ class Record:
     actuators: list[int]  # the inputs that the controller commands
     automatic: Mask  # the rows in which the controller was in charge, with its watermark on if it has one
     logged: Array  # [y, u, e] in the log's units, with NaN for what is missing or a glitch
+    clipped: Array  # the share of each output's readings that are at its sensor's limits
     seen: Mask | None = None  # of the outputs, if too few to fill. `y` then holds its last value
     units: dict[str, str] = field(default_factory=dict)
     setpoints: Array | None = None
     wraps: dict[str, tuple[float, float]] = field(default_factory=dict)  # angles, which are unwrapped here
-    clipped: dict[str, float] = field(default_factory=dict)  # the share of an output's readings at a limit
+    sensor_limits: dict[tuple[int, str], float] = field(default_factory=dict)  # by output and model key
     excused: int = 0  # a mask of the outputs whose missing values a historian is to blame for
 
     @property

@@ -18,9 +18,10 @@ from loopmark.model.model import Rehearsed
 from loopmark.runtime.monitor import Monitor, in_order
 
 FORGED = ("spoofed", "unverified")
-# The held-out samples must have time for PROOFS proofs, which gives the pace to about ±22%. An automatic
+# The held-out samples must have time for PROOFS proofs, which gives the pace to about ±27%. An automatic
 # limit has room for proofs that are half as slow again.
-PROOFS, FEWEST = 3, 200
+PROOFS, FEWEST = 2, 200
+SPARE = 1.5  # times the length that would just do is enough to be comfortable
 SLOWEST = 100.0  # times the predicted time. A proof that takes longer still counts as none
 _REPLAYS = 8  # in all, and at least one of each sensor
 _PATIENCE = 2  # times its limit, after which a forgery counts as missed
@@ -88,27 +89,46 @@ def forged_alarms(design: CompiledDesign, record: Record) -> tuple[Alarm, ...]:
     return in_order([alarm for alarm in tape.play(monitor) + monitor.active() if alarm.kind in FORGED])
 
 
-def rehearse(design: CompiledDesign, record: Record, split: int) -> Rehearsal:
-    """`design` is fitted to the rows before `split`. Each stage has the limits that the last one set."""
+@dataclass(frozen=True, eq=False)
+class Pace:
+    """How many times slower than predicted each sensor proved itself, in the rows from `split` on."""
+
+    design: CompiledDesign
+    split: int
+    watermarked: int
+    measured: Array
+
+    @property
+    def factors(self) -> Array:
+        """In less than one proof's time, what was measured is mostly chance."""
+        ages = np.array([self.design.life.usual_age(i) for i in range(len(self.measured))])
+        return np.where(self.watermarked < ages, 1.0, self.measured)
+
+    @property
+    def needed(self) -> int:
+        life = self.design.life
+        return math.ceil(max([FEWEST, *(PROOFS * life.usual_age(i, self.factors[i]) for i in life.guesses)]))
+
+
+def measure_pace(design: CompiledDesign, record: Record, split: int) -> Pace:
+    """`design` is fitted to the rows before `split`."""
     progress.tell("Rehearsing")
-    tape, life, m = Tape.of(record, design)[split:], design.life, len(design.outputs)
-    watermarked, factors = int((~tape.manual & np.isfinite(tape.e).all(axis=1)).sum()), np.ones(m)
+    tape, life, factors = Tape.of(record, design)[split:], design.life, np.ones(len(design.outputs))
+    watermarked = int((~tape.manual & np.isfinite(tape.e).all(axis=1)).sum())
     for i, won in _winnings(design, tape).items():
-        expected = life.guesses[i].growth * max(watermarked - life.guesses[i].horizon - TILE, 0)
-        factors[i] = expected / max(won, expected / SLOWEST, 1e-300)
-    predicted, replays = [life.usual_age(i) for i in range(m)], design.replay_delay
-    trials = {
-        design.outputs[i]: Trial(
-            predicted[i],
-            life.usual_age(i, factors[i]) if factors[i] < SLOWEST else math.inf,
-            replays[design.outputs[i]],
-        )
-        for i in life.guesses
-    }
-    # Under one proof's time, the measured pace is mostly chance.
-    factors = np.where(watermarked < np.array(predicted), 1.0, factors)
-    needed = math.ceil(max(FEWEST, *(PROOFS * life.usual_age(i, factors[i]) for i in life.guesses)))
-    proof_factor, delay_factor = _rounded(factors), factors.copy()
+        expected = life.guesses[i].growth * max(watermarked - life.guesses[i].horizon - TILE, 1)
+        factors[i] = expected / won if won > expected / SLOWEST else SLOWEST
+    return Pace(design, split, watermarked, factors)
+
+
+def rehearse(pace: Pace, record: Record) -> Rehearsal:
+    """The healthy data and the forgeries meet the limits that the pace sets."""
+    design, split, life, m = pace.design, pace.split, pace.design.life, len(pace.measured)
+    tape, trials = Tape.of(record, design)[split:], {}
+    for i in life.guesses:
+        measured = life.usual_age(i, pace.measured[i]) if pace.measured[i] < SLOWEST else math.inf
+        trials[design.outputs[i]] = Trial(life.usual_age(i), measured, design.replay_delay[design.outputs[i]])
+    proof_factor, delay_factor = _rounded(pace.factors), pace.factors
     design = design.retimed(Rehearsed(proof_factor, (1.0,) * m, ()))
     monitor, count = tape.start(design, split), max(_REPLAYS // m, 1)
     onsets = np.linspace(len(tape.y) // 2, len(tape.y), count, endpoint=False).astype(int).tolist()
@@ -117,7 +137,7 @@ def rehearse(design: CompiledDesign, record: Record, split: int) -> Rehearsal:
         alarms += tape[start:stop].play(monitor)
         rewinds.append(monitor.bookmark())
     alarms += monitor.active()
-    if watermarked >= needed and not any(alarm.kind in FORGED for alarm in alarms):
+    if pace.watermarked >= pace.needed and not any(alarm.kind in FORGED for alarm in alarms):
         for i in life.guesses:
             name = design.outputs[i]
             replay, frozen = _attack(design, monitor, tape, i, list(zip(onsets, rewinds, strict=False)))
@@ -129,7 +149,13 @@ def rehearse(design: CompiledDesign, record: Record, split: int) -> Rehearsal:
             )
             delay_factor[i] = min(replay / design.replay_delay[name], SLOWEST) if replay < math.inf else 1.0
     return Rehearsal(
-        len(tape.y), watermarked, needed, in_order(alarms), trials, proof_factor, _rounded(delay_factor)
+        len(tape.y),
+        pace.watermarked,
+        pace.needed,
+        in_order(alarms),
+        trials,
+        proof_factor,
+        _rounded(delay_factor),
     )
 
 

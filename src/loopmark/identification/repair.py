@@ -26,6 +26,7 @@ class Repaired:
     valid: Mask
     seen: Mask | None
     clipped: Array
+    limits: dict[tuple[int, str], float]
     notes: list[str]
 
 
@@ -65,6 +66,11 @@ def repaired(
         valid=~recovering & ~lost[:, m:].any(axis=1) & ~lost[:, :m].all(axis=1),
         seen=~lost[:, :m] if sparse else None,
         clipped=cut[:, :m].mean(axis=0),
+        limits={
+            (i, "output_max" if limit > np.nanmin(data[:, i]) else "output_min"): limit
+            for i in range(m)
+            for limit in np.unique(data[cut[:, i], i]).tolist()
+        },
         notes=[
             note
             for each in zip(names, data.T, absent.T, wrong.T, cut.T, strict=True)

@@ -1,59 +1,73 @@
 """Checks of common sense on a fit. Each finding says what is wrong and what to do."""
 
-from collections.abc import Sequence
 
 import numpy as np
 
 from loopmark.arrays import impulse_response
 from loopmark.design.compiled import CompiledDesign
 from loopmark.identification.evidence import plant_of
+from loopmark.identification.excitation import is_stepped
 from loopmark.identification.record import Record
 from loopmark.identification.search import Fits
-from loopmark.identification.terms import Response
+from loopmark.model.modes import radius
 
-_CLIPPED = 0.02  # the share of readings at a limit from which the detector would keep raising alarms
+_GROWTH = 20  # time constants in the log. An integrator's pole can be fitted a little too high
+_CLIPPED = 0.1  # the share of its time that a sensor may be blind
 
 
-def is_inverse(fits: Fits, record: Record) -> bool:
+def _is_inverse(fits: Fits, record: Record) -> bool:
     """Whether the fit may be a controller run backwards, in a log that has nothing to rule that out.
 
-    The inverse of a gain jumps and stays, and the inverse of an integral falls back to nothing. A plant that
-    has any lag does neither.
+    The inverse of a gain is all jump, and negative feedback jumps against the way that the plant then goes.
+    The inverse of an integral falls back to nothing. A plant that has any lag does none of these.
     """
-    if record.instruments is not None or fits.structure.experiment:
+    if record.instruments is not None:
         return False
     with np.errstate(all="ignore"):
-        pulses = impulse_response(*plant_of(fits.final), len(record.y) // 4)[:, :, record.actuators]
-        sizes = np.abs(np.cumsum(pulses, axis=0))
-        for i, j in enumerate(sizes.max(axis=0).argmax(axis=1)):
-            peak = sizes[:, i, j].max()
-            if np.abs(pulses[:, i, j]).max() > 0.9 * peak or sizes[-1, i, j] < 0.1 * peak:
+        pulses = impulse_response(*plant_of(fits.final), len(record.y) // 4)
+        for j in record.actuators:
+            steps, first = np.cumsum(pulses[:, :, j], axis=0), int(j not in fits.structure.direct)
+            sizes, jump = np.linalg.norm(steps, axis=1), steps[first]
+            sudden = sizes[first] > 0.9 * np.linalg.norm(pulses[:, :, j], axis=1).max()
+            stops = (steps[first:] @ jump).max() < 1.1 * jump @ jump
+            if not is_stepped(record.u[:, j], record.y) and (
+                (sudden and stops) or sizes[-1] < 0.1 * sizes.max()
+            ):
                 return True
     return False
 
 
 def findings(
-    fits: Fits, record: Record, responses: Sequence[Response], design: CompiledDesign, unstable: bool
+    fits: Fits,
+    record: Record,
+    design: CompiledDesign,
+    watermarked: bool,
+    unstable: bool,
 ) -> list[str]:
-    """`unstable` says that the logged controller does not hold this model."""
+    """The log is `watermarked` if it was rehearsed, and the fit `unstable` under the logged controller."""
     found = []
-    if is_inverse(fits, record):
+    if _is_inverse(fits, record):
         found.append(
-            "This may be the controller run backwards, and not the plant: its step response jumps and stays, "
-            "or falls back to nothing. Check that the inputs and outputs are not swapped or a row apart. If "
-            "the loop was in automatic, name its set-point with --setpoint."
+            "This may be the controller run backwards, and not the plant: its step response has no lag, or "
+            "falls back to nothing. Check that the inputs and outputs are not swapped or a row apart. If the "
+            "loop was in automatic, name its set-point with --setpoint. If you made the inputs yourself, log "
+            "each one less its usual value as e_<input>."
+        )
+    elif watermarked and record.e is None and not fits.structure.experiment:
+        found.append(
+            "The inputs look random, but nothing shows that they are not a controller's answer to the noise. "
+            "If you made them yourself, log each one less its usual value as e_<input>. If not, the log has "
+            "no known excitation: add some with `loopmark excite`."
         )
     if unstable:
         found.append(
             "The controller that the log shows would make this model unstable, though the real loop was "
             "not. So the model is wrong at some frequency. Log a longer or larger test."
         )
-    elif not fits.structure.feedback and (
-        wild := [each.output for each in responses if each.kind == "accelerates" and _unstable(design)]
-    ):
+    elif not fits.structure.feedback and radius(design.plant.A) > 1 + _GROWTH / len(record.y):
         found.append(
-            f"The model of {wild[0]} is unstable, which a plant in open loop cannot have been. If a "
-            "controller was on, log the excitation as e_<input>."
+            "The model is unstable, which a plant in open loop cannot have been. If a controller was on, log "
+            "the excitation as e_<input>."
         )
     reach = max((guess.horizon for guess in design.life.guesses.values()), default=0)
     for name, period in zip(record.inputs, fits.structure.periods, strict=True):
@@ -65,15 +79,10 @@ def findings(
     found += [
         f"{name} is at the end of its range {share:.0%} of the time, where it shows nothing of the plant. "
         "Widen the sensor's or the logger's range, and log again."
-        for name, share in record.clipped.items()
+        for name, share in zip(record.outputs, record.clipped, strict=True)
         if share > _CLIPPED
     ]
     return found
-
-
-def _unstable(design: CompiledDesign) -> bool:
-    """Enough to grow tenfold in a thousand samples."""
-    return bool(np.abs(np.linalg.eigvals(design.plant.A)).max() > 1.0023)
 
 
 def cautions(fits: Fits, record: Record) -> list[str]:

@@ -9,7 +9,7 @@ from loopmark import progress
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.identification.excitation import EXPERIMENT, check_excitation, period
-from loopmark.identification.glitches import spread
+from loopmark.identification.glitches import Mask, spread
 from loopmark.identification.record import Record
 from loopmark.identification.regression import (
     LONGEST_DEAD_TIME,
@@ -22,6 +22,7 @@ from loopmark.identification.regression import (
 from loopmark.workers import on_threads, usable_cores
 
 _LEVEL = 1e-4
+_FAINT = 0.95  # the share of an input that all the past leaves, where no feedback is worth the name
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,13 @@ def find_structure(record: Record) -> Structure:
     surprise_u, surprise_y = unexplained(past, u[rows]), unexplained(past, y[rows])
     experiments = check_excitation(record, rows, past_u, past_y, surprise_u, surprise_y)
     alone = record.e is not None and np.std(unexplained(record.e[rows], u[rows])) < 1e-6
-    feedback = not alone and (record.setpoints is not None or _has_feedback(past_u, past_y, u[rows]))
+    # A long record of white inputs shows the faintest link to the outputs, as through a shared supply.
+    faint = (
+        record.instruments is None and (np.var(surprise_u, axis=0) > _FAINT * np.var(u[rows], axis=0)).all()
+    )
+    feedback = not (alone or faint) and (
+        record.setpoints is not None or _has_feedback(past_u, past_y, u[rows]) or _answers(record, rows)
+    )
     known: Array | None = None
     direct: tuple[int, ...] = ()
     if record.e is not None and not alone and (feedback or record.e.any(axis=0).all()):
@@ -108,6 +115,19 @@ def _has_feedback(past_u: Array, past_y: Array, u: Array) -> bool:
             break
         kept = usual
     return False
+
+
+def _answers(record: Record, rows: Mask) -> bool:
+    """Whether the commands before the watermark follow the readings. A gentle controller shows only so."""
+    if record.e is None or not record.e[:, record.actuators].any(axis=0).all():
+        return False
+    commands = (record.u - record.e)[:, record.actuators]
+    own = np.hstack(
+        [lagged(commands, (1, 2)), lagged(np.delete(record.u, record.actuators, axis=1), (0, 1, 2))]
+    )
+    both = np.hstack([own, lagged(record.y, (0, 1, 2))])
+    without, with_ = (unexplained(each[rows], commands[rows]) for each in (own, both))
+    return matters(without, with_, both.shape[1] - own.shape[1], own.shape[1], _LEVEL)
 
 
 def _feedthrough(instruments: Array, u: Array, y: Array) -> tuple[Array, tuple[int, ...]]:

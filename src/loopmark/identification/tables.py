@@ -41,6 +41,8 @@ def plant_keys(record: Record, input_min: Any, input_max: Any) -> dict[str, Any]
             keys[key] = matrices.for_signals(key, given, record.inputs, "input", infinite=True)
         elif np.isfinite(seen).any():
             keys[key] = seen
+    for (i, key), limit in record.sensor_limits.items():
+        keys.setdefault(key, {})[record.outputs[i]] = limit
     if record.wraps:
         keys["output_wrap"] = {name: list(ends) for name, ends in record.wraps.items()}
     return keys

@@ -76,10 +76,15 @@ def _read(times: Array, curves: Array, late: int, dt: float) -> tuple[Kind, tupl
         return "none", ()
     last = int(np.flatnonzero(sureness > min(1 / _KNOWN, sureness.max() / 2))[-1])
     growth = np.log2(np.abs(curves[0, last] / curves[0, np.searchsorted(times, times[last] / 2)]))
-    if growth > _RAMP:
+    final, soon = np.abs(curves[0, [-1, min(_DENSE, len(times) - 1)]])
+    if growth > _RAMP and (last == len(times) - 1 or not final < 10 * abs(curves[0, last])):
         return "accelerates", (None, None, (late * dt, dt / 2))
     if growth < -_SETTLED:  # it falls back, so it has no time constant to speak of
         return "settles", (_figure(curves[:, -1]), None, (late * dt, dt / 2))
+    if growth > _SETTLED and (
+        growth > _RAMP or soon > 0.63 * final
+    ):  # it does settle, though to where is unsure
+        last, growth = len(times) - 1, 0.0
     if growth <= _SETTLED:
         shares = curves[:, : last + 1] / curves[:, [last]]
         return "settles", (
@@ -90,7 +95,8 @@ def _read(times: Array, curves: Array, late: int, dt: float) -> tuple[Kind, tupl
     # Its slope is what settles, long before the doubt in its slowest pole tells.
     end = max(int(np.searchsorted(times, times[last] / 8)), 1) + 1
     slopes = np.pad(np.diff(curves[:, :end]) / np.diff(times[:end]) / dt, ((0, 0), (1, 0)))
-    middles = np.append(0.0, (times[1:end] + times[: end - 1]) / 2)
+    end = int(np.abs(slopes[0]).argmax()) + 1
+    slopes, middles = slopes[:, :end], np.append(0.0, (times[1:end] + times[: end - 1]) / 2)
     return "integrates", (_figure(slopes[:, -1]), *_times(middles, slopes / slopes[:, -1:], late, dt))
 
 

@@ -56,6 +56,7 @@ class Plant:
     units: tuple[tuple[str, str], ...] = ()  # of the signals that state one
     loads: tuple[Load, ...] = ()
     wraps: tuple[tuple[int, float, float], ...] = ()  # each output that is an angle, and its turn's two ends
+    sensor_limits: Array | None = None  # rows as in `safe_limits`. A reading that reaches one is clipped
 
     def label(self, name: str) -> str:
         """A signal's name with its unit."""

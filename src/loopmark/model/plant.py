@@ -63,7 +63,8 @@ def build_plant(file: ModelFile, folder: Path) -> Plant:
         delay_states=late,
         rate_limit=_rate_limit(table, inputs),
         dead_band=_dead_band(table, inputs),
-        safe_limits=_safe_limits(table, outputs),
+        safe_limits=_limits(table, "safe", outputs),
+        sensor_limits=_limits(table, "output", outputs),
         units=_units(table, outputs + inputs),
         wraps=read_wraps("plant.output_wrap", table.output_wrap, outputs),
     )
@@ -152,13 +153,15 @@ def _dead_band(table: PlantTable, inputs: tuple[str, ...]) -> Array | None:
     return np.max(bands, axis=0) if bands else None
 
 
-def _safe_limits(table: PlantTable, outputs: tuple[str, ...]) -> Array | None:
-    low = matrices.for_some("plant.safe_min", table.safe_min, outputs, "output", -np.inf)
-    high = matrices.for_some("plant.safe_max", table.safe_max, outputs, "output", np.inf)
+def _limits(table: PlantTable, key: str, outputs: tuple[str, ...]) -> Array | None:
+    low = matrices.for_some(f"plant.{key}_min", getattr(table, f"{key}_min"), outputs, "output", -np.inf)
+    high = matrices.for_some(f"plant.{key}_max", getattr(table, f"{key}_max"), outputs, "output", np.inf)
     if (low >= high).any():
         name = outputs[np.argmax(low >= high)]
-        cure = " Count through the wrap, as in -20 and 20 for 340 and 20." * (name in table.output_wrap)
-        raise LoopmarkError(f"plant.safe_min must be below plant.safe_max for {name}.{cure}")
+        cure = " Count through the wrap, as in -20 and 20 for 340 and 20." * (
+            key == "safe" and name in table.output_wrap
+        )
+        raise LoopmarkError(f"plant.{key}_min must be below plant.{key}_max for {name}.{cure}")
     return np.array([low, high]) if np.isfinite([low, high]).any() else None
 
 

@@ -52,6 +52,8 @@ class PlantTable(_Table):
     input_resolution: Any = None
     safe_min: Any = None
     safe_max: Any = None
+    output_min: Any = None
+    output_max: Any = None
     output_wrap: dict[str, Any] = {}
     units: dict[str, str] = {}
     response: list[ResponseTable] | None = None

@@ -8,7 +8,7 @@ from loopmark.design.spectrum import band_edges
 from loopmark.detection.life.learning import STRETCH
 from loopmark.report.errors import error_figures, error_rows, error_sentences, range_rows
 from loopmark.report.price import UNKNOWN_CONTROLLER, price
-from loopmark.report.readiness import design_tasks, limit_notes
+from loopmark.report.readiness import design_tasks, limit_notes, reach_tasks
 from loopmark.report.recovery import prospect_notes, prospect_rows, prospects
 from loopmark.report.wording import PERFECT, cost, false_alarms, plural, samples_and_time
 
@@ -23,7 +23,7 @@ def describe(design: CompiledDesign) -> dict[str, Any]:
     notes, recovery = list(design.notes), prospects(design)
     if not design.effect:
         notes.append(f"{UNKNOWN_CONTROLLER} Until then, --json has the figures of a stand-in.")
-    tasks = design_tasks(design) + prospect_notes(design, recovery)
+    tasks = design_tasks(design) + reach_tasks(design, recovery) + prospect_notes(design, recovery)
     return {name: getattr(design, name) for name in _FIELDS.split()} | {
         **price(design),
         "units": dict(design.plant.units),

@@ -8,6 +8,7 @@ import numpy as np
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.hidden import rings
 from loopmark.detection.balance.view import view
+from loopmark.errors import listed
 from loopmark.report.wording import amount, figure, samples_and_time
 
 _SHOWN = 4  # signals in one sentence
@@ -15,19 +16,21 @@ _SHOWN = 4  # signals in one sentence
 
 def error_figures(design: CompiledDesign) -> dict[str, Any]:
     bound, plant = design.error_bound, design.plant
-    figures: dict[str, Any] = {
+    return {
         "max_error": design.by_sensor(bound.alone),
         "max_error_together": design.by_sensor(bound.together),
         "max_error_rate": design.by_sensor(bound.rate / plant.dt),
         "max_error_after": design.by_sensor(bound.time),
-        "max_error_commands": None,
+        "max_error_commands": _command_ranges(design),
     }
-    if (usual := bound.usual_commands) is not None:
-        ends = np.clip(
-            [plant.input_offset - usual, plant.input_offset + usual], plant.input_min, plant.input_max
-        )
-        figures["max_error_commands"] = dict(zip(plant.inputs, ends.T.tolist(), strict=True))
-    return figures
+
+
+def _command_ranges(design: CompiledDesign) -> dict[str, list[float]] | None:
+    usual, plant = design.error_bound.usual_commands, design.plant
+    if usual is None:
+        return None
+    ends = np.clip([plant.input_offset - usual, plant.input_offset + usual], plant.input_min, plant.input_max)
+    return dict(zip(plant.inputs, ends.T.tolist(), strict=True))
 
 
 def error_rows(design: CompiledDesign) -> list[list[str]]:
@@ -63,7 +66,7 @@ def error_sentences(design: CompiledDesign) -> list[str]:
     lines += [_unbounded(design, int(i)) for i in np.flatnonzero(np.isinf(bound.alone))[:_SHOWN]]
     if wide := [design.outputs[i] for i in np.flatnonzero(bound.too_wide)]:
         lines.append(
-            f"The bound on {_listed(wide)} is too wide to help: it is over half of what the actuators can "
+            f"The bound on {listed(wide)} is too wide to help: it is over half of what the actuators can "
             "do, or of the safe range. Check that the ranges are real loads. If so, measure the load and "
             "make it an input, or add a second sensor."
         )
@@ -71,14 +74,14 @@ def error_sentences(design: CompiledDesign) -> list[str]:
 
 
 def _commands(design: CompiledDesign) -> list[str]:
-    bound, ends = design.error_bound, error_figures(design)["max_error_commands"]
-    if bound.growth is None or not design.model.gain_tolerance:
+    bound, ends = design.error_bound, _command_ranges(design)
+    if ends is None or bound.growth is None or not design.model.gain_tolerance:
         return []
     spans = [
         f"{name} is {f'from {figure(low)} to' if low < high else 'near'} {figure(high)}"
         for name, (low, high) in ends.items()
     ]
-    line = f"It holds while {_listed(spans)}. Further out, a gain error can hide more"
+    line = f"It holds while {listed(spans)}. Further out, a gain error can hide more"
     if len(design.inputs) > 1:
         return [f"{line}."]
     return [f"{line}: add up to {bound.growth.max():.2g} for each unit of {design.inputs[0]}."]
@@ -106,11 +109,6 @@ def _unbounded(design: CompiledDesign, sensor: int) -> str:
     else:
         why = f"it integrates, so no command shows where it is, and the error {grows}. Add {spare}."
     return f"Nothing bounds the error of {name}: {why}"
-
-
-def _listed(items: list[str]) -> str:
-    items = items if len(items) <= _SHOWN else [*items[: _SHOWN - 1], f"{len(items) - _SHOWN + 1} more"]
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
 def range_rows(design: CompiledDesign) -> list[list[str]]:

@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from loopmark.design.actuators import actuator_notes
 from loopmark.design.compile import UNSTABLE_CONTROLLER
 from loopmark.design.compiled import CompiledDesign
+from loopmark.design.effect import loop_effect
 from loopmark.detection.life.test import USEFUL
+from loopmark.errors import listed
 from loopmark.identification.tables import GOOD_TOLERANCE
 from loopmark.identification.validation import Quality
+from loopmark.model.modes import radius
 from loopmark.report.wording import figure
 
 # The watermark test bets on the part of the response that the tolerance leaves, so its delay grows as
@@ -18,6 +22,12 @@ from loopmark.report.wording import figure
 _WIDEST_TOLERANCE = 0.5
 # A residual this correlated, and not by chance, holds dynamics that the model lacks.
 _CORRELATED, _CHANCE = 0.25, 1e-3
+_MOST_SWING = 1e5  # no working loop amplifies its noise or its watermark so many times
+_RUNAWAY = 1e15  # a growth past which a number has no digits left for the noise that it began with
+_NONSENSE = (
+    "No real plant does that, so its figures mean nothing. Check its unstable poles, dead times and units, "
+    "and the controller's gains."
+)
 
 
 def limit_notes(design: CompiledDesign) -> list[str]:
@@ -45,11 +55,44 @@ def limit_notes(design: CompiledDesign) -> list[str]:
     return notes
 
 
+def _absurd(design: CompiledDesign) -> list[str]:
+    """Such figures come from a loop that can hardly be held, or from a model that is nonsense."""
+    growth, limits = radius(design.plant.A), [x for x in design.max_unverified.values() if x <= USEFUL]
+    if growth > 1 and (digits := max(limits, default=0) * math.log10(growth)) > math.log10(_RUNAWAY):
+        return [
+            f"This model is unstable, and doubles every {figure(1 / math.log2(growth))} samples. It would grow "
+            f"by a factor of 1e{digits:.0f} before a forgery is surely caught. If the plant is stable, the "
+            "model is wrong. If not, it needs a much quicker proof, or a sensor that cannot be forged."
+        ]
+    effect, (m, q) = design.effect or loop_effect(design.closed_loop, design.watermark), design.plant.D.shape
+    causes = np.append(np.sqrt(np.diag(design.residual_covariance)), [design.watermark.spread.max()] * q)
+    swings = np.nan_to_num(np.append(effect.rms_without[:m], effect.rms_added[m:]) / causes, nan=np.inf)
+    worst = int(swings.argmax())
+    return [
+        f"By this model, {(design.outputs + design.inputs)[worst]} swings {swings[worst]:.1g} times as far as "
+        f"the {'noise' if worst < m else 'watermark'} that moves it. {_NONSENSE}"
+    ] * bool(swings[worst] > _MOST_SWING)
+
+
+def reach_tasks(design: CompiledDesign, prospects: dict[str, Any]) -> list[str]:
+    """The same for how far a forger can move the plant, which only `design` works out."""
+    noises = dict(zip(design.outputs, np.sqrt(np.diag(design.residual_covariance)), strict=True))
+    wild = [
+        f"By this model, a forger of {sensor} can move {name} by {distance:.1g}. {_NONSENSE}"
+        for key in ("quiet_reach", "reach")
+        for sensor, distances in prospects[key].items()
+        for name, distance in distances.items()
+        if _RUNAWAY * noises[name] < distance < math.inf
+    ]
+    return [] if _absurd(design) else wild[:1]
+
+
 def design_tasks(design: CompiledDesign) -> list[str]:
     unlimited = 'No time limit is set on a forgery. Add max_unverified = "auto" to [detector].'
     return [
         *(design.model.rehearsed.to_do if design.model.rehearsed else ()),
         *(note for note in design.notes if note == UNSTABLE_CONTROLLER),
+        *_absurd(design),
         *actuator_notes(design.model, design.watermark),
         *limit_notes(design),
         *[unlimited] * (design.model.max_unverified is None),
@@ -82,5 +125,20 @@ def verdict(tasks: Sequence[str]) -> str:
     return "FIT TO DEPLOY, if the plant can live with this watermark, and you with these delays and errors."
 
 
-def verdict_lines(tasks: Sequence[str]) -> list[str]:
-    return [verdict(tasks), *(f"  - {task}" for task in tasks)]
+def caveats(design: CompiledDesign) -> list[str]:
+    """What a design that is fit to deploy still does not cover."""
+    bound, found = design.error_bound, []
+    loose = [name for i, name in enumerate(design.outputs) if np.isinf(bound.alone[i]) or bound.too_wide[i]]
+    if loose:
+        found.append(
+            f"A forger who keeps the watermark can make {listed(loose)} wrong by too much to rely on."
+        )
+    if not design.model.rehearsed:
+        found.append(
+            "This model has not been tried on its plant. Check a healthy log with `loopmark detect`."
+        )
+    return found
+
+
+def verdict_lines(tasks: Sequence[str], design: CompiledDesign) -> list[str]:
+    return [verdict(tasks), *(f"  - {line}" for line in tasks or caveats(design))]

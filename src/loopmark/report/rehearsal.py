@@ -9,21 +9,19 @@ from typing import Any
 import numpy as np
 
 from loopmark.design.compiled import CompiledDesign
-from loopmark.detection.alarms import Alarm
 from loopmark.errors import listed
 from loopmark.identification.reading import MOST_SAMPLES
 from loopmark.identification.record import Record
-from loopmark.identification.rehearsal import FEWEST, FORGED, PROOFS, Rehearsal
+from loopmark.identification.rehearsal import FEWEST, FORGED, PROOFS, SPARE, Rehearsal, forged_alarms
 from loopmark.identification.search import MOST_HELD_OUT
 from loopmark.report.wording import figure, plural, samples_and_time
 
 # A real record has outliers and changes of load. Alarms that are on for more than this share of it are not
 # those, but the model's own.
 _NOISY = 0.2
-_SPARE = 1.5  # times the length that would just do, since the next log's pace is measured anew
-# The watermark that `excite` is advised to add has this signal-to-noise ratio in the readings. A proof then
-# takes about so many samples, and so many give the gain to about ±15%.
-_INFORMATION, _PROOF, _EXCITED = 0.2, 150, 6000
+# The watermark that `excite` is advised to add has this signal-to-noise ratio in the residuals. So many
+# samples of it give the gain to about ±10%.
+_ECHO, _EXCITED = 0.5, 4000
 
 
 def rehearsal_figures(found: Rehearsal | None) -> dict[str, Any] | None:
@@ -67,8 +65,8 @@ def _took(samples: float, missed: str = "was missed", verb: str = "was caught in
     return f"{verb} {figure(round(samples))} samples" if samples < math.inf else missed
 
 
-def rehearsal_tasks(found: Rehearsal, whole: Sequence[Alarm], record: Record) -> list[str]:
-    """`whole` has the alarms of forgery that the final model raises on the whole log."""
+def rehearsal_tasks(found: Rehearsal, design: CompiledDesign, record: Record) -> list[str]:
+    """`design` is the final one, which must pass the whole log as well."""
     tasks, enough = [], found.watermarked >= found.needed
     silent = [name for name, trial in found.trials.items() if trial.measured_proof == math.inf]
     if silent and all(PROOFS * found.trials[name].predicted_proof <= found.watermarked for name in silent):
@@ -78,8 +76,10 @@ def rehearsal_tasks(found: Rehearsal, whole: Sequence[Alarm], record: Record) ->
             "larger watermark."
         )
     elif not enough:
-        tasks.append(_too_short(found, record))
-    if forged := [alarm for alarm in found.alarms if alarm.kind in FORGED] or list(whole):
+        tasks.append(_too_short(found, design, record))
+    if forged := [alarm for alarm in found.alarms if alarm.kind in FORGED] or list(
+        forged_alarms(design, record)
+    ):
         tasks.append(
             f"The healthy log itself raises `{forged[0].kind}` on {listed(list(forged[0].sensors))}, at "
             f"sample {forged[0].start:,}. Cut out any stretch in which the loop was disturbed, saturated or "
@@ -103,31 +103,39 @@ def rehearsal_tasks(found: Rehearsal, whole: Sequence[Alarm], record: Record) ->
     return tasks
 
 
-def _too_short(found: Rehearsal, record: Record) -> str:
-    wanted, had = _rounded_up(_SPARE * found.needed / MOST_HELD_OUT), int(record.automatic.sum())
-    longer = f"Log at least {samples_and_time(wanted, record.dt)} with the watermark on"
-    if wanted > MOST_SAMPLES:
-        longer = f"It would take {wanted:,}, and identify reads only {MOST_SAMPLES:,}"
-    harder = f" Or excite the plant {math.sqrt(wanted / had):.1f} times as hard." * (found.needed > FEWEST)
-    return (
-        f"The log is too short to tell: it has {plural(had, 'sample')}, and the rehearsal needs "
-        f"{found.needed:,} beside those of the fit. {longer}.{harder}"
-    )
-
-
-def _rounded_up(count: float) -> int:
+def _length(design: CompiledDesign, louder: float = 1.0) -> int:
+    """Of a log that is long enough for a rehearsal, with the watermark so many times as large."""
+    life = (design if louder == 1 else design.resized(louder)).life
+    count = SPARE * max([FEWEST, *(PROOFS * life.usual_age(i) for i in life.guesses)]) / MOST_HELD_OUT
     unit = 10 ** (math.floor(math.log10(count)) - 1)
     return int(math.ceil(count / unit) * unit)
 
 
+def _too_short(found: Rehearsal, design: CompiledDesign, record: Record) -> str:
+    had = int(record.automatic.sum())
+    wanted = max(_length(design), math.ceil(SPARE * had / 100) * 100)
+    cure = f"Log at least {samples_and_time(wanted, record.dt)} with the watermark on."
+    if wanted > MOST_SAMPLES:
+        cure = f"That would take a log of {wanted:,}, and identify reads only {MOST_SAMPLES:,}."
+    if found.needed > FEWEST:
+        louder = 4 if wanted > MOST_SAMPLES else 2
+        cure += f" If you excite the plant {louder} times as hard, {_length(design, louder):,} will do."
+    return (
+        f"The log is too short to tell: it has {plural(had, 'sample')}, and the rehearsal needs "
+        f"{found.needed:,} beside those of the fit. {cure}"
+    )
+
+
 def first_model_task(white: CompiledDesign, record: Record, feedback: bool) -> str:
     """`white` is the model under a white watermark of any size."""
-    life, plant = white.life, white.plant
-    scale = math.sqrt(_INFORMATION / min((each.information for each in life.guesses.values()), default=1.0))
-    spreads = np.minimum(scale * white.watermark.spread, (plant.input_max - plant.input_min) / 10)
-    sizes = [f"{float(f'{spreads[j]:.2g}'):g} on {record.inputs[j]}" for j in record.actuators]
-    horizon = max((each.horizon for each in life.guesses.values()), default=0)
-    samples = _rounded_up(max(_EXCITED, _SPARE * PROOFS * (horizon + _PROOF) / MOST_HELD_OUT))
+    plant, spread = white.plant, white.watermark.spread
+    echo = min((float(np.sum(each**2)) for each in white.life.echoes.values()), default=_ECHO)
+    room = (plant.input_max - plant.input_min)[spread > 0] / 10 / spread[spread > 0]
+    scale = min(math.sqrt(_ECHO / max(echo, 1e-12)), float(room.min()))
+    sizes = [
+        f"{float(f'{scale * spread[j]:.2g}'):g} on {record.inputs[j]}" for j in record.actuators if spread[j]
+    ]
+    samples = min(max(_EXCITED, _length(white, scale)), MOST_SAMPLES)
     unaided = feedback and record.instruments is None
     return (
         f"The log has no {'known excitation' if unaided else 'watermark'}, so this is only a first model, "

@@ -1,5 +1,7 @@
 """The kernel that runs a detector's tests over a block, and compiling it."""
 
+import math
+
 from loopmark.detection.alarms import Episodes, track
 from loopmark.detection.anomaly.integrity import Integrity, check_integrity
 from loopmark.detection.anomaly.test import gauge, gauge_under_loads
@@ -10,9 +12,10 @@ from loopmark.detection.residuals.block import Block, Verdicts
 from loopmark.detection.residuals.observe import observe
 from loopmark.detection.spoofed.kernel import bet
 from loopmark.native import beside
+from loopmark.native.hints import no_unroll
 from loopmark.native.jit import call_kernel, inline, kernel
 from loopmark.native.simd import copy
-from loopmark.native.struct import Struct
+from loopmark.native.struct import Floats, Struct
 
 
 class Running(Struct):
@@ -27,6 +30,8 @@ class Running(Struct):
 class Checker(Struct):
     block: Block
     observing: int = 1  # 0 where the block comes with its residuals
+    limited: int  # whether any sensor has limits
+    limits: Floats  # the low ones, and then the high ones
     unwrap: int = 0  # the kernel that unwraps angles, or 0 without any
     angles: int = 0
     integrity: Integrity
@@ -42,11 +47,23 @@ class Checker(Struct):
     alarmed: int = 0  # some alarm was on after the last block
 
 
+@inline
+def _drop_clipped(limits: Floats, block: Block, count: int) -> None:
+    """A reading at the end of its sensor's range lacks the watermark, and would look forged."""
+    m = block.outputs
+    for k in range(count * m):
+        no_unroll()
+        if block.y[k] <= limits[k % m] > -math.inf or block.y[k] >= limits[m + k % m] < math.inf:
+            block.y[k] = math.nan
+
+
 @kernel
 def check_block(checker: Checker, count: int) -> int:
     """Check the samples in the block. Returns how many alarms have ended and not been taken."""
     block, ended, checker.alarmed = checker.block, 0, 0
     if checker.observing:
+        if checker.limited:
+            _drop_clipped(checker.limits, block, count)
         if checker.unwrap:
             call_kernel(checker.unwrap, checker.angles, block, checker.balanced, count)
         observe(block, count)

@@ -50,8 +50,11 @@ class Monitor:
             kinds["implausible"] = balance.episodes
         self.episodes: dict[Kind, Episodes] = {kind: kinds[kind] for kind in KINDS if kind in kinds}
         self.angles = angles = start_angles(detector.bank.plant) if detector.bank.plant.wraps else None
+        limits = detector.bank.plant.sensor_limits
         self.checker = Checker(
             block=self.block,
+            limited=limits is not None,
+            limits=() if limits is None else limits,
             unwrap=kernel_address(unwrap_block, angles, self.block, verdicts, 0) if angles else 0,
             angles=angles.address if angles else 0,
             integrity=self.integrity,

@@ -179,7 +179,10 @@ def _limits(design: CompiledDesign, monitor: Monitor, count: int, missing: dict[
     notes = list(design.notes)
     if any(missing.values()):
         listed = ", ".join(f"{name} {number:,}" for name, number in missing.items() if number)
-        notes.append(f"Measurements not checked, because they or their commands are missing: {listed}.")
+        clipped = ", or at their sensor's limit" * (design.plant.sensor_limits is not None)
+        notes.append(
+            f"Measurements not checked, because they or their commands are missing{clipped}: {listed}."
+        )
     if monitor.life:
         for sensor in monitor.life.sensors:
             if (lag := allowed_lag(sensor)) > sensor.usual_lag:

@@ -33,6 +33,7 @@ _LATER_KEYS = (
     "recovery",
     "loads",
     "wraps",
+    "sensor_limits",
     "rehearsed",
 )
 

@@ -20,6 +20,7 @@ from loopmark.logs.selection import select
 from loopmark.logs.signals import Timeline
 from loopmark.logs.table import Table
 from loopmark.logs.units import check_units
+from loopmark.model.angles import unwrapped
 from loopmark.model.durations import describe
 from loopmark.runtime.source import LogOptions
 
@@ -81,7 +82,7 @@ def survey_history(
     plant, survey, source = test.model.plant, None, timeline.table.source
     source = "history" if source == "the log" else f"history {source}"
     notes: list[str] = []
-    signals, skip = sum(plant.D.shape), 1
+    signals, skip, angles = sum(plant.D.shape), 1, plant.output_offset.copy()
     for stretch in timeline:
         if survey is None:
             period = period or _period(timeline, plant.dt, notes)
@@ -90,6 +91,9 @@ def survey_history(
         progress.tell(f"Reading row {stretch.first:,} of the history")
         whole = np.column_stack(list(stretch.values))[-stretch.first % skip :: skip]
         whole[np.isinf(whole)] = np.nan
+        for i, low, high in plant.wraps:
+            whole[:, i] = unwrapped(whole[:, i], high - low, angles[i])
+            angles[i] = next(iter(whole[np.isfinite(whole[:, i]), i][::-1]), angles[i])
         for at in range(0, len(whole), _PIECE):
             rows, manual = np.hsplit(whole[at : at + _PIECE], [signals])
             survey.add(-(-stretch.first // skip) + at, rows, (np.abs(manual) > 0).any(axis=1))

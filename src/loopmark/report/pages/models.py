@@ -14,7 +14,7 @@ from loopmark.report.errors import range_rows
 from loopmark.report.pages.page import write_page
 from loopmark.report.plots import balance, models
 from loopmark.report.plots.sheet import picture
-from loopmark.report.readiness import verdict
+from loopmark.report.readiness import caveats, verdict
 
 
 def write_design_report(
@@ -27,6 +27,7 @@ def write_design_report(
         source=Path(source).name,
         verdict=verdict(document["to_do"]),
         tasks=document["to_do"],
+        caveats=caveats(design),
         notes=[note for note in document["notes"] if note not in document["to_do"]],
         sections=sections(design, document),
         stand_in=not design.effect,
@@ -51,6 +52,7 @@ def write_fit_report(
         "fit.html",
         verdict=verdict(tasks),
         tasks=tasks,
+        caveats=caveats(design),
         many=max(plant.D.shape) > 4,
         predictions=picture(lambda sheet: models.predictions(sheet, plant, comparison)),
         steps=picture(lambda sheet: models.step_responses(sheet, plant, steps)),
