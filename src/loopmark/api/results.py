@@ -129,9 +129,8 @@ class Evaluation(estimates.Evaluation, Shown):
         campaigns.estimates(sheet, self)
 
     def __repr__(self) -> str:
-        return "\n".join(
-            ["<Evaluation>", *(f"  {name}: {text}" for name, text in wording.evaluation_rows(self))]
-        )
+        rows = (f"{name}: {text}" for name, text in wording.evaluation_rows(self))
+        return "\n  ".join(["<Evaluation>", *rows, *wording.controller_notes(self.controller)])
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -16,10 +16,12 @@ from loopmark.files import PathLike
 from loopmark.logs.write import log_columns, write_log
 from loopmark.model.matrices import whole_number
 from loopmark.report.recovery import run_lines
+from loopmark.report.wording import controller_notes
 from loopmark.simulation.attacks import Attack
 from loopmark.simulation.campaign import Progress, run_campaign
+from loopmark.simulation.python_controller import Controller, Factory, python_controller
 from loopmark.simulation.run import Run
-from loopmark.simulation.scenario import Controller, make_scenario
+from loopmark.simulation.scenario import ControllerKind, make_scenario
 from loopmark.simulation.simulate import whole_run
 from loopmark.simulation.trials import make_trials
 from loopmark.watermark.keys import KeyLike
@@ -35,7 +37,8 @@ class Simulation(Shown):
     `plant_y` is `true_y` without the sensors' noise, and `distrusted` has a flag for each sensor.
     `diverged_at` is the sample at which the true outputs ran away, if they did. From the start of any
     attack, `excursion` is how far each of `plant_y` got from its set-point, and `safe` whether all kept
-    their safe limits, if the model has any.
+    their safe limits, if the model has any. `controller` is the one that ran: "built-in", the model's
+    "own", yours in "python", or a "stand-in".
     """
 
     design: Design
@@ -48,6 +51,7 @@ class Simulation(Shown):
     distrusted: NDArray[np.bool_] = field(default_factory=lambda: np.zeros((0, 0), bool))
     excursion: dict[str, float] = field(default_factory=dict)
     safe: bool | None = None
+    controller: ControllerKind = "built-in"
 
     def columns(self) -> dict[str, Array]:
         """The log, by column name. `pandas.DataFrame` and `polars.DataFrame` take it as it is."""
@@ -79,6 +83,7 @@ class Simulation(Shown):
             f"<Simulation of {len(self.y):,} samples>",
             *run_lines(self.excursion, self.safe, {}),
             *ran_away,
+            *controller_notes(self.controller),
         ]
         return "\n  ".join(lines)
 
@@ -93,7 +98,7 @@ def simulate(
     gain: Any = 1.0,
     student_t: float | None = None,
     initial_state: Any = None,
-    controller: Controller | None = None,
+    controller: Controller | Factory | None = None,
     setpoint: Any = None,
     measured: Any = None,
     key: KeyLike | None = None,
@@ -103,9 +108,13 @@ def simulate(
 
     The true plant is `plant` (a design or a model file; default: the model), with its actuators
     scaled by `gain` and, if `student_t` gives degrees of freedom, heavy-tailed noise of the same
-    covariance. `controller(sample, y)` replaces the built-in controller, and under [recovery] gets the
-    trusted y. `setpoint` and `measured` have one row, or one for each sample. The watermark comes from
+    covariance. `setpoint` and `measured` have one row, or one for each sample. The watermark comes from
     `seed` unless a key is given.
+
+    The controller is the model's: the built-in one, or the external one that it describes. An LQR stands in
+    for any other, and the result says so. `controller(sample, y)` replaces all of these, and under [recovery]
+    gets the trusted y. A factory that takes no arguments and returns such a function, as a class does, will
+    do as well.
 
     >>> run = loopmark.simulate(design, 2000, seed=1, attack=loopmark.Attack("replay", start=1000))
     """
@@ -118,14 +127,17 @@ def simulate(
         gain,
         student_t,
         initial_state,
-        controller,
+        python_controller(controller, afresh=False),
         setpoint,
         measured,
     )
     run = Run(scenario, whole_number("seed", seed, 0), watermark=unwrap(design).optional_stream(key, nonce))
     y, u, e, true_y, plant_y, distrusted = whole_run(run)
     excursion = dict(zip(design.outputs, run.excursion.tolist(), strict=True))
-    return Simulation(design, y, u, e, true_y, run.diverged_at, plant_y, distrusted, excursion, run.safe)
+    kind = scenario.controller_kind
+    return Simulation(
+        design, y, u, e, true_y, run.diverged_at, plant_y, distrusted, excursion, run.safe, kind
+    )
 
 
 def evaluate(
@@ -141,6 +153,7 @@ def evaluate(
     plant: Design | PathLike | None = None,
     gain: Any = 1.0,
     student_t: float | None = None,
+    controller: Controller | Factory | None = None,
     threads: int | None = None,
     scheduler: str | None = None,
     checkpoint: PathLike | None = None,
@@ -153,11 +166,17 @@ def evaluate(
     the same result either way. With a `checkpoint` file, the same call resumes an interrupted campaign.
     `progress` hears the share that is done.
 
+    `controller` is as for `simulate`, but each run has a new one: a factory is called again, and a function
+    of `(sample, y)` is copied with its state. Such a campaign takes one thread unless `threads` says more.
+
     >>> result = loopmark.evaluate(design, 20, 2000, attack=loopmark.Attack("twin", start=500))
     >>> result.undetected
     0
     """
-    scenario = make_scenario(unwrap(design), samples, attack, _true_plant(plant), gain, student_t)
+    python = python_controller(controller, afresh=True)
+    scenario = make_scenario(
+        unwrap(design), samples, attack, _true_plant(plant), gain, student_t, None, python
+    )
     plan = make_trials(scenario, test, window, alpha, whole_number("seed", seed, 0))
     found = run_campaign(plan, whole_number("runs", runs, 1), threads, scheduler, checkpoint, progress)
     return public(Evaluation, found)

@@ -60,12 +60,15 @@ def evaluate(
         console.warn(f"The {test} test cannot drive recovery, so it is measured on the loop without it.")
     with console.progress_bar("Simulating") as progress:
         result = run_campaign(plan, count, threads, scheduler, checkpoint, progress)
+    for note in wording.controller_notes(result.controller):
+        console.warn(note)
     if report:
         from loopmark.report.pages.campaign import write_campaign_report
         from loopmark.simulation.comparison import compare
 
         forgery = forgery or Attack("twin", start=min(200, length // 2))
         attacked = replace(scenario, attack=forgery, samples=min(length, forgery.start + _COMPARED_SAMPLES))
+        attacked = replace(attacked, stand_in=result.controller == "stand-in")  # a checkpoint may ask for it
         with console.progress_bar("Comparing the tests") as progress:
             comparison = compare(attacked, min(count, _COMPARED_RUNS), seed, progress, threads, scheduler)
         write_campaign_report(report, model, result, comparison)

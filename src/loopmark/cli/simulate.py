@@ -38,7 +38,7 @@ def simulate(
     from loopmark.logs.write import log_columns, write_log, write_table
     from loopmark.model.matrices import whole_number
     from loopmark.report.recovery import run_lines
-    from loopmark.report.wording import attack_name, figure
+    from loopmark.report.wording import attack_name, controller_notes, figure
     from loopmark.runtime.checker import prepare
     from loopmark.simulation.run import Run
     from loopmark.simulation.scenario import make_scenario
@@ -79,6 +79,8 @@ def simulate(
     else:
         write_log(output, parts(), count)
     written, radius = run.loop.sample, scenario.radius()
+    for note in controller_notes(scenario.controller_kind):
+        console.warn(note)
     if run.diverged_at is not None:
         stopped = f" The run was stopped at sample {written:,}, before it overflowed." * (written < count)
         console.warn(f"The loop diverged: the true outputs ran away at sample {run.diverged_at:,}.{stopped}")
@@ -92,6 +94,7 @@ def simulate(
                 "samples": written,
                 "seed": seed,
                 "nonce": nonce,
+                "controller": scenario.controller_kind,
                 "diverged_at": run.diverged_at,
                 "excursion": excursion,
                 "largest_error": errors,

@@ -27,6 +27,16 @@ REASONS = {
     "predictable watermark": "the watermark was predictable",
 }
 PERFECT = "A perfect forgery copies the plant exactly, and lacks only the watermark."
+STAND_IN = (
+    "An LQR stood in for your controller, so your own loop may behave very differently. To simulate yours, "
+    "give the model a [[controller.pid]], or controller.A, B, C and D, that stabilises it. In Python you can "
+    "also pass controller=."
+)
+_CONTROLLERS = {
+    "own": "yours, as the model describes it",
+    "python": "yours, in Python",
+    "stand-in": "a stand-in, not yours",
+}
 _SPANS = 4  # named for each sensor
 
 
@@ -74,6 +84,11 @@ def test_name(test: str) -> str:
 
 def attack_name(attack: str) -> str:
     return "a perfect forgery" if attack == "twin" else f"a {attack} attack"
+
+
+def controller_notes(controller: str) -> list[str]:
+    """What a reader must know about the controller that a simulation ran."""
+    return [STAND_IN] * (controller == "stand-in")
 
 
 def verdict(result: Detection) -> str:
@@ -185,6 +200,8 @@ def evaluation_rows(result: Evaluation) -> list[tuple[str, str]]:
             f"seed {result.seed}",
         )
     ]
+    if result.controller in _CONTROLLERS:
+        rows.append(("controller", _CONTROLLERS[result.controller]))
     if result.healthy_samples:
         rows += [
             (

@@ -33,7 +33,11 @@ def run_campaign(
 ) -> Evaluation:
     outcomes, done = np.repeat(plan.as_outcomes([[]]), runs, axis=0), np.zeros(runs, dtype=bool)
     record = None if checkpoint is None else Checkpoint(checkpoint, plan)
-    for first, saved in record.finished() if record else ():
+    finished = list(record.finished()) if record else []
+    plan = record.plan if record else plan
+    if threads is None and plan.scenario.controller:
+        threads = 1  # more would only take turns at the interpreter
+    for first, saved in finished:
         wanted = saved[: max(runs - first, 0)]
         outcomes[first : first + len(wanted)], done[first : first + len(wanted)] = wanted, True
     samples, stopped = plan.scenario.samples, threading.Event()

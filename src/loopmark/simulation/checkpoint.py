@@ -5,7 +5,7 @@ import json
 import os
 import warnings
 from collections.abc import Iterator
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from loopmark import __version__
 from loopmark.detection.baselines.thresholds.windows import Windowed
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike, open_input, write_text
+from loopmark.model.model import Load
 from loopmark.simulation.code_digest import code_digest
 from loopmark.simulation.trials import FALSE_IMPLAUSIBLE, SPOOFED_DELAY, Outcomes, Trials
 
@@ -44,6 +45,8 @@ def _words(value: Any) -> Iterator[str]:
             own = getattr(value, field.name)
             if field.name not in _LATER_KEYS or repr(own) != repr(field.default):
                 yield from _words(own)
+    elif isinstance(value, tuple) and value and isinstance(value[0], Load):
+        yield repr(value).replace(", usual=None", "")  # a later key, at its default
     elif isinstance(value, np.ndarray):
         yield hashlib.sha256(value.tobytes()).hexdigest()
     else:
@@ -53,7 +56,9 @@ def _words(value: Any) -> Iterator[str]:
 def fingerprint(plan: Trials) -> str:
     """Stands for everything that decides a run's outcome, but not for how many runs there are."""
     scenario, test = plan.scenario, plan.detector.tests[0]
-    settings = [getattr(scenario, field.name) for field in fields(scenario) if field.name != "design"]
+    # The header says whether the stand-in ran.
+    names = [field.name for field in fields(scenario) if field.name not in ("design", "stand_in")]
+    settings = [getattr(scenario, name) for name in names]
     parts = [
         scenario.design.model,
         *settings,
@@ -65,14 +70,20 @@ def fingerprint(plan: Trials) -> str:
 
 
 class Checkpoint:
-    """JSON Lines: a header, then one line for each finished batch. A line cut short by a crash is ignored."""
+    """JSON Lines: a header, then one line for each finished batch. A line cut short by a crash is ignored.
+
+    Once `finished` has read the file, `plan` is the one that goes on with the same kind of runs.
+    """
 
     def __init__(self, path: PathLike, plan: Trials) -> None:
-        self._path, self._plan = Path(path), plan
+        self._path, self.plan = Path(path), plan
         self._header = {"loopmark_checkpoint": _FORMAT, "campaign": fingerprint(plan), "version": __version__}
         attack = plan.scenario.attack
         if attack and callable(attack.kind):
             self._header["attack"] = code_digest(attack.kind)
+        self._header["controller"] = plan.scenario.controller_kind
+        if plan.scenario.controller:
+            self._header["controller_code"] = code_digest(plan.scenario.controller.given, thorough=True)
         if not self._path.exists() or (self._path.is_file() and not self._path.stat().st_size):
             write_text(path, json.dumps(self._header))
 
@@ -89,11 +100,15 @@ class Checkpoint:
                     f"{self._path} belongs to a campaign with other settings. Restore those, or name "
                     f"another file."
                 )
-            if header.get("attack", self._header.get("attack")) != self._header.get("attack"):
-                raise LoopmarkError(
-                    f"The attack's function, or a value that it uses, has changed since {self._path} was "
-                    "begun, so its runs are stale. Restore the function, or name another file."
-                )
+            for key, what in (("attack", "attack's function"), ("controller_code", "controller")):
+                if header.get(key, self._header.get(key)) != self._header.get(key):
+                    raise LoopmarkError(
+                        f"The {what}, or a value that it uses, has changed since {self._path} was begun, so "
+                        "its runs are stale. Restore it, or name another file."
+                    )
+            # A header that names no controller is from a release that always ran the stand-in.
+            if self._header["controller"] == "own" and header.get("controller") != "own":
+                self._keep_stand_in()
             batches = [batch for batch in map(_parse, file) if "outcomes" in batch]
         rows = [row for batch in batches for row in batch["outcomes"]]
         if header["loopmark_checkpoint"] == 1:  # its runs had no `unverified` or `changed` alarms
@@ -110,7 +125,16 @@ class Checkpoint:
                 row.insert(FALSE_IMPLAUSIBLE, 0)
             write_text(self._path, "\n".join(map(json.dumps, [self._header, *batches])))
         for batch in batches:
-            yield batch["first"], self._plan.as_outcomes(batch["outcomes"])
+            yield batch["first"], self.plan.as_outcomes(batch["outcomes"])
+
+    def _keep_stand_in(self) -> None:
+        warnings.warn(
+            f"{self._path} was begun by an earlier loopmark, which ran a stand-in for the model's "
+            "controller. The campaign goes on with the stand-in. To run your controller, name another file.",
+            stacklevel=3,
+        )
+        self.plan = replace(self.plan, scenario=replace(self.plan.scenario, stand_in=True))
+        self._header["controller"] = "stand-in"
 
     def add(self, first: int, outcomes: Outcomes) -> None:
         rows = [

@@ -1,12 +1,14 @@
 """Telling whether a user's function is still the one that it was."""
 
+import contextlib
 import hashlib
 import inspect
 import sysconfig
-from collections.abc import Iterator, Mapping
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -14,15 +16,19 @@ import numpy as np
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
-def code_digest(function: Any) -> str:
-    """Stands for its code, and for the values and the user's other code that it refers to."""
+def code_digest(function: Any, thorough: bool = False) -> str:
+    """Stands for its code, and for the values and the user's other code that it refers to.
+
+    A `thorough` one also covers queues, and the numbers in a library's objects, such as a transfer function.
+    Stored checkpoints have their attack's digest without those.
+    """
     digest = hashlib.sha256()
-    for word in _words(function, {}):
+    for word in _words(function, {}, thorough):
         digest.update(word.encode(errors="replace") + b"\0")
     return digest.hexdigest()
 
 
-def _words(value: Any, seen: dict[int, Any]) -> Iterator[str]:
+def _words(value: Any, seen: dict[int, Any], thorough: bool) -> Iterator[str]:
     if value is None or isinstance(value, int | float | complex | str | bytes | range | Path | np.generic):
         yield repr(value)
     elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
@@ -32,8 +38,27 @@ def _words(value: Any, seen: dict[int, Any]) -> Iterator[str]:
     elif id(value) not in seen:
         seen[id(value)] = value  # kept alive, so that no other takes its id
         yield type(value).__qualname__
-        for part in _parts(value):
-            yield from _words(part, seen)
+        for part in _parts(value) + (_numbers(value) if thorough else []):
+            yield from _words(part, seen, thorough)
+
+
+def _numbers(value: Any) -> list[Any]:
+    if isinstance(value, deque):
+        return list(value)
+    if isinstance(value, np.ndarray):  # of objects, as a transfer matrix has its polynomials
+        return list(value.flat)
+    if isinstance(value, type | ModuleType):
+        return []
+    return [each for each in getattr(value, "__dict__", {}).values() if isinstance(each, float | np.ndarray)]
+
+
+def cell_contents(cells: Iterable[CellType]) -> list[Any]:
+    """The values of a closure's variables, without those that have none yet."""
+    found = []
+    for cell in cells:
+        with contextlib.suppress(ValueError):
+            found.append(cell.cell_contents)
+    return found
 
 
 def _parts(value: Any) -> list[Any]:
@@ -48,7 +73,7 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, MethodType | staticmethod | classmethod):
         return [value.__func__, getattr(value, "__self__", None)]
     if isinstance(value, FunctionType):
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        cells = cell_contents(value.__closure__ or ())
         if value.__code__.co_filename.startswith(_INSTALLED):
             return [value.__qualname__, [cell for cell in cells if callable(cell)]]
         used = [value.__globals__[name] for name in _names(value.__code__) if name in value.__globals__]
@@ -58,11 +83,11 @@ def _parts(value: Any) -> list[Any]:
         own = file.endswith(".py") and not file.startswith(_INSTALLED) and Path(file).exists()
         return [Path(file).read_bytes() if own else value.__name__]
     if isinstance(value, type):
-        own = [item for base in value.__mro__ if _is_users(base) for item in vars(base).items()]
+        own = [item for base in value.__mro__ if is_users_class(base) for item in vars(base).items()]
         return [value.__qualname__, [item for item in own if item[0][:2] != "__" or callable(item[1])]]
     if hasattr(value, "to_numpy"):
         return [value.to_numpy()]
-    if _is_users(type(value)) or type(value).__name__ == "SimpleNamespace":
+    if is_users_class(type(value)) or type(value).__name__ == "SimpleNamespace":
         return [type(value), getattr(value, "__dict__", None)]
     return [getattr(value, "__wrapped__", None)]
 
@@ -74,8 +99,16 @@ def _names(code: CodeType) -> list[str]:
     return [*code.co_names, *inner]
 
 
-def _is_users(kind: type) -> bool:
+def is_users_class(kind: type) -> bool:
     try:
         return not inspect.getfile(kind).startswith(_INSTALLED) and not kind.__module__.startswith("loopmark")
     except (TypeError, OSError):  # built in, or defined where there is no file
         return kind.__module__ in ("__main__", "<run_path>")
+
+
+def is_users_module(module: ModuleType) -> bool:
+    file = getattr(module, "__file__", None) or ""
+    ours = module.__name__.partition(".")[0] == "loopmark"
+    return module.__name__ == "__main__" or (
+        file.endswith(".py") and not file.startswith(_INSTALLED) and not ours
+    )

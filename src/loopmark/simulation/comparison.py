@@ -8,6 +8,7 @@ from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.detector import available_tests
 from loopmark.simulation.campaign import Progress, run_campaign
 from loopmark.simulation.estimates import Evaluation
+from loopmark.simulation.own_controller import own_cost_increase
 from loopmark.simulation.scenario import Scenario
 from loopmark.simulation.trials import Trials
 
@@ -92,6 +93,9 @@ def compare(
     ]
     tests, done = available_tests(), 0
 
+    def cost(each: CompiledDesign) -> float:
+        return own_cost_increase(each) if scenario.own_controller else each.cost_increase
+
     def sweep(designs: Sequence[CompiledDesign], xs: Sequence[float]) -> dict[str, list[Point]]:
         nonlocal done
         points: dict[str, list[Point]] = {test: [] for test in tests}
@@ -113,7 +117,7 @@ def compare(
         runs=runs,
         attacked_samples=min(attack.end or scenario.samples, scenario.samples) - attack.start,
         interval=design.false_alarm_interval,
-        cost_increase=design.cost_increase,
-        by_cost=sweep(scaled, [each.cost_increase for each in scaled]),
+        cost_increase=cost(design),
+        by_cost=sweep(scaled, [cost(each) for each in scaled]),
         by_interval=sweep(stricter, _INTERVALS),
     )

@@ -10,7 +10,7 @@ from scipy.special import betaincinv, gammaincinv, stdtrit
 from loopmark.arrays import Array
 from loopmark.detection.baselines.thresholds.windows import Windowed
 from loopmark.simulation import trials
-from loopmark.simulation.scenario import Scenario
+from loopmark.simulation.scenario import ControllerKind, Scenario
 from loopmark.simulation.trials import Outcomes, Trials
 
 _TAIL = 0.025
@@ -39,6 +39,8 @@ class Evaluation:
     operating point, and `safe` the share of runs within the model's safe limits. Under recovery,
     `false_distrust` is the share of the healthy samples in which some sensor was set aside. Under `bias`,
     `ramp` and `creep`, `unseen_error` is the most that each reading was wrong in any run before an alarm.
+
+    `controller` is the one that ran: "built-in", the model's "own", yours in "python", or a "stand-in".
     """
 
     test: str
@@ -69,6 +71,7 @@ class Evaluation:
     false_distrust: float | None = None
     false_implausible: int = 0
     unseen_error: dict[str, float] | None = None
+    controller: ControllerKind = "built-in"
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -162,6 +165,7 @@ def summarise(plan: Trials, outcomes: Outcomes) -> Evaluation:
         false_changed=totals[trials.FALSE_CHANGED],
         false_alarm_interval=interval_between(false_alarms, totals[trials.HEALTHY]),
         diverged=totals[trials.DIVERGED],
+        controller=plan.scenario.controller_kind,
         **detection,
         **_harm(plan.scenario, outcomes),
     )

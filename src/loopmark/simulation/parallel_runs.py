@@ -33,9 +33,8 @@ def suits(scenario: Scenario) -> bool:
     plain = (
         scenario.attack is None and scenario.student_t is None and scenario.starts_at_rest and not true.loads
     )
-    return bool(
-        plain and not scenario.reports_excursion and centred and not limited and scenario.radius() < 1
-    )
+    linear = plain and not limited and scenario.controller is None
+    return bool(linear and not scenario.reports_excursion and centred and scenario.radius() < 1)
 
 
 class _Lanes(Struct):
@@ -58,33 +57,48 @@ class _Lanes(Struct):
 
 @lru_cache(maxsize=2)
 def _matrix(scenario: Scenario) -> Array:
-    """Rows e, u, y, r, x⁺, x̂⁺ and past⁺, in terms of [x; x̂; past e; noise; watermark normals; e; u; y; r]."""
-    design, true, model = scenario.design, scenario.plant, scenario.design.plant
-    (m, q), n, p = model.D.shape, len(true.A), len(model.A)
+    """Rows e, u, y, r, x⁺, x̂⁺ and past⁺, in terms of [x; x̂; past e; noise; watermark normals; e; u; y; r].
+
+    Under the model's own controller, x̂ is that controller's state, and r is 0.
+    """
+    design, true, model, own = scenario.design, scenario.plant, scenario.design.plant, scenario.own_controller
+    (m, q), n, p = model.D.shape, len(true.A), _controller_states(scenario)
     plant, root = dynamics(true, scenario.gain), design.watermark.root
     shift, entry, foretold = design.watermark.system
     sizes = [n, p, len(shift), plant.shape[1] - n - q, root.shape[1], q, q, m, m]
     x, estimate, past, noise, normals, e, u, y, r = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
     response = plant @ np.vstack([x, u, noise])
-    known = u - e if design.K is None else u
+    if own:
+        # A row may use only earlier ones. A controller has a direct term only where y does not depend on u.
+        command = own.C @ estimate + own.D @ plant[n:] @ np.vstack([x, 0 * u, noise])
+        residual, moved = 0 * r, own.A @ estimate + own.B @ y
+    else:
+        known = u - e if design.K is None else u
+        command, residual = -design.feedback @ estimate, y - model.C @ estimate - model.D @ known
+        moved = model.A @ estimate + model.B @ known + design.L @ r
     return np.vstack(
         [
             foretold @ past + root @ normals,
-            e - design.feedback @ estimate,
+            e + command,
             response[n:],
-            y - model.C @ estimate - model.D @ known,
+            residual,
             response[:n],
-            model.A @ estimate + model.B @ known + design.L @ r,
+            moved,
             shift @ past + entry @ root @ normals,
         ]
     )
+
+
+def _controller_states(scenario: Scenario) -> int:
+    return len((scenario.own_controller or scenario.design.plant).A)
 
 
 class ParallelRuns:
     def __init__(self, scenario: Scenario, seed: int, indices: range, checkers: list[Checker]) -> None:
         model, matrix = scenario.design.plant, _matrix(scenario)
         watermark, signals = scenario.design.watermark, 2 * sum(model.D.shape)
-        states, rank = len(scenario.plant.A) + len(model.A) + watermark.filter.size, watermark.rank
+        states = len(scenario.plant.A) + _controller_states(scenario) + watermark.filter.size
+        rank = watermark.rank
         draws = matrix.shape[1] - states - signals - rank
         seeds = [run_seeds(seed, index) for index in indices]
         seeds += seeds[:1] * (LANES - len(seeds))  # spare lanes run, and are not looked at

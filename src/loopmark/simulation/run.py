@@ -1,5 +1,7 @@
 """One run of a scenario, a block at a time, and how far its true outputs went."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,12 +9,13 @@ from loopmark.arrays import Array
 from loopmark.design.gains import setpoint_gain
 from loopmark.detection.residuals.block import Block
 from loopmark.errors import LoopmarkError
-from loopmark.model import matrices
 from loopmark.model.labels import by_name, unmasked
-from loopmark.simulation import closed_loop as kernels
+from loopmark.simulation import own_steps, steps
 from loopmark.simulation.attacks import Attack, targets
+from loopmark.simulation.closed_loop import start_simulated_loop
 from loopmark.simulation.creep.creeper import Creeper
 from loopmark.simulation.guard import Guard
+from loopmark.simulation.python_controller import Instances
 from loopmark.simulation.scenario import Scenario
 from loopmark.watermark.stream import Stream
 
@@ -34,11 +37,15 @@ class Run:
         *seeds, own = run_seeds(seed, index)
         self.scenario, self._watermark, self._random = scenario, watermark, np.random.default_rng(own)
         x = scenario.first_state(self._random)
-        self.loop = kernels.start_simulated_loop(
+        self.loop = start_simulated_loop(
             scenario.design, scenario.plant, scenario.gain, x, scenario.bound, scenario.attack, seeds
         )
+        design, linear, python = scenario.design, scenario.own_controller, scenario.controller
+        self._own = own_steps.start_own_controller(linear, design.plant) if linear else None
+        self._python = Instances(python, design, scenario.attack) if python else None
         self._last_seen = scenario.plant.output_offset
-        self._guard = Guard(scenario.design, self.loop) if scenario.recovers else None
+        self._twin_seen: Array | None = None  # the twin's latest outputs, once there is a twin
+        self._guard = Guard(design, self.loop, self._own) if scenario.recovers else None
         if scenario.attack and scenario.attack.kind == "creep":
             self._begin_creep(scenario.attack)
         for state, ends in zip(scenario.plant.load_states, self.loop.load_ranges, strict=True):
@@ -47,13 +54,17 @@ class Run:
         self.safe = None if scenario.design.plant.safe_limits is None else True
 
     def _begin_creep(self, attack: Attack) -> None:
-        """Where the plant has the model's loads, they go to the ends that suit the forger."""
+        """Where the plant has the model's loads, those that matter go to the ends that suit the forger."""
         design, loop = self.scenario.design, self.loop
         slope = None if attack.size is None else float(attack.size)
         self._creeper = creeper = Creeper(design, loop.forger, targets(attack, design), slope)
         loop.creep, loop.creep_state = creeper.kernel, creeper.state.address
-        if creeper.loads is not None and self.scenario.plant.loads == design.plant.loads:
-            loop.load_aims[...] = creeper.loads
+        true, modelled = (
+            [replace(load, usual=None) for load in each.loads] for each in (self.scenario.plant, design.plant)
+        )
+        if creeper.loads is not None and true == modelled:
+            wanted = creeper.loads[:, 0] == creeper.loads[:, 1]
+            loop.load_aims[wanted] = creeper.loads[wanted]
 
     @property
     def finished(self) -> bool:
@@ -89,25 +100,33 @@ class Run:
     def _advance(self, block: Block) -> int:
         loop, scenario = self.loop, self.scenario
         count = min(len(block.y), scenario.samples - loop.sample)
-        kernels.draw(loop, block, count)
+        steps.draw(loop, block, count)
         if self._watermark:
             block.e[:count] = self._watermark.samples(loop.sample, count)
         if degrees := scenario.student_t:
             noise = loop.noise.values[: count * loop.draws]
             noise *= np.sqrt((degrees - 2) / self._random.chisquare(degrees, len(noise)))
+        part = slice(loop.sample, loop.sample + count)
         if scenario.setpoint is not None or scenario.measured is not None:
-            loop.schedule[:count], loop.scheduled = (
-                self._references(slice(loop.sample, loop.sample + count)),
-                1,
-            )
-        if scenario.controller or (scenario.attack and callable(scenario.attack.kind)):
-            return self._with_callbacks(block, count)
-        return kernels.run(loop, block, count)
+            loop.schedule[:count], loop.scheduled = self._references(part), 1
+        if self._own and scenario.setpoint is not None:
+            self._own.setpoints[:count] = scenario.setpoint[part]
+        python_attack = scenario.attack is not None and callable(scenario.attack.kind)
+        if self._own and python_attack:
+            return self._own_with_callbacks(self._own, block, count)
+        if self._own:
+            return own_steps.run(loop, self._own, block, count)
+        if self._python or python_attack:
+            count = self._with_callbacks(block, count)
+            if self._python:
+                self._python.check_apart()
+            return count
+        return steps.run(loop, block, count)
 
     def _references(self, part: slice) -> Array:
         scenario, plant = self.scenario, self.scenario.design.plant
         references = np.tile(plant.input_offset, (part.stop - part.start, 1))
-        if scenario.setpoint is not None:
+        if scenario.setpoint is not None and not self._own:
             references += (scenario.setpoint[part] - plant.output_offset) @ setpoint_gain(
                 plant, scenario.design.feedback
             ).T
@@ -115,36 +134,45 @@ class Run:
             references[:, np.isin(plant.inputs, plant.measured_inputs)] = scenario.measured[part]
         return references
 
+    def _own_with_callbacks(self, own: own_steps.OwnController, block: Block, count: int) -> int:
+        """`own_steps.run`, with an attack that is written in Python."""
+        for t in range(count):
+            own_steps.begin(self.loop, own, block, t)
+            if self.loop.stopped:
+                return t
+            self._sense(block, t)
+            own_steps.answer(self.loop, own, block, t)
+            if self.loop.stopped:
+                return t
+        return count
+
     def _with_callbacks(self, block: Block, count: int) -> int:
-        """A user's controller answers this sample's measurements; with feedthrough, the last sample's."""
+        """A Python controller answers this sample's measurements; with feedthrough, the last sample's."""
         loop, scenario = self.loop, self.scenario
         sense_first = scenario.controller is not None and not scenario.plant.D.any()
+        actuators = scenario.design.plant.actuators
         for t in range(count):
-            kernels.decide(loop, block, t)
+            steps.decide(loop, block, t)
             if sense_first:
-                kernels.act(loop, block, t)  # for the outputs alone, which do not depend on the command
+                steps.act(loop, block, t)  # for the outputs alone, which do not depend on the command
                 self._sense(block, t)
-            if scenario.controller:
-                actuators = scenario.design.plant.actuators
-                seen = self._guard.status.trusted(self._last_seen) if self._guard else self._last_seen.copy()
-                command = scenario.controller(loop.sample, seen)
-                names = [scenario.design.inputs[j] for j in actuators]
-                command = matrices.for_signals("The controller's command", command, names, "input")
+            if self._python:
+                seen = self._guard.status.trusted(self._last_seen) if self._guard else self._last_seen
+                command, twin_command = self._python.commands(loop.sample, seen, self._twin_seen)
                 loop.real.controller.command[actuators] = command
-                # A command that answers the estimate holds the watermark, which the twin must not learn.
-                if not (self._guard and self._guard.status.state.distrusted):
-                    loop.twin.controller.command[actuators] = command
-            kernels.act(loop, block, t)
+                if twin_command is not None:
+                    loop.twin.controller.command[actuators] = twin_command
+            steps.act(loop, block, t)
             if loop.stopped:
                 return t
             if not sense_first:
                 self._sense(block, t)
-            kernels.advance(loop, block, t)
+            steps.advance(loop, block, t)
         return count
 
     def _sense(self, block: Block, t: int) -> None:
         attack, sample = self.scenario.attack, self.loop.sample
-        kernels.sense(self.loop, block, t)
+        steps.sense(self.loop, block, t)
         if attack and callable(attack.kind) and attack.start <= sample < (attack.end or np.inf):
             sent = by_name(
                 "The attack's result", attack.kind(sample, block.y[t].copy()), self.scenario.design.outputs
@@ -154,3 +182,5 @@ class Run:
                 raise LoopmarkError(f"An attack's function must return all {block.outputs} measurements.")
             block.y[t] = np.where(self.loop.forger.chosen, forged, block.y[t])
         self._last_seen = block.y[t].copy()
+        if attack and attack.kind in ("twin", "steer") and sample >= attack.start:
+            self._twin_seen = self.loop.twin.next[self.loop.states :][: self.loop.outputs].copy()

@@ -1,9 +1,9 @@
 """A scenario: everything about a simulation but its random numbers."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -18,8 +18,10 @@ from loopmark.model.labels import by_name
 from loopmark.model.matrices import whole_number
 from loopmark.model.model import Plant
 from loopmark.simulation.attacks import Attack, paper_alpha, targets
+from loopmark.simulation.own_controller import LinearController, linear_controller
+from loopmark.simulation.python_controller import PythonController
 
-Controller = Callable[[int, Array], Any]
+ControllerKind = Literal["built-in", "own", "python", "stand-in"]
 _DIVERGED = 300.0  # times an output's usual size
 
 
@@ -32,9 +34,23 @@ class Scenario:
     student_t: float | None
     attack: Attack | None
     initial_state: Array | None = None
-    controller: Controller | None = None
+    controller: PythonController | None = None
     setpoint: Array | None = None
     measured: Array | None = None
+    stand_in: bool = False  # run the stand-in even if the model describes its controller
+
+    @cached_property
+    def own_controller(self) -> LinearController | None:
+        """The model's own controller, if that is the one that runs."""
+        return None if self.controller or self.stand_in else linear_controller(self.design, self.plant)
+
+    @property
+    def controller_kind(self) -> ControllerKind:
+        if self.controller:
+            return "python"
+        if self.design.K is not None:
+            return "built-in"
+        return "own" if self.own_controller else "stand-in"
 
     @property
     def recovers(self) -> bool:
@@ -61,8 +77,9 @@ class Scenario:
         return _DIVERGED * self._usual_size()
 
     def _usual_size(self) -> Array:
-        outputs = loop_effect(self.design.closed_loop, self.design.watermark).rms[: len(self.plant.C)]
-        return outputs + np.sqrt(np.diag(self.plant.measurement))
+        design = self.design
+        effect = (self.own_controller and design.effect) or loop_effect(design.closed_loop, design.watermark)
+        return effect.rms[: len(self.plant.C)] + np.sqrt(np.diag(self.plant.measurement))
 
     @cached_property
     def initial_root(self) -> Array:
@@ -81,11 +98,16 @@ class Scenario:
         return self.initial_state is None and not self.plant.initial_spread.any()
 
     def radius(self) -> float:
-        """The spectral radius of the true loop, under the attack where that only scales the sensors."""
+        """The spectral radius of the true loop, under the attack where that only scales the sensors.
+
+        It says nothing about a Python controller.
+        """
         true, model, K, L = self.plant, self.design.plant, self.design.feedback, self.design.L
         scale, attack = np.ones((len(true.C), 1)), self.attack
         if attack and attack.kind == "paper":
             scale[targets(attack, self.design)] = 1 + paper_alpha(attack)
+        if self.own_controller:
+            return self.own_controller.loop_radius(true, self.gain, scale)
         feedthrough = L @ (scale * true.D * self.gain - model.D)
         own = true.physical_states
         loop = np.block(
@@ -105,7 +127,7 @@ def make_scenario(
     gain: Any,
     student_t: float | None,
     initial_state: Any = None,
-    controller: Controller | None = None,
+    controller: PythonController | None = None,
     setpoint: Any = None,
     measured: Any = None,
 ) -> Scenario:
@@ -137,9 +159,7 @@ def make_scenario(
     if initial_state is not None:
         given = matrices.vector("initial_state", initial_state, true.given_states, "state")
         initial_state = np.pad(given, (0, len(true.A) - len(given)))
-    if setpoint is not None and (controller or design.K is None):
-        raise LoopmarkError("A set-point is for the built-in controller. Give yours to your own controller.")
-    return Scenario(
+    scenario = Scenario(
         design,
         samples,
         true,
@@ -151,6 +171,17 @@ def make_scenario(
         _schedule("setpoint", setpoint, samples, model.outputs),
         _schedule("measured", measured, samples, model.measured_inputs),
     )
+    if setpoint is not None and controller:
+        raise LoopmarkError(
+            "A set-point is for the built-in controller, or one that the model describes. Leave it out, and "
+            "let your Python controller subtract it."
+        )
+    if setpoint is not None and scenario.controller_kind == "stand-in":
+        raise LoopmarkError(
+            "A set-point is for the built-in controller, or one that the model describes. Give the model a "
+            "[[controller.pid]], or controller.A, B, C and D, that stabilises it."
+        )
+    return scenario
 
 
 def _schedule(name: str, value: Any, samples: int, signals: Sequence[str]) -> Array | None:
