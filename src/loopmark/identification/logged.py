@@ -18,6 +18,8 @@ _LEVEL = 1e-4  # the chance of refusing a sound signal
 # The least share of its variance that must be unpredictable, in a signal that is not Gaussian. A binary one
 # then switches in one sample of twelve.
 _FRESH = 0.3
+_STEERED = "their moves follow the measurements, as a controller's commands do, so a forger could steer them"
+_UNFIT = "That is unfit to be a watermark, so this log cannot itself be checked for forgery."
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +38,11 @@ def logged_watermark(record: Record, feedback: bool) -> Logged:
     used = record.valid & (record.automatic | (record.e is None))
     valid = signal[used if used.any() else record.valid]
     white = Watermark.white(_covariance(valid))
-    if feedback and record.e is None:  # a forger could steer a controller's commands
-        return Logged(white, False, [])
+    steered = feedback and record.e is None
     what = "The inputs are" if record.e is None else "The watermark is"
     correlation, lag, j = audit.colour(valid)
+    if abs(correlation) < _WHITE and steered:
+        return Logged(white, False, [f"The inputs are white, but {_STEERED}. {_UNFIT}"])
     if abs(correlation) < _WHITE:
         taken = [
             "The inputs are white, so in logs without e_ columns this model takes them as the watermark."
@@ -55,11 +58,10 @@ def logged_watermark(record: Record, feedback: bool) -> Logged:
         f"{record.inputs[int(shares.argmin())]} has {100 * shares.min():.2g}% of its variance that its past "
         "does not foretell"
     )
-    if flaw := _flaw(record, signal, rows, filter, fresh, shares):
+    if flaw := _flaw(record, signal, rows, filter, fresh, shares) or (steered and _STEERED):
         note = (
             f"{what} not white ({record.inputs[j]} has autocorrelation {correlation:.2f} at lag {lag}), and "
-            f"too little is unpredictable: {least}, and {flaw}. That is unfit to be a watermark, so this log "
-            "cannot itself be checked for forgery."
+            f"too little is unpredictable: {least}, and {flaw}. {_UNFIT}"
         )
         return Logged(white, False, [note])
     shaped = Watermark(_covariance(fresh) * filtered.overlap, filter)
@@ -99,7 +101,7 @@ def _flaw(
     both = np.hstack([inputs, lagged(record.y, lags)[rows]])
     alone, fed_back = unexplained(inputs, z), unexplained(both, z)
     if matters(alone, fed_back, both.shape[1] - inputs.shape[1], inputs.shape[1], _LEVEL):
-        return "the rest follows the measurements, as a controller's command does, so a forger could steer it"
+        return _STEERED
     if audit.colour(z)[0] or matters(z - z.mean(axis=0), alone, inputs.shape[1], 1, _LEVEL):
         return "the rest is still not white"
     spiky = np.mean(z**4, axis=0) > 6

@@ -82,11 +82,10 @@ class Tape:
         return monitor.feed(self.y, self.u, self.e, manual=self.manual)
 
 
-def forged_alarms(design: CompiledDesign, record: Record) -> tuple[Alarm, ...]:
-    """Those that the whole log raises."""
+def all_alarms(design: CompiledDesign, record: Record) -> tuple[Alarm, ...]:
     tape = Tape.of(record, design)
     monitor = tape.start(design)
-    return in_order([alarm for alarm in tape.play(monitor) + monitor.active() if alarm.kind in FORGED])
+    return in_order(tape.play(monitor) + monitor.active())
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,5 @@
 """Checks of common sense on a fit. Each finding says what is wrong and what to do."""
 
-
 import numpy as np
 
 from loopmark.arrays import impulse_response
@@ -29,7 +28,7 @@ def _is_inverse(fits: Fits, record: Record) -> bool:
             steps, first = np.cumsum(pulses[:, :, j], axis=0), int(j not in fits.structure.direct)
             sizes, jump = np.linalg.norm(steps, axis=1), steps[first]
             sudden = sizes[first] > 0.9 * np.linalg.norm(pulses[:, :, j], axis=1).max()
-            stops = (steps[first:] @ jump).max() < 1.1 * jump @ jump
+            stops = (steps[first:] @ jump).max() < 1.5 * jump @ jump
             if not is_stepped(record.u[:, j], record.y) and (
                 (sudden and stops) or sizes[-1] < 0.1 * sizes.max()
             ):
@@ -64,10 +63,14 @@ def findings(
             "The controller that the log shows would make this model unstable, though the real loop was "
             "not. So the model is wrong at some frequency. Log a longer or larger test."
         )
-    elif not fits.structure.feedback and radius(design.plant.A) > 1 + _GROWTH / len(record.y):
+    elif radius(design.plant.A) > 1 + _GROWTH / len(record.y) and not (
+        fits.structure.feedback and watermarked
+    ):
         found.append(
-            "The model is unstable, which a plant in open loop cannot have been. If a controller was on, log "
-            "the excitation as e_<input>."
+            "The model is unstable. If the plant holds still in manual, the model is wrong."
+            if fits.structure.feedback
+            else "The model is unstable, which a plant in open loop cannot have been. If a controller was "
+            "on, log the excitation as e_<input>."
         )
     reach = max((guess.horizon for guess in design.life.guesses.values()), default=0)
     for name, period in zip(record.inputs, fits.structure.periods, strict=True):

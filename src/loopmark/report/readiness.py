@@ -10,6 +10,7 @@ from loopmark.design.actuators import actuator_notes
 from loopmark.design.compile import UNSTABLE_CONTROLLER
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.effect import loop_effect
+from loopmark.design.recovery.reach import beyond_belief
 from loopmark.detection.life.test import USEFUL
 from loopmark.errors import listed
 from loopmark.identification.tables import GOOD_TOLERANCE
@@ -23,10 +24,9 @@ _WIDEST_TOLERANCE = 0.5
 # A residual this correlated, and not by chance, holds dynamics that the model lacks.
 _CORRELATED, _CHANCE = 0.25, 1e-3
 _MOST_SWING = 1e5  # no working loop amplifies its noise or its watermark so many times
-_RUNAWAY = 1e15  # a growth past which a number has no digits left for the noise that it began with
 _NONSENSE = (
-    "No real plant does that, so its figures mean nothing. Check its unstable poles, dead times and units, "
-    "and the controller's gains."
+    "A model that gives such figures cannot be trusted. Check its unstable poles, dead times and units, and "
+    "the controller's gains. If they are right, let `loopmark identify` fit and rehearse the plant."
 )
 
 
@@ -57,34 +57,27 @@ def limit_notes(design: CompiledDesign) -> list[str]:
 
 def _absurd(design: CompiledDesign) -> list[str]:
     """Such figures come from a loop that can hardly be held, or from a model that is nonsense."""
-    growth, limits = radius(design.plant.A), [x for x in design.max_unverified.values() if x <= USEFUL]
-    if growth > 1 and (digits := max(limits, default=0) * math.log10(growth)) > math.log10(_RUNAWAY):
-        return [
-            f"This model is unstable, and doubles every {figure(1 / math.log2(growth))} samples. It would grow "
-            f"by a factor of 1e{digits:.0f} before a forgery is surely caught. If the plant is stable, the "
-            "model is wrong. If not, it needs a much quicker proof, or a sensor that cannot be forged."
-        ]
     effect, (m, q) = design.effect or loop_effect(design.closed_loop, design.watermark), design.plant.D.shape
     causes = np.append(np.sqrt(np.diag(design.residual_covariance)), [design.watermark.spread.max()] * q)
     swings = np.nan_to_num(np.append(effect.rms_without[:m], effect.rms_added[m:]) / causes, nan=np.inf)
     worst = int(swings.argmax())
     return [
-        f"By this model, {(design.outputs + design.inputs)[worst]} swings {swings[worst]:.1g} times as far as "
-        f"the {'noise' if worst < m else 'watermark'} that moves it. {_NONSENSE}"
+        f"By this model, {(design.outputs + design.inputs)[worst]} swings {swings[worst]:.1g} times as far "
+        f"as the {'noise' if worst < m else 'watermark'} that moves it. {_NONSENSE}"
     ] * bool(swings[worst] > _MOST_SWING)
 
 
 def reach_tasks(design: CompiledDesign, prospects: dict[str, Any]) -> list[str]:
     """The same for how far a forger can move the plant, which only `design` works out."""
-    noises = dict(zip(design.outputs, np.sqrt(np.diag(design.residual_covariance)), strict=True))
+    furthest = dict(zip(design.outputs, beyond_belief(design), strict=True))
     wild = [
         f"By this model, a forger of {sensor} can move {name} by {distance:.1g}. {_NONSENSE}"
         for key in ("quiet_reach", "reach")
         for sensor, distances in prospects[key].items()
         for name, distance in distances.items()
-        if _RUNAWAY * noises[name] < distance < math.inf
+        if furthest[name] < distance < math.inf
     ]
-    return [] if _absurd(design) else wild[:1]
+    return wild[:1]
 
 
 def design_tasks(design: CompiledDesign) -> list[str]:
@@ -132,6 +125,12 @@ def caveats(design: CompiledDesign) -> list[str]:
     if loose:
         found.append(
             f"A forger who keeps the watermark can make {listed(loose)} wrong by too much to rely on."
+        )
+    growth, limits = radius(design.plant.A), [x for x in design.max_unverified.values() if x < math.inf]
+    if growth > 1 and max(limits, default=0) * math.log(growth) > math.log(_MOST_SWING):
+        found.append(
+            f"The plant is unstable, and doubles in {figure(1 / math.log2(growth))} samples. A forger can "
+            "run it away before the alarm is certain."
         )
     if not design.model.rehearsed:
         found.append(

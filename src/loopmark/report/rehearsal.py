@@ -12,7 +12,7 @@ from loopmark.design.compiled import CompiledDesign
 from loopmark.errors import listed
 from loopmark.identification.reading import MOST_SAMPLES
 from loopmark.identification.record import Record
-from loopmark.identification.rehearsal import FEWEST, FORGED, PROOFS, SPARE, Rehearsal, forged_alarms
+from loopmark.identification.rehearsal import FEWEST, FORGED, PROOFS, SPARE, Rehearsal, all_alarms
 from loopmark.identification.search import MOST_HELD_OUT
 from loopmark.report.wording import figure, plural, samples_and_time
 
@@ -77,21 +77,22 @@ def rehearsal_tasks(found: Rehearsal, design: CompiledDesign, record: Record) ->
         )
     elif not enough:
         tasks.append(_too_short(found, design, record))
-    if forged := [alarm for alarm in found.alarms if alarm.kind in FORGED] or list(
-        forged_alarms(design, record)
-    ):
+    whole = all_alarms(design, record)
+    if forged := [alarm for alarm in (*found.alarms, *whole) if alarm.kind in FORGED]:
         tasks.append(
             f"The healthy log itself raises `{forged[0].kind}` on {listed(list(forged[0].sensors))}, at "
             f"sample {forged[0].start:,}. Cut out any stretch in which the loop was disturbed, saturated or "
             "in manual. If there is none, the model is wrong: log again with a larger watermark."
         )
     for kind in ("implausible", "anomaly", "changed"):
-        share = sum(each.end - each.start + 1 for each in found.alarms if each.kind == kind) / found.samples
+        share, where = max(
+            (_share(found.alarms, kind, found.samples), "rehearsal"),
+            (_share(whole, kind, len(record.y)), "log"),
+        )
         if share > _NOISY:
             tasks.append(
-                f"In the rehearsal `{kind}` was on for {share:.0%} of the healthy data, so the end of the "
-                "log is not like its start. Add any input that is missing, or log a longer or steadier "
-                "stretch."
+                f"`{kind}` is on for {share:.0%} of the healthy {where}, so the plant or its noise is not the "
+                "same throughout. Add any input that is missing, or log a steadier stretch."
             )
     for name, trial in found.trials.items():
         if math.inf in (trial.measured_replay, trial.measured_frozen):
@@ -101,6 +102,10 @@ def rehearsal_tasks(found: Rehearsal, design: CompiledDesign, record: Record) ->
                 "random and never repeats."
             )
     return tasks
+
+
+def _share(alarms: Sequence[Alarm], kind: str, samples: int) -> float:
+    return sum(alarm.end - alarm.start + 1 for alarm in alarms if alarm.kind == kind) / samples
 
 
 def _length(design: CompiledDesign, louder: float = 1.0) -> int:

@@ -22,6 +22,11 @@ from loopmark.detection.residuals.channel import Channel
 _STRIDE = 256
 
 
+def beyond_belief(design: CompiledDesign) -> Array:
+    """For each output, the distance at which a number has no digits left for its noise."""
+    return 1e15 * np.sqrt(np.diag(design.residual_covariance))
+
+
 def reach(design: CompiledDesign, sensor: int) -> tuple[Array, Array]:
     """For any forger, and for a quiet one. Both count the noise that goes unchecked meanwhile."""
     plant, limit = design.plant, design.life.limit(sensor)
@@ -32,7 +37,10 @@ def reach(design: CompiledDesign, sensor: int) -> tuple[Array, Array]:
         most = _within_actuators(design, int(limit))
         quiet = np.fmin.reduce([_quiet(design, each, sensor, int(limit)) for each in channels])
     most = np.where(quiet == 0, 0.0, np.where(np.isnan(most), np.inf, most))
-    return most, most if plant.loads else np.fmin(quiet, most)  # a move that looks like a load is no anomaly
+    quiet = most if plant.loads else np.fmin(quiet, most)  # a move that looks like a load is no anomaly
+    if design.model.rehearsed:  # the plant truly runs away, and no figure is better than such a one
+        most, quiet = (np.where(each > beyond_belief(design), np.inf, each) for each in (most, quiet))
+    return most, quiet
 
 
 def _within_actuators(design: CompiledDesign, samples: int) -> Array:
