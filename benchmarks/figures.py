@@ -1,12 +1,13 @@
 """The tables of docs/results.md, or those named: python benchmarks/figures.py [paper attacks ...]
 
-`optimised`, `evaporator` and `records` read public data from the folder in LOOPMARK_DATA.
+`optimised`, `evaporator`, `records` and `known_plants` read public data from the folder in LOOPMARK_DATA.
 """
 
 import sys
 
 import numpy as np
 from bounding import creeps, ramps, reactor, records
+from certifying import certificates, known_plants
 from changing import changes, forgeries, outside, proofs
 from harness import DATA, table, vehicle
 from recovery import cpsim, held, lane, ridden, wolves
@@ -276,10 +277,12 @@ if __name__ == "__main__":
             creeps,
             records,
             reactor,
+            certificates,
+            known_plants,
         )
     }
     for chosen in sys.argv[1:] or tables:
-        if chosen in ("optimised", "evaporator", "records") and not DATA.is_dir():
+        if chosen in ("optimised", "evaporator", "records", "known_plants") and not DATA.is_dir():
             print(f"Skipping {chosen}: set LOOPMARK_DATA to the folder with models/ and records/.")
         else:
             tables[chosen]()

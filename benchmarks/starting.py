@@ -6,8 +6,10 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import random_loops
 from harness import best_times, duration, table
 from scaling import dense_plant
 from scipy.linalg import solve_discrete_are
@@ -97,8 +99,30 @@ def identification(folder: str) -> Row:
     return theirs >= 5 * ours, ["`identify`: 4 inputs, 4 outputs, 20,000 rows, 40 states", *cells]
 
 
+def rehearsal(name: str, log: object, inputs: list[str], outputs: list[str]) -> Row:
+    """Against the same call, in which the rehearsal and the check of the whole log do nothing."""
+    module = sys.modules["loopmark.api.identify"]
+    found = loopmark.identify(log, inputs, outputs, dt=1)
+
+    def untried() -> None:
+        with mock.patch.multiple(
+            module, _rehearsed=lambda *_: found._rehearsal, rehearsal_tasks=lambda *_: []
+        ):
+            loopmark.identify(log, inputs, outputs, dt=1)
+
+    ours, without = best_times(lambda: loopmark.identify(log, inputs, outputs, dt=1), untried, repeats=3)
+    cells = [duration(ours), "Without the rehearsal", duration(without), f"{ours / without:.2f}× as long"]
+    return ours <= 1.5 * without, [f"`identify`: {name}", *cells, "1.5×", ""]
+
+
 def main() -> bool:
     with tempfile.TemporaryDirectory() as folder:
         rows = [first_use(folder), large_design(), identification(folder)]
+        names = [[f"{letter}{k}" for k in range(1, 5)] for letter in "uy"]
+        rows.append(rehearsal("the same, in Python", Path(folder, "long.csv"), *names))
+    loop = {
+        name: values for name, values in random_loops.log(random_loops.draw(34), 34).items() if name != "time"
+    }
+    rows.append(rehearsal("a PI loop with dead time, 4,000 rows", loop, ["u"], ["y"]))
     table(["Work", "Time", "Against", "Time", "Ratio", "Must", "Aim"], [row for _, row in rows])
     return all(met for met, _ in rows)

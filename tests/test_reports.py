@@ -188,7 +188,7 @@ def test_identify_ends_with_a_verdict_and_draws_its_evidence():
 
 
 def test_the_step_responses_range_holds_the_truth_as_often_as_it_says():
-    from loopmark.identification.evidence import step_responses
+    from loopmark.identification.evidence import leave_outs, step_responses
     from loopmark.identification.fit import best_fit
     from loopmark.identification.reading import read_record
     from loopmark.identification.structure import find_structure
@@ -197,7 +197,8 @@ def test_the_step_responses_range_holds_the_truth_as_often_as_it_says():
     truth, held, widths = 3 * signal.lfilter([0, 0, 0, 0.2], [1, -0.8], np.ones(15))[-1], 0, []
     for seed in range(60):
         record = read_record(late_lag(seed, 1500), ["u"], ["y"], 1.0, LogOptions())
-        steps = step_responses(best_fit(record, find_structure(record), 2), record)
+        fit = best_fit(record, find_structure(record), 2)
+        steps = step_responses(fit, leave_outs(fit, record, 2), record)
         held += abs(steps.response[14, 0, 0] - truth) <= steps.margin[14, 0, 0]
         widths.append((steps.margin[14, 0, 0], steps.response[14, 0, 0]))
     assert_binomial(held, 60, 0.95)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from loopmark.design.compiled import CompiledDesign
+from loopmark.detection.alarms import Alarm
 from loopmark.errors import listed
 from loopmark.identification.reading import MOST_SAMPLES
 from loopmark.identification.record import Record
@@ -91,8 +92,8 @@ def rehearsal_tasks(found: Rehearsal, design: CompiledDesign, record: Record) ->
         )
         if share > _NOISY:
             tasks.append(
-                f"`{kind}` is on for {share:.0%} of the healthy {where}, so the plant or its noise is not the "
-                "same throughout. Add any input that is missing, or log a steadier stretch."
+                f"`{kind}` is on for {share:.0%} of the healthy {where}, so the plant or its noise is not "
+                "the same throughout. Add any input that is missing, or log a steadier stretch."
             )
     for name, trial in found.trials.items():
         if math.inf in (trial.measured_replay, trial.measured_frozen):
