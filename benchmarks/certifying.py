@@ -164,8 +164,21 @@ def certificates() -> None:
     table(["Logs", "Median error of the gain", "Gain within its range", "Spread within 25%", "Spread"], rows)
 
 
-def _plants() -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
-    """Each one's name, its log, and how to identify it."""
+def _steady(rig: Any) -> Any:
+    """These rigs move their set-points by their count of samples. It is let settle first."""
+    control = rig.control
+
+    def held(y: Any) -> Any:
+        rig.sample = 0
+        return control(y)
+
+    rig.control = held
+    workflow.excite(rig, 0.0, 500, 0)
+    return rig
+
+
+def _plants() -> Iterator[tuple[str, dict[str, Any], dict[str, Any], dict[str, Any]]]:
+    """Each one's name, its log, one at a steady set-point, and how to identify it."""
     import car
     import changing
     import heaters
@@ -184,13 +197,12 @@ def _plants() -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
         rig = make(0)
         limits = dict(zip(("input_min", "input_max"), rig.limits, strict=True))
         signals = {"inputs": rig.inputs, "outputs": rig.outputs, "dt": rig.dt}
-        yield name, workflow.excite(rig, size, samples, 0), signals | limits
+        log = workflow.excite(rig, size, samples, 0)
+        steady = workflow.excite(_steady(make(1)), size, samples, 1) if name in ("Heaters", "Car") else log
+        yield name, log, steady, signals | limits
     for name, each in (("The tank", tank.Tank()), ("With a spare thermometer", tank.Tank(thermometers=2))):
-        yield (
-            name,
-            tank.run(each, tank.EXCITED, 0, watermark=1.0),
-            {"inputs": "heater", "outputs": each.sensors},
-        )
+        log = tank.run(each, tank.EXCITED, 0, watermark=1.0)
+        yield name, log, log, {"inputs": "heater", "outputs": each.sensors}
 
 
 def _verdict(found: loopmark.Identification | None) -> str:
@@ -201,7 +213,7 @@ def _verdict(found: loopmark.Identification | None) -> str:
 
 def known_plants() -> None:
     rows = []
-    for name, log, how in _plants():
+    for name, log, steady, how in _plants():
         found = loopmark.identify(log, **how)
         trials = found.as_dict()["rehearsal"]["sensors"].values()
         ratios = (
@@ -209,7 +221,7 @@ def known_plants() -> None:
             for key in ("proof", "replay")
         )
         run = loopmark.simulate(found.design, 20_000)
-        spreads = run.y.std(axis=0) / [np.std(log[output]) for output in found.design.outputs]
+        spreads = run.y.std(axis=0) / [np.std(steady[output]) for output in found.design.outputs]
         spans = (", ".join(f"{x:.2f}" for x in each) for each in (*ratios, spreads))
         rows.append([name, _verdict(found), *spans, run.controller])
     table(

@@ -39,7 +39,9 @@ class Identification(Shown):
     stable). `whiteness` is Ljung and Box's p-value. `gain_tolerance` is what the fit supports.
 
     `design` has the log's own watermark, if that is fit to be one. `proposal` is the same design with a
-    shaped watermark, the smallest that is no slower. `to_do` is empty if `design` is fit to deploy.
+    shaped watermark, the smallest that is no slower. `to_do` is empty if `design` is fit to deploy, which
+    takes a rehearsal with the real detector. `as_dict` has that rehearsal's figures, and the gain, time
+    constant and dead time of each input and output.
     """
 
     design: Design

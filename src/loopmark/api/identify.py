@@ -138,7 +138,6 @@ def _tried(drafts: Drafts, fits: Fits, record: Record, logged: Logged) -> Identi
     proposal = propose(tables, design, logged.fit)
     if not logged.fit and record.e is None:
         tables, design = proposed_tables(tables, proposal), proposal
-    ranges = drafts.ranges
     return Identification(
         design=design,
         order=len(fits.final.model.F),
@@ -153,7 +152,7 @@ def _tried(drafts: Drafts, fits: Fits, record: Record, logged: Logged) -> Identi
             *record.notes,
             *sense.cautions(fits, record),
             *logged.notes,
-            *(ranges.notes if ranges else ()),
+            *drafts.notes,
             *design.notes,
         ),
         proposal=proposal,
@@ -162,7 +161,7 @@ def _tried(drafts: Drafts, fits: Fits, record: Record, logged: Logged) -> Identi
         _fits=fits,
         _responses=terms,
         _rehearsal=rehearsal,
-        _ranges=ranges,
+        _ranges=drafts.ranges,
     )
 
 

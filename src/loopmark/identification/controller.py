@@ -12,13 +12,13 @@ from loopmark.identification.regression import lagged, robust_fit
 
 _ORDERS = (1, 2, 3, 4)  # a PI controller needs 1, and a filtered PID 2
 _MOST_STATES = 100
-# Typical errors, as shares of the command's usual move and beyond its rounding. With more than the first, a
-# law with more freedom than a PID is tried. With more than the second, no linear controller made it.
+# Typical errors, as shares of the command's usual move and beyond its rounding. Under the first, a law is
+# the controller's own. Over the second, no linear controller made the commands.
 _EXACT, _UNEXPLAINED = 0.02, 0.1
 
 
-def controller_table(record: Record, feedthrough: bool) -> dict[str, Any]:
-    """The keys of [controller] that describe it, or none if nothing fits."""
+def controller_table(record: Record, feedthrough: bool) -> tuple[dict[str, Any], bool]:
+    """The keys of [controller] that describe it, or none if nothing fits. And whether they are exact."""
     commands = (record.u if record.e is None else record.u - record.e)[:, record.actuators]
     logged = record.logged[:, len(record.outputs) :][:, record.actuators]
     free = (logged > record.input_min[record.actuators]) & (logged < record.input_max[record.actuators])
@@ -26,16 +26,17 @@ def controller_table(record: Record, feedthrough: bool) -> dict[str, Any]:
     others = np.delete(record.u, record.actuators, axis=1)
     others = others if record.setpoints is None else np.hstack([others, record.setpoints])
     pids = [] if feedthrough else _pids(record, commands, others, rows)
-    exact = pids and all(pid.error < _EXACT for _, _, pid in pids)
-    if not exact and ((law := _linear_law(record, commands, others, rows, feedthrough)) or not pids):
-        return law
-    return {
-        "pid": [
-            {"input": record.inputs[j], "output": record.outputs[i]}
-            | pid.table(record.input_scale[j] / record.output_scale[i], record.dt)
-            for j, i, pid in pids
-        ]
-    }
+    exact = bool(pids) and all(pid.error < _EXACT for _, _, pid in pids)
+    if not exact:
+        law, error = _linear_law(record, commands, others, rows, feedthrough)
+        if error < _EXACT or not pids:
+            return law, error < _EXACT
+    tables = [
+        {"input": record.inputs[j], "output": record.outputs[i]}
+        | pid.table(record.input_scale[j] / record.output_scale[i], record.dt)
+        for j, i, pid in pids
+    ]
+    return {"pid": tables}, exact
 
 
 def _pids(record: Record, commands: Array, others: Array, rows: Mask) -> list[tuple[int, int, Pid]]:
@@ -57,8 +58,8 @@ def _pids(record: Record, commands: Array, others: Array, rows: Mask) -> list[tu
 
 def _linear_law(
     record: Record, commands: Array, others: Array, rows: Mask, feedthrough: bool
-) -> dict[str, Array]:
-    """A, B, C and D from the outputs to the commands before the watermark."""
+) -> tuple[dict[str, Array], float]:
+    """A, B, C and D from the outputs to the commands before the watermark, and their error."""
     # In changes from sample to sample, a step of the set-point is one outlier and not a lasting offset.
     commands, outputs, others = (
         np.diff(signal, axis=0, prepend=signal[:1]) for signal in (commands, record.y, others)
@@ -74,8 +75,8 @@ def _linear_law(
         regressors = np.hstack([own, lagged(others, range(order + 1))])
         weights, errors = robust_fit(regressors[kept], commands[kept] / usual)
         if errors.max() < _UNEXPLAINED:
-            return _state_space(record, (weights[: own.shape[1]] * usual).T)
-    return {}
+            return _state_space(record, (weights[: own.shape[1]] * usual).T), float(errors.max())
+    return {}, np.inf
 
 
 def _state_space(record: Record, weights: Array) -> dict[str, Array]:

@@ -107,8 +107,7 @@ def cautions(fits: Fits, record: Record) -> list[str]:
         notes.append(
             "The commands move with something that the log lacks, so the fit rests on the "
             f"{'set-points' if record.e is None else 'watermark'} alone. If that is a feedforward signal, "
-            "log it as a measured input, and forgeries are caught sooner. If the controller runs faster than "
-            "the log, the gain may be too low: log every sample."
+            "log it as a measured input. The gain is then surer, and forgeries are caught sooner."
         )
     notes += [
         f"{name} repeats every {period:,} samples, so a dead time that is longer by a multiple of that would "

@@ -21,6 +21,11 @@ from loopmark.model.file import build_model
 from loopmark.watermark.shape import Watermark
 
 GOOD_TOLERANCE = 0.1
+_INEXACT = (
+    "No linear controller at the log's rate gives these commands exactly. If yours runs faster than the log, "
+    "the watermark must be held from one row to the next, as `excite` does. Otherwise the gain comes out too "
+    "low, and nothing in the log can show that."
+)
 
 Tables = dict[str, Any]
 
@@ -65,6 +70,7 @@ class Drafts:
         self.final = self._bare(fits.final, record)
         self._loads: Loads | None = None
         self.ranges: Ranges | None = None
+        self.notes: list[str] = []
         self.unstable = False  # the logged controller does not hold the final fit, and was left out
 
     def _bare(self, fit: Fit, seen: Record) -> Tables:
@@ -77,18 +83,18 @@ class Drafts:
         self._loads = find_loads(fits.final, fits.others, record, noise["measurement"], actuators)
         plant["A"], loads = hand_over(fits.final, plant, noise["process"], self._loads)
         self.ranges = set_ranges(loads, record, self.final, words, history, period)
+        self.notes += self.ranges.notes
         self.final["disturbance"] = loads.tables(record, self.ranges.ends, self.ranges.usual)
 
     def add_controller(self) -> None:
         structure, record = self._fits.structure, self._record
-        if (
-            structure.feedback
-            and record.seen is None
-            and (own := controller_table(record, bool(structure.direct)))
-        ):
-            tables = self.final | {"controller": self.final["controller"] | own}
-            self.unstable = not _is_stable(tables)
-            self.final = self.final if self.unstable else tables
+        if not structure.feedback or record.seen is not None:
+            return
+        own, exact = controller_table(record, bool(structure.direct))
+        tables = self.final | {"controller": self.final["controller"] | own}
+        self.unstable = bool(own) and not _is_stable(tables)
+        self.final = self.final if self.unstable else tables
+        self.notes += [_INEXACT] * (not exact and record.e is not None)
 
     def of(self, fit: Fit, seen: Record) -> Tables:
         """The ranges come from the whole log, so a rehearsal with these tables is no test of them."""

@@ -104,7 +104,7 @@ class Trials:
             distrusted += int(np.count_nonzero(run.distrusted(count)[:healthy]))
             if adding and (quiet := min(score.first_alarm(monitor) + 1 - run.loop.sample + count, count)) > 0:
                 errors = np.abs(monitor.block.y[:quiet] - run.loop.truth[:quiet])
-                unseen = np.maximum(unseen, errors.max(axis=0))
+                unseen = np.maximum(unseen, np.nan_to_num(errors).max(axis=0))
             if tick:
                 tick(count)
             if self.until_detected and score.detected(monitor):
