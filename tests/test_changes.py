@@ -192,9 +192,7 @@ def test_identify_finds_the_controller_through_set_point_steps():
     plain = rig.control
     rig.control = lambda y: plain([y[0] - 3 * (rig.sample // 700 % 2)])
     found = loopmark.identify(workflow.excite(rig, 1.0, 5000, 0), rig.inputs, rig.outputs, dt=1)
-    A, B, C, D = (found._tables["controller"][letter] for letter in "ABCD")
-    pulse = [D, C @ B, C @ A @ B, C @ A @ A @ B]
-    np.testing.assert_allclose(np.ravel(pulse), [-1 - 1 / 30, -1 / 30, -1 / 30, -1 / 30], rtol=1e-4)
+    assert found._tables["controller"]["pid"] == [{"input": "valve", "output": "level", "kp": 1, "ti": 30}]
 
 
 def test_a_controller_that_is_incomplete_or_of_the_wrong_sign_is_named():

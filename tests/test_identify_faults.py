@@ -123,4 +123,4 @@ def test_a_wide_tolerance_is_written_as_it_is():
     log = record(seed=1)
     found = loopmark.identify(log | {"y": np.where(ROWS > 4500, 1.6 * log["y"] - 12, log["y"])}, ["u"], ["y"])
     assert 0.5 < found.gain_tolerance <= found.design._compiled.model.gain_tolerance
-    assert "caught slowly" in " ".join(found.notes)
+    assert "caught slowly" in " ".join(found.to_do)

@@ -177,8 +177,8 @@ def late_lag(seed, count, size=1.0):
 
 
 def test_identify_ends_with_a_verdict_and_draws_its_evidence():
-    for size, ending in ((1.0, "FIT TO DEPLOY"), (0.15, "excite the plant")):
-        pd.DataFrame(late_lag(0, 3000, size)).to_csv("a.csv", index=False)
+    for rows, ending in ((3000, "FIT TO DEPLOY"), (300, "too short to tell")):
+        pd.DataFrame(late_lag(0, rows)).to_csv("a.csv", index=False)
         result = cli(
             "identify", "a.csv", "--inputs", "u", "--outputs", "y", "-o", "f.toml", "--report", "f.html"
         )
@@ -231,7 +231,7 @@ def test_results_show_themselves_in_a_notebook_and_functions_take_a_path():
         (run.design, "power", 1, "replay_delay"),
     ):
         frame, figure = result.to_frame(), result.plot()
-        assert said in repr(result) and len(repr(result)) < 1500
+        assert said in repr(result) and len(repr(result)) < 2000
         assert type(result) is getattr(loopmark, type(result).__name__)
         assert isinstance(frame, pl.DataFrame) and column in frame and len(frame) == (rows or len(frame))
         assert len(pd.DataFrame(result.columns())) == len(frame) and any(ax.lines for ax in figure.axes)

@@ -112,8 +112,9 @@ class Identification(Shown):
             f"{known} The model's gain tolerance is ±{written:.0%}.",
             *rehearsal_lines(self._rehearsal, self._record.outputs),
             *(["The log's watermark:", *in_brief(unwrap(self.design))] * (self.design is not self.proposal)),
-            f"The proposed watermark{', whose figures are predicted from that rehearsal' * tried}:",
+            "The proposed watermark:",
             *in_brief(unwrap(self.proposal)),
+            *["  These figures are predictions. Only the log's own watermark could be rehearsed."] * tried,
             *error_lines(unwrap(self.design)),
         ]
 

@@ -11,6 +11,7 @@ from loopmark.api.design import build, unwrap
 from loopmark.api.identification import Identification
 from loopmark.api.proposal import propose, proposed_tables
 from loopmark.arrays import Array
+from loopmark.design.compile import UNFIT
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike
 from loopmark.identification import sense
@@ -153,7 +154,7 @@ def _tried(drafts: Drafts, fits: Fits, record: Record, logged: Logged) -> Identi
             *sense.cautions(fits, record),
             *logged.notes,
             *drafts.notes,
-            *design.notes,
+            *(note for note in design.notes if note != UNFIT),
         ),
         proposal=proposal,
         _tables=tables,

@@ -27,6 +27,7 @@ UNSTABLE_CONTROLLER = (
     "its signs: a PID acts on set-point - y, but A, B, C and D act on y, so a proportional gain kp "
     "is D = -kp."
 )
+UNFIT = "This model is not fit to deploy, so its alarms may be false. `loopmark design` says why."
 _IDLE_PROTECT = (
     "watermark.protect does nothing here, since the covariance and the shape leave no choice. Write "
     'shape = "auto", or give cost_increase or delay.'
@@ -46,6 +47,7 @@ def _compile(model: Model) -> CompiledDesign:
     direct = np.array([row.any() for row in plant.D @ marked])
     reached = [i for i, lag in enumerate(lags) if lag is not None or direct[i]]
     notes = _reach_notes(plant, reached, bool(marked.size))
+    notes += [UNFIT] * bool(model.rehearsed and model.rehearsed.to_do)
 
     K, optimal = gains.feedback_gain(model), gains.kalman_predictor(plant)
     observer = gains.observer(model, optimal)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from loopmark.arrays import Array
+from loopmark.arrays import Array, true_runs
 
 Mask = NDArray[np.bool_]
 
@@ -29,7 +29,9 @@ def resolution(values: Array) -> float:
 def glitches(column: Array, output: bool) -> Mask:
     """Among the values that are there."""
     found = np.abs(column) > 1e100
-    for rule in (_far, _stuck if output else _dropouts, _dropouts, _spikes):
+    for rule in (
+        (_far, _stuck, _dropouts, _spikes) if output else (_far, _dropouts, _dropouts, _sudden_spikes)
+    ):
         rows = np.flatnonzero(~found & ~np.isnan(column))
         if len(rows) > 4 * _BRIEF and np.ptp(column[rows]):
             found[rows] = rule(column[rows])
@@ -79,6 +81,17 @@ def _dropouts(values: Array) -> Mask:
     jumped = (np.minimum(np.abs(before), np.abs(after)) > _JUMP * size) & (before * after < 0)
     often = np.unique(values[starts][jumped], return_counts=True)
     return np.repeat(jumped & ((lengths > 1) | np.isin(values[starts], often[0][often[1] > 2])), lengths)
+
+
+def _sudden_spikes(values: Array) -> Mask:
+    """A command also kicks at a step of the set-point, but it then eases back."""
+    found = _spikes(values)
+    for start, stop in true_runs(found).tolist():
+        if start > 0 and stop < len(values):
+            found[start:stop] = (
+                abs(values[stop] - values[stop - 1]) > abs(values[start] - values[start - 1]) / 2
+            )
+    return found
 
 
 def _spikes(values: Array) -> Mask:

@@ -18,7 +18,7 @@ _LEVEL = 1e-4  # the chance of refusing a sound signal
 # The least share of its variance that must be unpredictable, in a signal that is not Gaussian. A binary one
 # then switches in one sample of twelve.
 _FRESH = 0.3
-_STEERED = "their moves follow the measurements, as a controller's commands do, so a forger could steer them"
+_STEERED = "the rest follows the measurements, as a controller's command does, so a forger could steer it"
 _UNFIT = "That is unfit to be a watermark, so this log cannot itself be checked for forgery."
 
 
@@ -42,7 +42,7 @@ def logged_watermark(record: Record, feedback: bool) -> Logged:
     what = "The inputs are" if record.e is None else "The watermark is"
     correlation, lag, j = audit.colour(valid)
     if abs(correlation) < _WHITE and steered:
-        return Logged(white, False, [f"The inputs are white, but {_STEERED}. {_UNFIT}"])
+        return Logged(white, False, [f"The inputs are white, but they follow the measurements. {_UNFIT}"])
     if abs(correlation) < _WHITE:
         taken = [
             "The inputs are white, so in logs without e_ columns this model takes them as the watermark."

@@ -11,6 +11,7 @@ from loopmark import progress
 from loopmark.arrays import Array
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.alarms import Alarm
+from loopmark.detection.life.payoff import LIVELIER
 from loopmark.detection.life.signals import TILE
 from loopmark.identification.glitches import Mask
 from loopmark.identification.record import Record
@@ -99,9 +100,16 @@ class Pace:
 
     @property
     def factors(self) -> Array:
-        """In less than one proof's time, what was measured is mostly chance."""
-        ages = np.array([self.design.life.usual_age(i) for i in range(len(self.measured))])
-        return np.where(self.watermarked < ages, 1.0, self.measured)
+        """Those that chance does not explain, or that an automatic limit has no room for.
+
+        Winnings of n nats vary by √(2 n). In less than one proof's time, they tell nothing.
+        """
+        factors, life = np.ones(len(self.measured)), self.design.life
+        for i, guess in life.guesses.items():
+            chance = 2 * math.sqrt(2 / max(guess.growth * self.watermarked, 1e-9))
+            if self.watermarked >= life.usual_age(i) and self.measured[i] > min(1 + chance, LIVELIER):
+                factors[i] = self.measured[i]
+        return factors
 
     @property
     def needed(self) -> int:

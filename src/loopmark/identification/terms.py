@@ -21,6 +21,7 @@ Figure = tuple[float, float]
 _DENSE = 32  # points of the response for each doubling of its time
 _CLEAR = 1.7  # margins, or 4 standard errors: an effect must stand out by this much somewhere
 _KNOWN = 0.5  # the response counts as known while its margin is under this share of it
+_LOPSIDED = 0.75  # the most doubt in a rate that is carried over to its inverse
 _SETTLED, _RAMP = 0.3, 1.5  # powers of time by which it may still be growing, there
 
 
@@ -87,9 +88,13 @@ def _read(times: Array, curves: Array, late: int, dt: float) -> tuple[Kind, tupl
         last, growth = len(times) - 1, 0.0
     if growth <= _SETTLED:
         shares = curves[:, : last + 1] / curves[:, [last]]
+        (gain, doubt), ((lag, margin), dead_time) = _figure(curves[:, -1]), _times(times, shares, late, dt)
+        # Both go as one over the rate of settling, so they can be further too low than too high.
+        wider = 1 / (1 - min(margin / lag, _LOPSIDED)) if margin > dt / 2 and lag > 0 else 1.0
         return "settles", (
-            _figure(curves[:, -1]),
-            *_times(times, shares, late, dt),
+            (gain, wider * doubt),
+            (lag, wider * margin),
+            dead_time,
             float(shares[0].max() - 1),
         )
     # Its slope is what settles, long before the doubt in its slowest pole tells.

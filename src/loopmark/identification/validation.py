@@ -17,6 +17,9 @@ from loopmark.identification.sparse import SparsePredictor
 from loopmark.identification.structure import delayed_inputs
 
 _LAGS = 20
+# Beside large moves of a set-point, what the watermark explains of the commands is mostly chance. When chance
+# is this share of the watermark's variance, the watermark stands for its own effect on them.
+_SPURIOUS = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,14 +107,20 @@ def _gain_errors(fit: Fit, record: Record, rows: np.ndarray, residuals: Array) -
         response = replace(fit.model, start=0 * fit.model.start).residuals(alone)[rows]
         return ((response - response.mean(axis=0)) @ whiten.T * weights[:, None]).ravel()
 
-    source, marked = record.u, np.arange(record.u.shape[1])
+    source = applied = record.u
+    marked = np.arange(record.u.shape[1])
     if record.e is not None:
         marked = np.flatnonzero(record.e.any(axis=0))
         source = _explained(record.u, record.e[:, marked])
+        chance = (
+            _lags(len(source), len(marked)) * len(marked) / len(source) * np.var(record.u - record.e, axis=0)
+        )
+        if (chance > _SPURIOUS * np.var(record.e, axis=0))[marked].any():
+            source = applied = record.e
     elif record.setpoints is not None:
         marked, source = np.array(record.actuators), _explained(record.u, record.setpoints)
     effects, instruments = (
-        np.column_stack([effect(signal, int(j)) for j in marked]) for signal in (record.u, source)
+        np.column_stack([effect(signal, int(j)) for j in marked]) for signal in (applied, source)
     )
     white = (residuals @ whiten.T * weights[:, None]).ravel()
     solve = np.linalg.pinv(instruments.T @ effects)
@@ -120,6 +129,10 @@ def _gain_errors(fit: Fit, record: Record, rows: np.ndarray, residuals: Array) -
     return shares / max(shares.sum(), 1e-300), np.abs(solve @ instruments.T @ white), doubts
 
 
+def _lags(samples: int, signals: int) -> int:
+    return min(samples // 20, 200) // signals + 1
+
+
 def _explained(u: Array, known: Array) -> Array:
-    past = lagged(known, range(min(len(u) // 20, 200) // known.shape[1] + 1))
+    past = lagged(known, range(_lags(len(u), known.shape[1])))
     return past @ regress(past, u)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from loopmark.design.compile import UNFIT
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.spectrum import band_edges
 from loopmark.detection.life.learning import STRETCH
@@ -20,7 +21,7 @@ _FIELDS = (
 
 
 def describe(design: CompiledDesign) -> dict[str, Any]:
-    notes, recovery = list(design.notes), prospects(design)
+    notes, recovery = [note for note in design.notes if note != UNFIT], prospects(design)
     if not design.effect:
         notes.append(f"{UNKNOWN_CONTROLLER} Until then, --json has the figures of a stand-in.")
     tasks = design_tasks(design) + reach_tasks(design, recovery) + prospect_notes(design, recovery)

@@ -140,4 +140,6 @@ def caveats(design: CompiledDesign) -> list[str]:
 
 
 def verdict_lines(tasks: Sequence[str], design: CompiledDesign) -> list[str]:
-    return [verdict(tasks), *(f"  - {line}" for line in tasks or caveats(design))]
+    return (
+        [verdict(tasks), *(f"  - {task}" for task in tasks)] if tasks else [*caveats(design), verdict(tasks)]
+    )

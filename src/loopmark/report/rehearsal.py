@@ -57,8 +57,14 @@ def rehearsal_lines(found: Rehearsal | None, outputs: Sequence[str]) -> list[str
                 f"{figure(trial.predicted_frozen)}",
             ]
     factors = zip(outputs, found.proof_factor, found.delay_factor, strict=True)
-    if slower := [name for name, *each in factors if max(each) > 1]:
-        lines.append(f"The limits and delays of {listed(slower)} follow the slower, measured figures.")
+    slower = {
+        name: "limit and delays" if proof > 1 else "delays"
+        for name, proof, delay in factors
+        if max(proof, delay) > 1
+    }
+    for what in dict.fromkeys(slower.values()):
+        names = [name for name in slower if slower[name] == what]
+        lines.append(f"The stated {what} of {listed(names)} follow the slower, measured figures.")
     return lines
 
 
