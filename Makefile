@@ -7,10 +7,11 @@ demo: .venv/.base
 	$(BIN)/loopmark demo
 
 # Three workers keep two cores busy while the real-time tests wait. The tests start the command many
-# times, and where Python is told to write no bytecode, each start would compile the source anew.
+# times, and where Python is told to write no bytecode, each start would compile the source anew. BLAS's
+# own threads would only spin on cores that the other workers need.
 test: .venv/.dev
 	$(BIN)/python -m compileall -q src
-	$(BIN)/pytest -n 3 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

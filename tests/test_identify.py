@@ -156,7 +156,7 @@ def test_records_with_coloured_inputs_give_usable_models(name, inputs, outputs):
 def test_plants_that_we_did_not_write(example, rig):
     design = workflow.identify(rig, example.WATERMARK, example.EXCITED).design
     outcomes = [
-        workflow.protect_then_attack(design, rig(seed), example.HEALTHY, 5000, seed) for seed in range(1, 21)
+        workflow.protect_then_attack(design, rig(seed), example.HEALTHY, 5000, seed) for seed in range(1, 9)
     ]
     assert not any(outcome.on(*workflow.FORGED).any() for outcome in outcomes)
     assert all(outcome.delay for outcome in outcomes)

@@ -104,7 +104,7 @@ def test_held_out_data_that_the_model_does_not_suit_fails(spoil, words):
 
 
 def test_a_replay_that_passes_fails_the_rehearsal(monkeypatch):
-    monkeypatch.setattr("loopmark.identification.rehearsal._unrelated_lag", lambda _: 0)
+    monkeypatch.setattr("loopmark.identification.forgeries._unrelated_lag", lambda _: 0)
     design, record = sound().design._compiled, sound()._record
     (task,) = rehearsal_tasks(rehearse(measure_pace(design, record, 2250), record), design, record)
     assert "a replay of level was not caught" in task

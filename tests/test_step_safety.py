@@ -67,8 +67,9 @@ CALLS = {
 
 
 @pytest.mark.parametrize("kind", CALLS)
-def test_an_interrupt_at_any_instruction_leaves_a_whole_step_or_none(kind):
+def test_an_interrupt_at_any_instruction_leaves_a_whole_step_or_none(kind, monkeypatch):
     """Each trial is at a sample where the keystream runs out and an alarm has just ended."""
+    monkeypatch.setattr("loopmark.runtime.loop._REFILL", 32)  # so that such samples come often
     design = small({"dt": 1, "A": [[0.5]], "B": [[1]], "C": [[1]]})
     probe, loop, twin = (design.start(KEY, NONCE, test="chi2") for _ in range(3))
     period = probe._state.length

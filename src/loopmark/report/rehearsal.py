@@ -11,10 +11,12 @@ import numpy as np
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.alarms import Alarm
 from loopmark.errors import listed
+from loopmark.identification.forgeries import FORGED
 from loopmark.identification.reading import MOST_SAMPLES
 from loopmark.identification.record import Record
-from loopmark.identification.rehearsal import FEWEST, FORGED, PROOFS, SPARE, Rehearsal, all_alarms
+from loopmark.identification.rehearsal import FEWEST, PROOFS, SPARE, Rehearsal
 from loopmark.identification.search import MOST_HELD_OUT
+from loopmark.identification.tape import all_alarms
 from loopmark.report.wording import figure, plural, samples_and_time
 
 # A real record has outliers and changes of load. Alarms that are on for more than this share of it are not
