@@ -103,7 +103,7 @@ class Identification(Shown):
                 "excitation did. The detector does not need it."
             )
         written = self._tables["detector"]["gain_tolerance"]
-        known = f"At the frequencies that were excited, the gain is known to ±{max(self.gain_tolerance, 0.01):.0%}."
+        known = f"At the excited frequencies, the gain is known to ±{max(self.gain_tolerance, 0.01):.0%}."
         if self._record.instruments is None and not self._fits.structure.experiment:
             known = "With no known excitation, these figures can be far more wrong than their ranges say."
         tried = self._rehearsal is not None
