@@ -140,7 +140,7 @@ def _caught(design: loopmark.Design, y: np.ndarray, u: np.ndarray, sensor: int) 
     noise, bound, start = (
         design.residual_covariance[sensor, sensor] ** 0.5,
         design.max_error[design.outputs[sensor]],
-        50,
+        len(y) // 10,  # by when the balance has found the plant's state
     )
     slope, errors = max(0.15 * noise, 1.5 * (bound or 0) / (len(y) - start)), []
     for sign in (1, -1):

@@ -22,13 +22,15 @@ def level_loop(
     steps=0.0,
     ahead=0.0,
     manual=range(0),
+    hold=1,
 ):
     """`size` is the watermark's, `steps` the set-point's, and `ahead` that of a load that is fed forward."""
     random, pipe, found = np.random.default_rng([seed, 7]), deque([0.0] * dead_time), []
-    level = integral = smooth = load = setpoint = 0.0
+    level = integral = smooth = load = e = setpoint = 0.0
     for k, (noise, fresh, push, drift) in enumerate(random.standard_normal((rows, 4)).tolist()):
         setpoint = steps * random.uniform(-1, 1) if k % 250 == 249 else setpoint
-        y, e, load = level + 0.1 * noise, size * fresh * (k not in manual), 0.98 * load + ahead * push
+        e = e if k % hold else size * fresh * (k not in manual)
+        y, load = level + 0.1 * noise, 0.98 * load + ahead * push
         slope = (y - smooth) / (1 + tf)
         smooth += slope
         integral += KP / TI * (setpoint - y) * (k not in manual)

@@ -75,6 +75,20 @@ def test_a_controller_that_is_no_pid_keeps_its_matrices():
     assert controller(loopmark.identify(loopmark.simulate(design, 2000), "u1", "y1")).keys() == lead.keys()
 
 
+def test_a_relay_is_not_taken_for_a_linear_controller():
+    random, x, on, rows = np.random.default_rng(0), 0.0, 1.0, []
+    for noise, e in random.standard_normal((2000, 2)):
+        y = x + 0.05 * noise
+        on = -np.sign(y) if abs(y) > 0.5 else on
+        rows.append((y, 3 * on + e, e))
+        x += 0.05 * (rows[-1][1] - x)
+    found = fitted(dict(zip(("level", "valve", "e_valve"), np.transpose(rows), strict=True)))
+    assert (
+        controller(found) == {"external": True}
+        and loopmark.simulate(found.design, 10).controller == "stand-in"
+    )
+
+
 def test_a_simulation_of_an_identified_loop_has_the_spread_of_its_log():
     run = loopmark.simulate(sound().design, 30_000)
     log = level_loop(dead_time=3)
@@ -198,10 +212,14 @@ def test_unlogged_feedforward_is_fitted_by_the_watermark(dead_time):
         ({"output_wrap": {"valve": 360}}, "not an output"),
         ({"output_wrap": {"level": (360, 0)}}, "low and the high end"),
         ({"output_wrap": 360}, "table by name"),
+        ({"output_wrap": {"level": 10}}, "outside the turn"),
+        ({"input_max": 1}, "beyond its input_max of 1 in 100%"),
+        ({"mapping": {"valve": "bare"}}, "valve does not carry e_valve"),
         ({"measured_inputs": "valve"}, "leaves none"),
         ({"measured_inputs": "pump"}, "not an input"),
     ],
 )
 def test_errors_name_the_cause(more, words):
     with pytest.raises(LoopmarkError, match=words):
-        fitted(level_loop(500) | {"blank": np.full(500, np.nan)}, **more)
+        log = level_loop(2000)
+        fitted(log | {"blank": np.full(2000, np.nan), "bare": log["valve"] - log["e_valve"]}, **more)

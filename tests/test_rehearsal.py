@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -49,9 +50,14 @@ def test_the_rehearsed_fit_has_not_seen_the_held_out_rows():
     assert after["predicted_proof"] == pytest.approx(before["predicted_proof"], rel=0.02)
 
 
-def test_slow_proofs_lengthen_the_limit_and_the_delays_in_the_saved_model():
+@cache
+def jolted():
     """Jolts of the set-point are part of this loop's life, and the prediction knows nothing of them."""
-    found = fitted(level_loop(6000, size=0.4, steps=25.0))
+    return fitted(level_loop(6000, size=0.4, steps=25.0))
+
+
+def test_slow_proofs_lengthen_the_limit_and_the_delays_in_the_saved_model():
+    found = jolted()
     trial = found.as_dict()["rehearsal"]["sensors"]["level"]
     found.save("m.toml")
     saved, plain = loopmark.load("m.toml"), loopmark.load("m.toml", rehearsal=None)
@@ -167,3 +173,21 @@ def test_design_does_not_call_absurd_figures_fit():
         small({**plant, "A": [[1.1]], "input_delay": 75}, **tables, controller={"external": True})._compiled
     )
     assert not late["fit_to_deploy"]
+
+
+def test_a_proposal_is_not_fit_where_the_logs_own_watermark_was_mispredicted():
+    found = jolted()
+    found.save("m.toml", proposed=True)
+    assert not found.to_do and "cannot be trusted" in cli("design", "m.toml", "--json").json["to_do"][0]
+    sound().save("m.toml", proposed=True)
+    assert cli("design", "m.toml", "--json").json["fit_to_deploy"]
+
+
+def test_a_sensor_too_coarse_for_its_swing_is_not_fit():
+    log = level_loop()
+    assert "reads in steps of 1," in str(fitted(log | {"level": (log["level"] + 0.4).round()}).to_do)
+
+
+def test_a_watermark_that_is_held_is_tried_at_its_own_rate():
+    log = level_loop(6000, hold=3)
+    assert "Give --dt 3," in str(fitted(log).to_do) and not fitted(log, dt=3).to_do

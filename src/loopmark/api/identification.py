@@ -59,6 +59,7 @@ class Identification(Shown):
     _record: Record
     _fits: Fits
     _responses: list[Response]
+    _exact: bool  # whether the controller is
     _rehearsal: Rehearsal | None
     _ranges: Ranges | None = None
 
@@ -90,7 +91,7 @@ class Identification(Shown):
         lateness = ", ".join(f"{name} {samples}" for name, samples in self.dead_time.items() if samples)
         lines = [
             *response_lines(self._responses, self._record),
-            *controller_lines(self._tables["controller"]),
+            *controller_lines(self._tables["controller"], self._exact),
             f"Order {self.order}, {'with' if self.feedthrough else 'no'} feedthrough, "
             f"{f'dead time in samples: {lateness}' if lateness else 'no dead time'}. "
             f"The log is {'closed' if self.closed_loop else 'open'} loop, with dt = {self.design.dt:g} s.",
@@ -106,6 +107,8 @@ class Identification(Shown):
         known = f"At the excited frequencies, the gain is known to ±{max(self.gain_tolerance, 0.01):.0%}."
         if self._record.instruments is None and not self._fits.structure.experiment:
             known = "With no known excitation, these figures can be far more wrong than their ranges say."
+        elif self._record.e is None and not self._fits.structure.experiment:
+            known += " Set-points show little of what is quick, so the dead time may be off."
         tried = self._rehearsal is not None
         return [
             *lines,
@@ -114,7 +117,10 @@ class Identification(Shown):
             *(["The log's watermark:", *in_brief(unwrap(self.design))] * (self.design is not self.proposal)),
             "The proposed watermark:",
             *in_brief(unwrap(self.proposal)),
-            *["  These figures are predictions. Only the log's own watermark could be rehearsed."] * tried,
+            *[
+                "  This one was not rehearsed. A valve that sticks may not pass a smaller or smoother watermark."
+            ]
+            * tried,
             *error_lines(unwrap(self.design)),
         ]
 

@@ -23,10 +23,10 @@ from loopmark.identification.reading import read_record
 from loopmark.identification.record import Record
 from loopmark.identification.rehearsal import SPARE, Pace, Rehearsal, measure_pace, rehearse
 from loopmark.identification.search import Fits, find_fits, with_half_held_out
-from loopmark.identification.tables import Drafts, plant_keys
+from loopmark.identification.tables import Drafts, plant_keys, with_tasks
 from loopmark.identification.terms import responses
 from loopmark.report.readiness import fit_tasks
-from loopmark.report.rehearsal import first_model_task, rehearsal_tasks
+from loopmark.report.rehearsal import first_model_task, proposal_tasks, rehearsal_tasks
 from loopmark.runtime.checker import prepare
 from loopmark.runtime.source import LogOptions
 from loopmark.threads import one_thread
@@ -129,14 +129,17 @@ def _tried(drafts: Drafts, fits: Fits, record: Record, logged: Logged) -> Identi
         factors = {"proof_factor": list(rehearsal.proof_factor), "delay_factor": list(rehearsal.delay_factor)}
         tables = tables | {"rehearsal": factors}
     design, terms = build(**tables), responses(fits.final, fits.others, record)
-    tasks = sense.findings(fits, record, unwrap(design), logged.fit, drafts.unstable)
+    tasks = sense.findings(fits, record, drafts, terms, unwrap(design), logged.fit)
     if rehearsal:
         tasks += rehearsal_tasks(rehearsal, unwrap(design), record)
         tasks += fit_tasks(quality, record.outputs, int(record.valid.sum()))
     else:
         tasks.append(first_model_task(unwrap(design), record, fits.structure.feedback))
-    tables = tables | {"rehearsal": tables.get("rehearsal", {}) | ({"to_do": tuple(tasks)} if tasks else {})}
-    proposal = propose(tables, design, logged.fit)
+    doubts = proposal_tasks(rehearsal) if rehearsal else []
+    proposal, tables = (
+        propose(with_tasks(tables, tasks + doubts), design, logged.fit),
+        with_tasks(tables, tasks),
+    )
     if not logged.fit and record.e is None:
         tables, design = proposed_tables(tables, proposal), proposal
     return Identification(
@@ -161,6 +164,7 @@ def _tried(drafts: Drafts, fits: Fits, record: Record, logged: Logged) -> Identi
         _record=record,
         _fits=fits,
         _responses=terms,
+        _exact=drafts.exact,
         _rehearsal=rehearsal,
         _ranges=drafts.ranges,
     )

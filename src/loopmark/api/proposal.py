@@ -8,7 +8,7 @@ import numpy as np
 
 from loopmark import progress
 from loopmark.api.design import Design, build, unwrap
-from loopmark.identification.tables import table_of
+from loopmark.identification.tables import table_of, with_tasks
 
 _WANTED_DELAY = 300  # samples, where the log has no watermark to match
 _LARGEST = 0.8**2  # of the inputs' own variance, then
@@ -45,4 +45,6 @@ def propose(tables: Mapping[str, Any], logged: Design, fit: bool) -> Design:
 
 def proposed_tables(tables: Mapping[str, Any], proposal: Design) -> dict[str, Any]:
     detector = {key: value for key, value in tables["detector"].items() if key != "inputs_are_watermark"}
-    return {**tables, "watermark": table_of(unwrap(proposal).watermark), "detector": detector}
+    design = unwrap(proposal)
+    changed = {**tables, "watermark": table_of(design.watermark), "detector": detector}
+    return with_tasks(changed, design.model.rehearsed.to_do if design.model.rehearsed else ())

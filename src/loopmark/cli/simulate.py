@@ -106,6 +106,7 @@ def simulate(
         what = f"{attack_name(forgery.name)} from sample {forgery.start:,}" if forgery else "no attack"
         console.say(
             f"Wrote {written:,} samples to {output}, with {what}."
+            + " The model's own controller ran." * (scenario.controller_kind == "own")
             + (f" The nonce is {nonce}." if nonce else ""),
             error=piped,
         )

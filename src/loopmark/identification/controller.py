@@ -15,6 +15,7 @@ _MOST_STATES = 100
 # Typical errors, as shares of the command's usual move and beyond its rounding. Under the first, a law is
 # the controller's own. Over the second, no linear controller made the commands.
 _EXACT, _UNEXPLAINED = 0.02, 0.1
+_IDLE = 0.002  # an input that moves in a smaller share of the samples has no controller
 
 
 def controller_table(record: Record, feedthrough: bool) -> tuple[dict[str, Any], bool]:
@@ -33,7 +34,7 @@ def controller_table(record: Record, feedthrough: bool) -> tuple[dict[str, Any],
             return law, error < _EXACT
     tables = [
         {"input": record.inputs[j], "output": record.outputs[i]}
-        | pid.table(record.input_scale[j] / record.output_scale[i], record.dt)
+        | pid.table(record.input_scale[j] / record.output_scale[i], record.dt, 4 if exact else 2)
         for j, i, pid in pids
     ]
     return {"pid": tables}, exact
@@ -45,12 +46,12 @@ def _pids(record: Record, commands: Array, others: Array, rows: Mask) -> list[tu
     moves = np.diff(record.y, axis=0)[rows[1:] & rows[:-1]]
     for j, command in zip(record.actuators, commands.T, strict=True):
         step, own = np.hypot(steps[m + j], steps[m + q + j]), np.diff(command)[rows[1:] & rows[:-1]]
-        if np.mean(np.abs(own) > 1.5 * step + 1e-9) < 0.02:
+        if np.mean(np.abs(own) > 1.5 * step + 1e-9) < _IDLE:
             continue
         together = np.abs(np.sign(own) @ np.sign(moves))
         i = int(together.argmax())
         pid = fit_pid(command, record.y[:, i], others, rows, (step, steps[i]))
-        if not pid or min(pid.error, pid.slow_error) >= _UNEXPLAINED:
+        if not pid or min(pid.error, pid.slow_error) >= _UNEXPLAINED or pid.idle:
             return []
         found.append((j, i, pid))
     return found
@@ -64,7 +65,10 @@ def _linear_law(
     commands, outputs, others = (
         np.diff(signal, axis=0, prepend=signal[:1]) for signal in (commands, record.y, others)
     )
-    usual = np.maximum(np.median(np.abs(commands[rows]), axis=0), 1e-12) if rows.any() else 1.0
+    moves = np.abs(commands[rows]) if rows.any() else np.abs(commands)
+    moving, usual = np.mean(moves > 1e-9, axis=0), np.maximum(np.median(moves, axis=0), 1e-12)
+    if ((moving >= _IDLE) & (moving <= 0.5)).any():  # a relay's typical move is none, which any law explains
+        return {}, np.inf
     for order in _ORDERS:
         own = np.column_stack(
             [lagged(np.hstack([commands, outputs]), range(1, order + 1)), outputs * (not feedthrough)]

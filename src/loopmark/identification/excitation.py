@@ -31,6 +31,8 @@ def check_excitation(
                 f"The output {name} never changes in {record.source}: too little excitation, or a dead "
                 f"sensor. Leave it out. Or: {EXPERIMENT}"
             )
+    for j in np.flatnonzero(record.e.any(axis=0)).tolist() if record.e is not None else ():
+        _check_carried(record, j)
     free, regular = unexplained(surprise_y, surprise_u), "is too regular, like a ramp or a few sinusoids"
     for j, name in enumerate(record.inputs):
         u = record.u[:, j]
@@ -60,6 +62,18 @@ def check_excitation(
                     f"{record.source} has too little excitation: the input {name} {words}. {EXPERIMENT}"
                 )
     return experiments
+
+
+def _check_carried(record: Record, j: int) -> None:
+    """A command's moves go with its watermark's, one for one."""
+    assert record.e is not None
+    u, e = (np.diff(each[:, j])[record.valid[1:] & record.automatic[1:]] for each in (record.u, record.e))
+    if (abs(u @ e) + 5 * np.std(u) * np.linalg.norm(e)) < 0.1 * e @ e:
+        name = record.inputs[j]
+        raise LoopmarkError(
+            f"In {record.source}, {name} does not carry e_{name}. It must be the whole command as applied, "
+            "with the watermark in it, in the same row and the same units."
+        )
 
 
 def _is_rounding(record: Record, j: int, rows: Mask, past_u: Array, past_y: Array, free: Array) -> bool:

@@ -125,16 +125,27 @@ def best_fit(whole: Record, structure: Structure, order: int | None) -> Fit:
         elif (misses := misses + 1) >= _PATIENCE and n >= favourite:
             break
     assert best is not None
-    # A response that begins gently hides in the noise at first, and looks later than it is.
-    for j in range(len(dead_time)):
+    rivals = [best]
+    if structure.feedback and record.e is None and skip and record.seen is None:
+        # Feedback lets extra states stand in for the lags that too long a dead time leaves out.
+        rivals += [
+            _scored(record, rough[n], dead_time, skip, 15) for n in orders[:2] if n < len(best.model.F)
+        ]
+    best = min((_shortened(record, each, skip) for each in rivals), key=lambda each: each.score)
+    progress.tell("Refining the model")
+    return refit(whole, best)
+
+
+def _shortened(record: Record, best: Fit, skip: int) -> Fit:
+    """A response that begins gently hides in the noise at first, and looks later than it is."""
+    for j in range(len(best.dead_time)):
         while lateness := best.dead_time[j]:
             shorter = (*best.dead_time[:j], lateness - max(lateness // 8, 1), *best.dead_time[j + 1 :])
             fit = _scored(record, best.model, shorter, skip, 15)
             if fit.score > best.score + (1.0 if lateness < 4 else -1.0):
                 break
             best = fit
-    progress.tell("Refining the model")
-    return refit(whole, best)
+    return best
 
 
 def refit(record: Record, fit: Fit, iterations: int = 25) -> Fit:

@@ -101,7 +101,7 @@ def _flaw(
     both = np.hstack([inputs, lagged(record.y, lags)[rows]])
     alone, fed_back = unexplained(inputs, z), unexplained(both, z)
     if matters(alone, fed_back, both.shape[1] - inputs.shape[1], inputs.shape[1], _LEVEL):
-        return _STEERED
+        return _STEERED if record.e is None else "the readings help to foretell the rest"
     if audit.colour(z)[0] or matters(z - z.mean(axis=0), alone, inputs.shape[1], 1, _LEVEL):
         return "the rest is still not white"
     spiky = np.mean(z**4, axis=0) > 6

@@ -28,8 +28,9 @@ class Pid:
     tf: float
     error: float  # from one sample to the next, beyond what the log's rounding gives
     slow_error: float  # over many, in which a controller that runs faster than its log hardly differs
+    idle: bool  # it explains only that the command mostly stands still, as a relay's does
 
-    def table(self, scale: float, dt: float) -> dict[str, Any]:
+    def table(self, scale: float, dt: float, digits: int) -> dict[str, Any]:
         """`scale` takes it to the log's units."""
         keys = {"kp": self.kp * scale}
         keys |= {"ti": self.kp / self.ki * dt} if self.ki else {}
@@ -37,7 +38,7 @@ class Pid:
         keys |= {"tf": self.tf * dt} if self.tf else {}
         if not self.kp:
             keys = {"ki": self.ki * scale / dt}
-        return {key: float(f"{value:.4g}") for key, value in keys.items()}
+        return {key: float(f"{value:.{digits}g}") for key, value in keys.items()}
 
 
 def fit_pid(command: Array, y: Array, others: Array, rows: Mask, steps: tuple[float, float]) -> Pid | None:
@@ -108,7 +109,8 @@ def _best(problem: _Problem, steps: tuple[float, float]) -> Pid:
     # A second difference of rounding errors has a median size of 0.48 steps, and a derivative doubles that.
     rounding = 0.48 * np.hypot(steps[0], (abs(kp + ki) + 2 * abs(kd) / (tf + 1)) * steps[1])
     slow_error = error / problem.miss(terms, tf, weights, problem.span)[1]
-    return Pid(kp, ki, kd, tf, max(missed - 1.5 * float(rounding), 0.0) / usual, slow_error)
+    idle = bool(np.std(_terms(problem.y, tf) @ [kp, ki, kd]) < 0.01 * np.std(problem.command))
+    return Pid(kp, ki, kd, tf, max(missed - 1.5 * float(rounding), 0.0) / usual, slow_error, idle)
 
 
 def _filter(problem: _Problem, terms: list[int], rival: float) -> float:

@@ -71,6 +71,11 @@ def read_record(
         notes.append(
             f"The rows are {periods[1]:g} s apart, but the loop moves only every {dt:g} s, so that is dt."
         )
+    notes += [
+        f"The log has a column e_{name}, so {name} may be an input. Are the inputs and the outputs swapped?"
+        for name in y_names
+        if not selection.watermark and find(table, f"e_{name}") is not None
+    ]
     data, excused = _gather(timeline, notes)
     dt = dt or _clock_period(timeline, notes)
     data, setpoint_data = np.delete(data, np.s_[m + q : width], axis=1), data[:, m + q : width]
@@ -171,6 +176,11 @@ def _unwrap(
     for i, name in enumerate(outputs):
         if ends := told.get(i) or find_wrap(data[:, i]):
             turns[name], turn = ends, ends[1] - ends[0]
+            if np.mean(np.abs(data[:, i] - sum(ends) / 2) > 0.505 * turn) > 0.5:
+                raise LoopmarkError(
+                    f"Most readings of {name} are outside the turn from {ends[0]:g} to {ends[1]:g} that was "
+                    "given. Give the two ends between which its sensor jumps."
+                )
             data[:, i] = unwrapped(data[:, i], turn, sum(ends) / 2)
             notes += [
                 f"{name} jumps between {ends[0]:.4g} and {ends[1]:.4g}, so it was taken for an angle that "

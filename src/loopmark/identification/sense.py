@@ -1,5 +1,8 @@
 """Checks of common sense on a fit. Each finding says what is wrong and what to do."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 
 from loopmark.arrays import impulse_response
@@ -8,9 +11,12 @@ from loopmark.identification.evidence import plant_of
 from loopmark.identification.excitation import is_stepped
 from loopmark.identification.record import Record
 from loopmark.identification.search import Fits
+from loopmark.identification.tables import Drafts
+from loopmark.identification.terms import Response
 from loopmark.model.modes import radius
 
 _GROWTH = 20  # time constants in the log. An integrator's pole can be fitted a little too high
+_COARSE, _STRETCH = 2.0, 500  # a sensor's step over its swing, and the samples in which that is measured
 _CLIPPED = 0.1  # the share of its time that a sensor may be blind
 
 
@@ -36,15 +42,21 @@ def _is_inverse(fits: Fits, record: Record) -> bool:
     return False
 
 
+def _is_washed_out(pid: Mapping[str, Any], responses: Sequence[Response]) -> bool:
+    own = next(each for each in responses if (each.input, each.output) == (pid["input"], pid["output"]))
+    return "ti" in pid and own.kind == "settles" and not own.time_constant and own.overshoot > 3
+
+
 def findings(
     fits: Fits,
     record: Record,
+    drafts: Drafts,
+    responses: Sequence[Response],
     design: CompiledDesign,
     watermarked: bool,
-    unstable: bool,
 ) -> list[str]:
-    """The log is `watermarked` if it was rehearsed, and the fit `unstable` under the logged controller."""
-    found = []
+    """The log is `watermarked` if it was rehearsed."""
+    found, controller = [], drafts.final["controller"]
     if _is_inverse(fits, record):
         found.append(
             "This may be the controller run backwards, and not the plant: its step response has no lag, or "
@@ -58,7 +70,7 @@ def findings(
             "If you made them yourself, log each one less its usual value as e_<input>. If not, the log has "
             "no known excitation: add some with `loopmark excite`."
         )
-    if unstable:
+    if drafts.unstable:
         found.append(
             "The controller that the log shows would make this model unstable, though the real loop was "
             "not. So the model is wrong at some frequency. Log a longer or larger test."
@@ -72,12 +84,33 @@ def findings(
             else "The model is unstable, which a plant in open loop cannot have been. If a controller was "
             "on, log the excitation as e_<input>."
         )
+    if any(_is_washed_out(pid, responses) for pid in controller.get("pid", ())):
+        found.append(
+            "By this model a step of the command has almost no lasting effect, though the logged controller "
+            "relies on one. If the log skips some of the watermark's values, log every sample. Otherwise look "
+            "for a valve that sticks, and log a larger test."
+        )
     reach = max((guess.horizon for guess in design.life.guesses.values()), default=0)
     for name, period in zip(record.inputs, fits.structure.periods, strict=True):
         if period and period <= reach and record.inputs.index(name) in record.actuators:
             found.append(
                 f"{name} repeats every {period:,} samples, before its effect is over, so the dead time and "
                 f"the lags may be aliases. Excite it with a signal that does not repeat."
+            )
+    return found + _of_sensors(record)
+
+
+def _of_sensors(record: Record) -> list[str]:
+    found, steps = [], record.steps[: len(record.outputs)]
+    # Rounding adds step² / 12 to the variance. Changes of the set-point are left out, stretch by stretch.
+    stretches = np.array_split(record.y, max(len(record.y) // _STRETCH, 1))
+    swings = np.median([np.var(each, axis=0) for each in stretches], axis=0) - steps**2 / 12
+    for name, step, swing, scale in zip(record.outputs, steps, swings, record.output_scale, strict=True):
+        if step**2 > _COARSE**2 * swing:
+            found.append(
+                f"{name} reads in steps of {step * scale:.3g}, which is over {_COARSE:g} times its usual swing. "
+                "It can stand still for long, and would then be called forged. Read it with more digits, or "
+                "use a larger watermark."
             )
     found += [
         f"{name} is at the end of its range {share:.0%} of the time, where it shows nothing of the plant. "

@@ -1,12 +1,14 @@
 """A fit as the whole set of a model file's tables."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from loopmark.arrays import Array
 from loopmark.detection.life.response import under_own_controller
+from loopmark.errors import LoopmarkError
 from loopmark.identification.controller import controller_table
 from loopmark.identification.fit import Fit
 from loopmark.identification.loads import Loads, find_loads, hand_over
@@ -21,10 +23,11 @@ from loopmark.model.file import build_model
 from loopmark.watermark.shape import Watermark
 
 GOOD_TOLERANCE = 0.1
+_BEYOND = 0.25  # of a log may be past a limit, as when the command is logged before it
 _INEXACT = (
     "No linear controller at the log's rate gives these commands exactly. If yours runs faster than the log, "
     "the watermark must be held from one row to the next, as `excite` does. Otherwise the gain comes out too "
-    "low, and nothing in the log can show that."
+    "low, and the log may not show it."
 )
 
 Tables = dict[str, Any]
@@ -33,6 +36,12 @@ Tables = dict[str, Any]
 def table_of(watermark: Watermark) -> dict[str, Any]:
     """It gives the filter itself, so that later edits of the model leave the keyed watermark as it is."""
     return {"covariance": watermark.covariance} | ({"filter": watermark.filter} if watermark.order else {})
+
+
+def with_tasks(tables: Mapping[str, Any], tasks: Sequence[str]) -> Tables:
+    """With what is left to do, in place of any earlier list."""
+    factors = {key: value for key, value in tables.get("rehearsal", {}).items() if key != "to_do"}
+    return {**tables, "rehearsal": factors | ({"to_do": tuple(tasks)} if tasks else {})}
 
 
 def plant_keys(record: Record, input_min: Any, input_max: Any) -> dict[str, Any]:
@@ -44,6 +53,7 @@ def plant_keys(record: Record, input_min: Any, input_max: Any) -> dict[str, Any]
     ):
         if given is not None:
             keys[key] = matrices.for_signals(key, given, record.inputs, "input", infinite=True)
+            _check_limit(record, key, keys[key])
         elif np.isfinite(seen).any():
             keys[key] = seen
     for (i, key), limit in record.sensor_limits.items():
@@ -51,6 +61,19 @@ def plant_keys(record: Record, input_min: Any, input_max: Any) -> dict[str, Any]
     if record.wraps:
         keys["output_wrap"] = {name: list(ends) for name, ends in record.wraps.items()}
     return keys
+
+
+def _check_limit(record: Record, key: str, limits: Array) -> None:
+    """A loop that ran with such a limit would have its commands cut off."""
+    u = record.input_mean + record.input_scale * record.u
+    beyond = (u - limits) * (1 if key == "input_max" else -1) > 0.1 * record.input_scale
+    for j in record.actuators:
+        if beyond[:, j].mean() > _BEYOND:
+            raise LoopmarkError(
+                f"{record.inputs[j]} is beyond its {key} of {limits[j]:g} in {beyond[:, j].mean():.0%} of "
+                f"{record.source}, where it goes from {u[:, j].min():.4g} to {u[:, j].max():.4g}. Give the limits "
+                "in the log's units, and log the command as it was applied."
+            )
 
 
 class Drafts:
@@ -71,6 +94,7 @@ class Drafts:
         self._loads: Loads | None = None
         self.ranges: Ranges | None = None
         self.notes: list[str] = []
+        self.exact = False  # the logged controller explains the commands
         self.unstable = False  # the logged controller does not hold the final fit, and was left out
 
     def _bare(self, fit: Fit, seen: Record) -> Tables:
@@ -90,11 +114,11 @@ class Drafts:
         structure, record = self._fits.structure, self._record
         if not structure.feedback or record.seen is not None:
             return
-        own, exact = controller_table(record, bool(structure.direct))
+        own, self.exact = controller_table(record, bool(structure.direct))
         tables = self.final | {"controller": self.final["controller"] | own}
         self.unstable = bool(own) and not _is_stable(tables)
         self.final = self.final if self.unstable else tables
-        self.notes += [_INEXACT] * (not exact and record.e is not None)
+        self.notes += [_INEXACT] * (not self.exact and record.e is not None)
 
     def of(self, fit: Fit, seen: Record) -> Tables:
         """The ranges come from the whole log, so a rehearsal with these tables is no test of them."""

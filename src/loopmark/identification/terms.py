@@ -72,37 +72,40 @@ def _step(fit: Fit, j: int, length: int) -> tuple[Array, Array]:
 
 def _read(times: Array, curves: Array, late: int, dt: float) -> tuple[Kind, tuple]:
     """`curves` has the fit's response, and then the refits'."""
-    sureness = np.nan_to_num(np.abs(curves[0]) / (jackknife(curves[1:]) + 1e-300))
+    sizes, margins = np.abs(curves[0]), np.nan_to_num(jackknife(curves[1:]), nan=np.inf)
+    sureness = np.nan_to_num(sizes / (margins + 1e-300))
     if sureness.max() < _CLEAR:
         return "none", ()
     last = int(np.flatnonzero(sureness > min(1 / _KNOWN, sureness.max() / 2))[-1])
-    growth = np.log2(np.abs(curves[0, last] / curves[0, np.searchsorted(times, times[last] / 2)]))
-    final, soon = np.abs(curves[0, [-1, min(_DENSE, len(times) - 1)]])
-    if growth > _RAMP and (last == len(times) - 1 or not final < 10 * abs(curves[0, last])):
+    growth = np.log2(sizes[last] / sizes[np.searchsorted(times, times[last] / 2)])
+    peak, ended = int(sizes[: last + 1].argmax()), last == len(times) - 1
+    if growth > _RAMP and (ended or not sizes[-1] < 10 * sizes[last]):
         return "accelerates", (None, None, (late * dt, dt / 2))
-    if growth < -_SETTLED:  # it falls back, so it has no time constant to speak of
-        return "settles", (_figure(curves[:, -1]), None, (late * dt, dt / 2))
-    if growth > _SETTLED and (
-        growth > _RAMP or soon > 0.63 * final
-    ):  # it does settle, though to where is unsure
-        last, growth = len(times) - 1, 0.0
-    if growth <= _SETTLED:
-        shares = curves[:, : last + 1] / curves[:, [last]]
-        (gain, doubt), ((lag, margin), dead_time) = _figure(curves[:, -1]), _times(times, shares, late, dt)
-        # Both go as one over the rate of settling, so they can be further too low than too high.
-        wider = 1 / (1 - min(margin / lag, _LOPSIDED)) if margin > dt / 2 and lag > 0 else 1.0
-        return "settles", (
-            (gain, wider * doubt),
-            (lag, wider * margin),
-            dead_time,
-            float(shares[0].max() - 1),
-        )
-    # Its slope is what settles, long before the doubt in its slowest pole tells.
-    end = max(int(np.searchsorted(times, times[last] / 8)), 1) + 1
+    if growth < -_SETTLED and margins[-1] < _KNOWN * sizes[peak]:  # it surely falls back
+        return "settles", (_figure(curves[:, -1]), None, (late * dt, dt / 2), sizes[peak] / sizes[-1] - 1)
+    if abs(growth) <= _SETTLED and margins[-1] < sizes[peak]:
+        return "settles", _settling(times, curves, last, late, dt)
+    if growth > _RAMP or sizes[min(_DENSE, len(times) - 1)] > 0.63 * sizes[peak:].max():  # soon, but unsurely
+        return "settles", _settling(times, curves, last if growth <= _SETTLED else len(times) - 1, late, dt)
+    return "integrates", _ramping(times, curves, times[peak] / 8, late, dt)
+
+
+def _settling(times: Array, curves: Array, last: int, late: int, dt: float) -> tuple:
+    """The times are those in which it gets to where it is at point `last`."""
+    shares = curves[:, : last + 1] / curves[:, [last]]
+    (gain, doubt), ((lag, margin), dead_time) = _figure(curves[:, -1]), _times(times, shares, late, dt)
+    # Both go as one over the rate of settling, so they can be further too low than too high.
+    wider = 1 / (1 - min(margin / lag, _LOPSIDED)) if margin > dt / 2 and lag > 0 else 1.0
+    return (gain, wider * doubt), (lag, wider * margin), dead_time, float(shares[0].max() - 1)
+
+
+def _ramping(times: Array, curves: Array, until: float, late: int, dt: float) -> tuple:
+    """Its slope is what settles, and that is read before the doubt in its slowest pole tells."""
+    end = max(int(np.searchsorted(times, until)), 1) + 1
     slopes = np.pad(np.diff(curves[:, :end]) / np.diff(times[:end]) / dt, ((0, 0), (1, 0)))
     end = int(np.abs(slopes[0]).argmax()) + 1
     slopes, middles = slopes[:, :end], np.append(0.0, (times[1:end] + times[: end - 1]) / 2)
-    return "integrates", (_figure(slopes[:, -1]), *_times(middles, slopes / slopes[:, -1:], late, dt))
+    return _figure(slopes[:, -1]), *_times(middles, slopes / slopes[:, -1:], late, dt)
 
 
 def _times(times: Array, shares: Array, late: int, dt: float) -> tuple[Figure, Figure]:

@@ -124,13 +124,14 @@ def caveats(design: CompiledDesign) -> list[str]:
     loose = [name for i, name in enumerate(design.outputs) if np.isinf(bound.alone[i]) or bound.too_wide[i]]
     if loose:
         found.append(
-            f"A forger who keeps the watermark can make {listed(loose)} wrong by too much to rely on."
+            f"Not covered: a forger who keeps the watermark, since the error of {listed(loose)} has no useful "
+            "bound."
         )
     growth, limits = radius(design.plant.A), [x for x in design.max_unverified.values() if x < math.inf]
     if growth > 1 and max(limits, default=0) * math.log(growth) > math.log(_MOST_SWING):
         found.append(
-            f"The plant is unstable, and doubles in {figure(1 / math.log2(growth))} samples. A forger can "
-            "run it away before the alarm is certain."
+            "Not covered: a forger who runs this unstable plant away before the alarm is certain. It doubles "
+            f"in {figure(1 / math.log2(growth))} samples."
         )
     if not design.model.rehearsed:
         found.append(

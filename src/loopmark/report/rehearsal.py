@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from loopmark.arrays import Array
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.alarms import Alarm
+from loopmark.detection.life.payoff import LIVELIER
 from loopmark.errors import listed
 from loopmark.identification.forgeries import FORGED
 from loopmark.identification.reading import MOST_SAMPLES
@@ -113,6 +115,16 @@ def rehearsal_tasks(found: Rehearsal, design: CompiledDesign, record: Record) ->
     return tasks
 
 
+def proposal_tasks(found: Rehearsal) -> list[str]:
+    """A model that mispredicts the log's watermark says little about another one."""
+    worst = max(found.proof_factor)
+    return [
+        f"Proofs took {worst:.1f} times as long as the model predicts, as behind a valve that sticks, so its "
+        "prediction for the proposed watermark cannot be trusted. Keep the log's watermark, or log a run with "
+        "the proposed one and identify that."
+    ] * (worst > LIVELIER)
+
+
 def _share(alarms: Sequence[Alarm], kind: str, samples: int) -> float:
     return sum(alarm.end - alarm.start + 1 for alarm in alarms if alarm.kind == kind) / samples
 
@@ -140,8 +152,19 @@ def _too_short(found: Rehearsal, design: CompiledDesign, record: Record) -> str:
     )
 
 
+def _hold(e: Array) -> int:
+    """The rows for which every value lasts, or 1 if they differ."""
+    holds = np.diff(np.flatnonzero(np.diff(e, axis=0).any(axis=1)))
+    return int(np.median(holds)) if len(holds) and np.mean(holds == np.median(holds)) > 0.9 else 1
+
+
 def first_model_task(white: CompiledDesign, record: Record, feedback: bool) -> str:
     """`white` is the model under a white watermark of any size."""
+    if record.e is not None and (hold := _hold(record.e)) > 1:
+        return (
+            f"The watermark holds each value for {hold} rows, and can be tried only at its own rate. Give "
+            f"--dt {hold * record.dt:g}, or log a test in which it changes in every row."
+        )
     plant, spread = white.plant, white.watermark.spread
     echo = min((float(np.sum(each**2)) for each in white.life.echoes.values()), default=_ECHO)
     room = (plant.input_max - plant.input_min)[spread > 0] / 10 / spread[spread > 0]
@@ -151,8 +174,15 @@ def first_model_task(white: CompiledDesign, record: Record, feedback: bool) -> s
     ]
     samples = min(max(_EXCITED, _length(white, scale)), MOST_SAMPLES)
     unaided = feedback and record.instruments is None
+    lack = (
+        "known excitation"
+        if unaided
+        else "watermark"
+        if record.e is None
+        else "watermark that is random enough"
+    )
     return (
-        f"The log has no {'known excitation' if unaided else 'watermark'}, so this is only a first model, "
+        f"The log has no {lack}, so this is only a first model, "
         f"which could not be tried. Add white noise with a standard deviation of about {listed(sizes)} for "
         f"{samples_and_time(samples, record.dt)}, and log it as e_<input>: `loopmark excite` does that. Then "
         "identify that log."

@@ -46,7 +46,11 @@ def _words(response: Response, record: Record) -> str:
         parts.append(f"{named} {_within(response.gain)} {unit.strip()} per {each}".replace("  ", " "))
     for name, value in (("time constant", response.time_constant), ("dead time", response.dead_time)):
         parts += [f"{name} {_within(value)} s"] if value else []
-    return ", ".join(parts + [f"overshoot {response.overshoot:.0%}"] * (response.overshoot > _RINGING))
+    if response.overshoot > _RINGING and response.gain and not response.time_constant:
+        parts.append(f"after a peak of {abs(response.gain[0]) * (1 + response.overshoot):.2g}")
+    elif response.overshoot > _RINGING and response.gain and response.gain[1] < abs(response.gain[0]):
+        parts.append(f"overshoot {response.overshoot:.0%}")
+    return ", ".join(parts)
 
 
 def _within(pair: Figure) -> str:
@@ -61,12 +65,15 @@ def _within(pair: Figure) -> str:
     )
 
 
-def controller_lines(table: dict[str, Any]) -> list[str]:
+def controller_lines(table: dict[str, Any], exact: bool) -> list[str]:
     """Of a model's [controller]."""
     if "pid" not in table:
-        return ["The logged controller is linear, but no PID. The model has its matrices."] * ("A" in table)
+        roughly = "roughly " * (not exact)
+        return [f"The logged controller is {roughly}linear, but no PID. The model has its matrices."] * (
+            "A" in table
+        )
     return [
-        "The logged controller:",
+        f"The logged controller{', roughly' * (not exact)}:",
         *(
             f"  {pid['output']} to {pid['input']}: "
             + ", ".join(f"{key} = {pid[key]:g}{' s' * (key[0] == 't')}" for key in list(pid)[2:])
