@@ -100,9 +100,8 @@ def outcome(seed: int) -> Outcome:
     if len(found._tables["controller"]) > 1:
         run = loopmark.simulate(found.design, case.rows, seed=seed, setpoint=log["setpoint"])
         result = replace(result, spread=float(run.y.std() / log["y"].std()))
-    return replace(
-        result, logged=deploy(found.design, case, seed), proposed=deploy(found.proposal, case, seed)
-    )
+    proposed = None if found._to_do(found.proposal) else deploy(found.proposal, case, seed)
+    return replace(result, logged=deploy(found.design, case, seed), proposed=proposed)
 
 
 def _of(flags: list[bool]) -> str:
@@ -126,12 +125,12 @@ def certificates() -> None:
     rows = []
     for name, belongs in groups.items():
         own = [each for each in results if belongs(each.case)]
-        fit = [each for each in own if each.logged and each.proposed]
+        fit = [each for each in own if each.logged]
         shares = (
             [each.logged.quiet for each in fit],
             [each.logged.delay <= 2 for each in fit],
             [each.logged.good for each in fit],
-            [each.proposed.good for each in fit],
+            [each.proposed.good for each in fit if each.proposed],
             [each.advised for each in own if each.advised is not None],
         )
         rows.append([name, len(own), sum(not each.response for each in own), len(fit), *map(_of, shares)])
@@ -164,8 +163,8 @@ def certificates() -> None:
     table(["Logs", "Median error of the gain", "Gain within its range", "Spread within 25%", "Spread"], rows)
 
 
-def _steady(rig: Any) -> Any:
-    """These rigs move their set-points by their count of samples. It is let settle first."""
+def _in_lane(rig: Any) -> Any:
+    """The car changes its lane and its speed by its count of samples."""
     control = rig.control
 
     def held(y: Any) -> Any:
@@ -173,7 +172,6 @@ def _steady(rig: Any) -> Any:
         return control(y)
 
     rig.control = held
-    workflow.excite(rig, 0.0, 500, 0)
     return rig
 
 
@@ -198,7 +196,12 @@ def _plants() -> Iterator[tuple[str, dict[str, Any], dict[str, Any], dict[str, A
         limits = dict(zip(("input_min", "input_max"), rig.limits, strict=True))
         signals = {"inputs": rig.inputs, "outputs": rig.outputs, "dt": rig.dt}
         log = workflow.excite(rig, size, samples, 0)
-        steady = workflow.excite(_steady(make(1)), size, samples, 1) if name in ("Heaters", "Car") else log
+        held = {"Heaters": lambda: heaters.Heaters(1, steady=True), "Car": lambda: _in_lane(car.Car(1))}
+        steady = log
+        if name in held:  # their own logs have changes of set-point
+            steady = {
+                key: rows[500:] for key, rows in workflow.excite(held[name](), size, samples, 1).items()
+            }
         yield name, log, steady, signals | limits
     for name, each in (("The tank", tank.Tank()), ("With a spare thermometer", tank.Tank(thermometers=2))):
         log = tank.run(each, tank.EXCITED, 0, watermark=1.0)

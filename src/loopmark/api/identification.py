@@ -117,10 +117,7 @@ class Identification(Shown):
             *(["The log's watermark:", *in_brief(unwrap(self.design))] * (self.design is not self.proposal)),
             "The proposed watermark:",
             *in_brief(unwrap(self.proposal)),
-            *[
-                "  This one was not rehearsed. A valve that sticks may not pass a smaller or smoother watermark."
-            ]
-            * tried,
+            *["  This one was not rehearsed. A valve that sticks may not let it through."] * tried,
             *error_lines(unwrap(self.design)),
         ]
 

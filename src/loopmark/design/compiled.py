@@ -114,9 +114,9 @@ class CompiledDesign:
     def _replay_delays(self) -> Array:
         controller, passed = self.controller(stand_in=False), np.array([1.0, 0.5])
         with one_thread():
-            return self._delay_factors[:, None] * replay_delays(
-                self.detector(), controller, self.kalman, passed
-            )
+            predicted = replay_delays(self.detector(), controller, self.kalman, passed)
+        # A rehearsal's replays may have saturated, so its factor is not put on top of that.
+        return np.maximum(predicted, self._delay_factors[:, None] * predicted[:, :1])
 
     @property
     def _delay_factors(self) -> Array:

@@ -17,6 +17,7 @@ from loopmark.model.modes import radius
 
 _GROWTH = 20  # time constants in the log. An integrator's pole can be fitted a little too high
 _COARSE, _STRETCH = 2.0, 500  # a sensor's step over its swing, and the samples in which that is measured
+_WASHED = 3.0  # times its lasting effect, by which a response peaks above that
 _CLIPPED = 0.1  # the share of its time that a sensor may be blind
 
 
@@ -43,8 +44,10 @@ def _is_inverse(fits: Fits, record: Record) -> bool:
 
 
 def _is_washed_out(pid: Mapping[str, Any], responses: Sequence[Response]) -> bool:
-    own = next(each for each in responses if (each.input, each.output) == (pid["input"], pid["output"]))
-    return "ti" in pid and own.kind == "settles" and not own.time_constant and own.overshoot > 3
+    """In every output that the input moves, since coupled loops can hand a lasting effect to each other."""
+    own = [each for each in responses if each.input == pid["input"] and each.kind != "none"]
+    fallen = [each.kind == "settles" and not each.time_constant and each.overshoot > _WASHED for each in own]
+    return "ti" in pid and bool(own) and all(fallen)
 
 
 def findings(
@@ -87,8 +90,8 @@ def findings(
     if any(_is_washed_out(pid, responses) for pid in controller.get("pid", ())):
         found.append(
             "By this model a step of the command has almost no lasting effect, though the logged controller "
-            "relies on one. If the log skips some of the watermark's values, log every sample. Otherwise look "
-            "for a valve that sticks, and log a larger test."
+            "relies on one. If the log skips some of the watermark's values, log every sample. Otherwise "
+            "look for a valve that sticks, and log a larger test."
         )
     reach = max((guess.horizon for guess in design.life.guesses.values()), default=0)
     for name, period in zip(record.inputs, fits.structure.periods, strict=True):
@@ -108,9 +111,9 @@ def _of_sensors(record: Record) -> list[str]:
     for name, step, swing, scale in zip(record.outputs, steps, swings, record.output_scale, strict=True):
         if step**2 > _COARSE**2 * swing:
             found.append(
-                f"{name} reads in steps of {step * scale:.3g}, which is over {_COARSE:g} times its usual swing. "
-                "It can stand still for long, and would then be called forged. Read it with more digits, or "
-                "use a larger watermark."
+                f"{name} reads in steps of {step * scale:.3g}, which is over {_COARSE:g} times its usual "
+                "swing. It can stand still for long, and would then be called forged. Read it with more "
+                "digits, or use a larger watermark."
             )
     found += [
         f"{name} is at the end of its range {share:.0%} of the time, where it shows nothing of the plant. "

@@ -71,8 +71,8 @@ def _check_limit(record: Record, key: str, limits: Array) -> None:
         if beyond[:, j].mean() > _BEYOND:
             raise LoopmarkError(
                 f"{record.inputs[j]} is beyond its {key} of {limits[j]:g} in {beyond[:, j].mean():.0%} of "
-                f"{record.source}, where it goes from {u[:, j].min():.4g} to {u[:, j].max():.4g}. Give the limits "
-                "in the log's units, and log the command as it was applied."
+                f"{record.source}, where it goes from {u[:, j].min():.4g} to {u[:, j].max():.4g}. Give the "
+                "limits in the log's units, and log the command as it was applied."
             )
 
 

@@ -130,8 +130,8 @@ def caveats(design: CompiledDesign) -> list[str]:
     growth, limits = radius(design.plant.A), [x for x in design.max_unverified.values() if x < math.inf]
     if growth > 1 and max(limits, default=0) * math.log(growth) > math.log(_MOST_SWING):
         found.append(
-            "Not covered: a forger who runs this unstable plant away before the alarm is certain. It doubles "
-            f"in {figure(1 / math.log2(growth))} samples."
+            "Not covered: a forger who runs this unstable plant away before the alarm is certain. It "
+            f"doubles in {figure(1 / math.log2(growth))} samples."
         )
     if not design.model.rehearsed:
         found.append(

@@ -120,8 +120,8 @@ def proposal_tasks(found: Rehearsal) -> list[str]:
     worst = max(found.proof_factor)
     return [
         f"Proofs took {worst:.1f} times as long as the model predicts, as behind a valve that sticks, so its "
-        "prediction for the proposed watermark cannot be trusted. Keep the log's watermark, or log a run with "
-        "the proposed one and identify that."
+        "prediction for the proposed watermark cannot be trusted. Keep the log's watermark, or log a run "
+        "with the proposed one and identify that."
     ] * (worst > LIVELIER)
 
 
