@@ -124,8 +124,8 @@ def caveats(design: CompiledDesign) -> list[str]:
     loose = [name for i, name in enumerate(design.outputs) if np.isinf(bound.alone[i]) or bound.too_wide[i]]
     if loose:
         found.append(
-            f"Not covered: a forger who keeps the watermark, since the error of {listed(loose)} has no useful "
-            "bound."
+            f"Not covered: a forger who keeps the watermark, since the error of {listed(loose)} has no "
+            "useful bound."
         )
     growth, limits = radius(design.plant.A), [x for x in design.max_unverified.values() if x < math.inf]
     if growth > 1 and max(limits, default=0) * math.log(growth) > math.log(_MOST_SWING):
