@@ -1,5 +1,6 @@
 """What a user waits for before anything runs: the first use, a large design, and `identify`."""
 
+import importlib
 import os
 import subprocess
 import sys
@@ -101,7 +102,7 @@ def identification(folder: str) -> Row:
 
 def rehearsal(name: str, log: object, inputs: list[str], outputs: list[str]) -> Row:
     """Against the same call, in which the rehearsal and the check of the whole log do nothing."""
-    module = sys.modules["loopmark.api.identify"]
+    module = importlib.import_module("loopmark.api.identify")
     found = loopmark.identify(log, inputs, outputs, dt=1)
 
     def untried() -> None:
