@@ -61,7 +61,7 @@ def test_a_worn_plant_is_not_called_forged_for_long_and_a_replay_still_is(name):
         assert delay == changed.dead_time - BASE.dead_time and run.on("changed")[-1]
     settled = replace(changed, manual=False, load_step=0.0)
     fresh = identified(CHANGES["Gain -50%"] if "fading" in name else settled)
-    rivals = [workflow.protect_then_attack(fresh, Rig(s, changed), 12_000, 10_000, s) for s in seeds]
+    rivals = [workflow.protect_then_attack(fresh, Rig(s, changed), 40_000, 10_000, s) for s in seeds]
     assert sum(run.delay for run in runs) <= 2 * sum(run.delay for run in rivals)
 
 
