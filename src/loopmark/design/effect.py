@@ -51,8 +51,11 @@ def loop_effect(loop: ClosedLoop, watermark: Watermark) -> Effect:
     return _effect(loop.A, np.hstack([loop.B, loop.from_noise]), C, D, watermark, plant.noise)
 
 
-def own_effect(model: Model, watermark: Watermark) -> Effect | None:
-    """Under the user's own controller, if it is known. Lasting disturbances belong to the operating point."""
+def own_loop(model: Model) -> tuple[Array, Array, Array, Array] | None:
+    """From the watermark and the noises to the outputs and inputs, under the user's own controller.
+
+    Lasting disturbances belong to the operating point.
+    """
     plant, ((m, q), n) = model.plant, (model.plant.D.shape, len(model.plant.A))
     moving = plant.moving
     B, D = np.hstack([plant.B, moving, np.zeros((n, m))]), np.hstack([plant.D, np.eye(m, n + m, k=n)])
@@ -62,9 +65,13 @@ def own_effect(model: Model, watermark: Watermark) -> Effect | None:
         return None
     A, B, C, D = loop
     A = A / max(1.0, spectral_radius(A) * (1 + 1e-7))  # a fitted controller may have an idle integrator
-    return _effect(
-        A, B, C, D + np.eye(m + q, q + n + m, k=-m) * (np.arange(q + n + m) < q), watermark, plant.noise
-    )
+    return A, B, C, D + np.eye(m + q, q + n + m, k=-m) * (np.arange(q + n + m) < q)
+
+
+def own_effect(model: Model, watermark: Watermark) -> Effect | None:
+    """Under the user's own controller, if it is known."""
+    loop = own_loop(model)
+    return None if loop is None else _effect(*loop, watermark, model.plant.noise)
 
 
 def _effect(A: Array, B: Array, C: Array, D: Array, watermark: Watermark, noise: Array) -> Effect:

@@ -7,7 +7,7 @@ import numpy as np
 from loopmark.arrays import Array, impulse_response, lyapunov, spectral_radius
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.cost import behind_filter
-from loopmark.detection.life.response import under_own_controller
+from loopmark.design.effect import own_loop
 from loopmark.model.model import Plant
 from loopmark.model.riccati import stabilising_gain
 
@@ -73,17 +73,12 @@ def linear_controller(design: CompiledDesign, true: Plant) -> LinearController |
 
 
 def own_cost_increase(design: CompiledDesign) -> float:
-    """The share that the watermark adds to E[xᵀ Q x + uᵀ R u] under the model's own controller.
-
-    The loop is that of `design.effect`, in which lasting disturbances belong to the operating point.
-    """
+    """The share that the watermark adds to E[xᵀ Q x + uᵀ R u] under the model's own controller."""
     model, plant, ((m, q), n) = design.model, design.plant, (design.plant.D.shape, len(design.plant.A))
-    assert model.own_controller is not None
-    B, D = np.hstack([plant.B, plant.moving, np.zeros((n, m))]), np.hstack([plant.D, np.eye(m, n + m, k=n)])
-    loop = under_own_controller(replace(plant, A=plant.moving @ plant.A), model.own_controller, B, D)
+    loop = own_loop(model)
     assert loop is not None
     A, B, C, D = loop
-    A, C, D = A / max(1.0, spectral_radius(A) * (1 + 1e-7)), C[m:], D[m:] + np.eye(q, q + n + m)
+    C, D = C[m:], D[m:]
 
     def cost(A: Array, B: Array, C: Array, D: Array, sources: Array) -> float:
         X = lyapunov(A, B @ sources @ B.T)
