@@ -55,7 +55,10 @@ def test_the_step_is_the_control_law_of_the_interface(design):
     loop, plant, estimate = design.start(KEY, NONCE), design._compiled.plant, np.zeros(6)
     for measured, e in zip(y, design.watermark(KEY, NONCE, 300), strict=True):
         u = e - design.K @ estimate
+        last = loop.watermark
         np.testing.assert_allclose(loop.peek(), u, atol=1e-12)
+        loop.peek(command=[1.0, 1.0], manual=True)
+        assert loop.watermark.tolist() == last.tolist()
         np.testing.assert_allclose(loop.step(list(measured)), u, atol=1e-12)
         estimate = plant.A @ estimate + plant.B @ u + design.L @ (measured - plant.C @ estimate)
 

@@ -139,6 +139,15 @@ def test_the_timeline_tells_verified_from_not_checked_changed_and_forged():
     assert set(standing(baseline, "温度")) == {1}
 
 
+def test_the_timeline_shows_the_start_of_a_caught_replay_as_unproved(design, replayed):
+    result = loopmark.detect(design, replayed)
+    for sensor in design.outputs:
+        shown = [list(STANDINGS)[place] for place in standing(result, sensor)]
+        assert (
+            shown[700 * len(shown) // result.samples] in ("unproved", "forged") and "not checked" not in shown
+        )
+
+
 @pytest.mark.parametrize(
     ("changes", "task"),
     [

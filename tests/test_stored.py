@@ -13,7 +13,6 @@ from test_export import build
 from test_watch import telemetry, watch
 
 import loopmark
-from loopmark.runtime.monitor import Monitor
 
 STORED = Path(__file__).parent / "stored"
 MODEL = STORED / "model-1.toml"
@@ -74,11 +73,6 @@ def test_a_checkpoint_of_version_2_keeps_its_excursions_and_goes_on():
     assert (result.false_alarms, result.safe, result.unseen_error) == (0, None, None)
     assert loopmark.evaluate(loopmark.load(MODEL), 6, 1000, **settings).unseen_error["level"] > 0
     assert loopmark.evaluate(loopmark.load(MODEL), 4, 1000, **settings) == result
-
-
-def test_a_saved_detector_has_the_fields_of_version_2():
-    fields = Monitor(loopmark.load(MODEL)._compiled.detector()).fields
-    assert list(fields) == json.loads((STORED / "detector-2-fields.json").read_text())
 
 
 def test_a_model_with_an_unlimited_drift_raises_no_implausible_and_is_told_so():

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import signal
-from support import DATA, VEHICLE, as_log, cli, small
+from support import DATA, KEY, NONCE, VEHICLE, as_log, cli, small
 
 import loopmark
 from loopmark import Attack
@@ -162,3 +162,45 @@ def test_forged_logs_from_elsewhere_are_inconclusive(model, log, words):
         pytest.skip("the heater cases are not beside this checkout")
     result = cli("detect", folder / f"{model}.toml", folder / f"{log}.csv", "--strict")
     assert result.status == 3 and words in result.out
+
+
+@pytest.mark.parametrize("known", [True, False])
+@pytest.mark.parametrize(("start", "stop"), [(2400, 3000), (2960, 3000), (1200, 1800)])
+def test_an_actuator_that_sits_at_its_limit_leaves_that_span_unproved(known, start, stop):
+    """The limit on a proof's age is far longer than the span, and the model may not know of any stop."""
+    plant = {"dt": 1, "A": [[0.9]], "B": [[0.1]], "C": [[1]]} | ({"input_max": 4} if known else {})
+    tables = {"noise": {"process": 1e-3, "measurement": 1e-2}, "controller": {"external": True}}
+    design, random = small(plant, watermark={"covariance": 0.2}, **tables), np.random.default_rng(1)
+    e = 0.2**0.5 * noise(3000)
+    u = np.concatenate([e[:start], np.full(stop - start, 4.0), e[stop:]])
+    y = signal.lfilter([0, 1], [1, -0.9], 0.1 * u + random.normal(0, 1e-3**0.5, 3000))
+    result = loopmark.detect(design, {"y1": y + random.normal(0, 0.1, 3000), "u1": u, "e_u1": e})
+    assert result.verdict == "inconclusive" and (start, stop - 1, "saturated") in spans(result)
+
+
+def test_a_brief_touch_of_the_limit_is_still_verified(heater):
+    bias = 30.0 * (np.abs(np.arange(3000) - 1500) < 15)
+    assert loopmark.detect(heater, open_loop(heater, noise(3000), bias)).verdict != "inconclusive"
+
+
+def test_saturation_is_blamed_only_for_the_samples_that_had_it(heater):
+    log = open_loop(heater, noise(3000), bias=30.0 * (np.arange(3000) >= 2000))
+    log["y1"][1000:] = 3 * noise(5000)[3000:]
+    (start, end, reason), saturated = spans(loopmark.detect(heater, log))
+    assert 800 < start <= 1000 and abs(end - 2000) < 16 and reason == "no proof"
+    assert saturated[0] == end + 1 and saturated[1:] == (2999, "saturated")
+
+
+@pytest.mark.parametrize(("trip", "cut"), [(0.15, 0.0), (0.15, 0.5), (0.25, 0.5)])
+def test_an_interlock_on_the_loops_own_reading_raises_nothing(trip, cut):
+    """It holds or cuts the valve in manual for as long as the reading is high."""
+    plant = {"dt": 1, "A": [[0.92]], "B": [[0.12]], "C": [[1]]}
+    tables = {"noise": {"process": 4e-4, "measurement": 1e-2}, "controller": {"external": True}}
+    loop = small(plant, watermark={"covariance": 0.1}, **tables).start(KEY, NONCE)
+    level = integral = trips = 0.0
+    for sensed, pushed in np.random.default_rng(0).standard_normal((30_000, 2)).tolist():
+        y = level + 0.1 * sensed
+        integral, trips = integral - 0.08 * y * (y <= trip), trips + (y > trip)
+        u = loop.step([y], command=[integral - (cut if y > trip else 1.2 * y)], manual=y > trip)[0]
+        level = 0.92 * level + 0.12 * u + 0.02 * pushed
+    assert trips > 600 and loop.alarms == () and loop.verified["y1"] > 28_000

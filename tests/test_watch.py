@@ -141,7 +141,9 @@ def test_a_restart_goes_on_exactly_where_it_stopped(design, tmp_path, cut):
 def test_saved_runs_outlive_a_change_of_design(design, tmp_path):
     messages = run(design, attack=False)[1]
     watch(design, messages[:500], tmp_path / "s")
-    events, totals = watch(vehicle(0.005, interval=1e7), messages[500:] + messages[:50], tmp_path / "s")
+    events, totals = watch(
+        vehicle(0.005, sensor_noise=1.2e-5), messages[500:] + messages[:50], tmp_path / "s"
+    )
     assert "afresh" in events[0]["message"] and (totals["samples"], totals["anomaly"], totals["spoofed"]) == (
         700,
         0,

@@ -23,6 +23,17 @@ def true_runs(flags: NDArray[np.bool_]) -> NDArray[np.intp]:
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
 
+def joined(spans: Iterable[Sequence[int]]) -> list[tuple[int, int]]:
+    """Spans, each a first and a last index, in order and with those that touch made one."""
+    found: list[tuple[int, int]] = []
+    for start, end in sorted(map(tuple, spans)):
+        if found and start <= found[-1][1] + 1:
+            found[-1] = found[-1][0], max(found[-1][1], end)
+        else:
+            found.append((start, end))
+    return found
+
+
 def bit_mask(indices: Iterable[int]) -> int:
     """A set of up to 64 signals, as the signed integer that a kernel holds."""
     mask = sum(1 << int(index) for index in set(indices))

@@ -49,6 +49,7 @@ class Episodes(Struct):
     named: int = 0
     suspect: int = 0
     peak: float = 0.0  # the suspect is the one from the highest score
+    kept: int = 0  # until this sample it stays on, since its evidence was lost in a restart
     finished: int = 0  # episodes in `records`, until Python takes them
     records: Ints  # start, end, sensors
 
@@ -74,6 +75,8 @@ def track(state: Episodes, verdicts: Verdicts, count: int) -> None:
             state.named |= verdicts.named[t]
             if score > state.peak:
                 state.peak, state.suspect = score, verdicts.suspect[t]
+        elif first + t < state.kept:
+            state.end = first + t
         elif first + t - state.end > state.hold:
             _finish(state)
 

@@ -3,7 +3,7 @@
 from types import SimpleNamespace
 from typing import Any
 
-from loopmark.detection.life import bets, changes, comparison, learning, payoff, proof, signals
+from loopmark.detection.life import bets, changes, comparison, gaps, learning, payoff, proof, signals
 from loopmark.detection.life.standing import Life
 from loopmark.errors import LoopmarkError
 from loopmark.export.pool import Pool
@@ -31,14 +31,17 @@ def life_tables(life: Life) -> dict[str, Any]:
             c.effect_weight,
             n.growth,
             n.patience,
+            sensor.gaps.steady,
         )
-        rows.append((*sizes, first, memory, *lengths, s.scale, float(b.shares[0]), b.usual_noise, *rates))
+        pooled = first, numbers.add(sensor.gaps.chance), memory
+        rows.append((*sizes, *pooled, *lengths, s.scale, float(b.shares[0]), b.usual_noise, *rates))
         memory += len(s.history) * (s.depth + signals.TILE) + 2 * (b.taps + n.size + len(c.recent)) + c.lags
     return {
         "life": SimpleNamespace(
             bets=bets,
             changes=changes,
             comparison=comparison,
+            gaps=gaps,
             learning=learning,
             payoff=payoff,
             proof=proof,
@@ -51,6 +54,7 @@ def life_tables(life: Life) -> dict[str, Any]:
         "automatic": life.automatic,
         "exempt": life.exempt,
         # These are the same for every sensor.
+        "kept_by_memory": sensor.gaps.kept,
         "goal": sensor.proof.goal,
         "spacing": sensor.proof.spacing,
         "batch_goal": n.goal,

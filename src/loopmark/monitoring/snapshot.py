@@ -1,23 +1,23 @@
-"""A running detector's state as bytes, and back."""
+"""A running detector's state as bytes, and back.
+
+A snapshot has the model's meaning and the monitor's memory, which any later release can read. Behind them
+comes the working state, with which an identical detector goes on exactly where it stopped.
+"""
 
 import hashlib
 import json
-import re
 import zlib
 
 import numpy as np
 
-from loopmark.detection.detector import Detector
-from loopmark.detection.spoofed.kernel import keep_alarms
+from loopmark.design.compiled import CompiledDesign
+from loopmark.monitoring.early_snapshots import early_memory
+from loopmark.monitoring.meaning import differences, meaning_of
 from loopmark.native.struct import assign
+from loopmark.runtime.memory import recall, remember
 from loopmark.runtime.monitor import Monitor
 
-_VERSION = 2
-# What carries over from version 1, whose detector had no proof of life: the totals of missing and absurd
-# values, each test's evidence, and the alarms. The predictors locate the state again in a few samples.
-_KEPT = re.compile(
-    r"1\.\w+|2\.alarms|2\.accounts\.\d+\.(alarm|plane|worst)|3\.sums|[45]\.(sample|active|start|end|named|suspect|peak)"
-)
+_VERSION = 3
 
 
 def _contents(monitor: Monitor) -> dict[str, bytes]:
@@ -25,47 +25,52 @@ def _contents(monitor: Monitor) -> dict[str, bytes]:
 
 
 class Snapshots:
-    """A snapshot holds the fields that differ from a fresh detector's, and fits only an identical one."""
-
-    def __init__(self, detector: Detector) -> None:
-        self._fresh = _contents(Monitor(detector))
+    def __init__(self, design: CompiledDesign) -> None:
+        self._meaning, self._fresh = meaning_of(design), _contents(Monitor(design.detector()))
         self._identity = hashlib.sha256(
             b"".join(path.encode() + data for path, data in self._fresh.items())
         ).hexdigest()
 
-    def take(self, monitor: Monitor) -> bytes:
-        changed = {path: data for path, data in _contents(monitor).items() if data != self._fresh[path]}
-        header = json.dumps(
-            {
-                "version": _VERSION,
-                "detector": self._identity,
-                "sizes": {path: len(data) for path, data in changed.items()},
-            }
-        )
-        return zlib.compress(header.encode() + b"\n" + b"".join(changed.values()), 1)
-
-    def restore(self, monitor: Monitor, snapshot: bytes) -> bool:
-        """Returns False, and changes nothing, if the snapshot is of another detector."""
-        line, _, data = zlib.decompress(snapshot).partition(b"\n")
-        header, places = json.loads(line), monitor.fields
-        ends = np.cumsum(list(header["sizes"].values())).tolist()
-        saved = {
-            path: data[end - size : end]
-            for (path, size), end in zip(header["sizes"].items(), ends, strict=True)
+    def take(self, monitor: Monitor, working: bool = True) -> bytes:
+        """The `working` state is the fields that differ from a fresh detector's."""
+        fields = _contents(monitor) if working else {}
+        changed = {path: data for path, data in fields.items() if data != self._fresh[path]}
+        header = {
+            "version": _VERSION,
+            "model": self._meaning,
+            "memory": remember(monitor),
+            "detector": self._identity if working else None,
+            "sizes": {path: len(data) for path, data in changed.items()},
         }
-        if "version" not in header:
-            states = {
-                path: value for path, value in saved.items() if re.fullmatch(r"0\.filters\.\d+\.x", path)
-            }
-            saved = {path: value for path, value in saved.items() if _KEPT.fullmatch(path)}
-            if not all(
-                len(self._fresh.get(path, b"")) == len(value) for path, value in (saved | states).items()
-            ):
-                return False
-        elif header["detector"] != self._identity:
-            return False
-        for path, value in saved.items():
-            assign(*places[path], np.frombuffer(value, dtype=np.asarray(getattr(*places[path])).dtype))
-        if "version" not in header:
-            keep_alarms(monitor.states[0])
-        return True
+        return zlib.compress(json.dumps(header).encode() + b"\n" + b"".join(changed.values()), 1)
+
+    def restore(self, monitor: Monitor, snapshot: bytes, same_run: bool) -> str | None:
+        """Fill a fresh monitor. If that cannot be done, it stays fresh, and this returns a note on why."""
+        try:
+            line, _, data = zlib.decompress(snapshot).partition(b"\n")
+            header = json.loads(line)
+            version, sizes = header.get("version", 1), header.get("sizes", {})
+        except (zlib.error, ValueError):
+            return "This loop's saved detector is damaged, so it starts afresh, without its alarms."
+        if version > _VERSION:
+            return "A later loopmark saved this loop's detector, so it starts afresh, without its alarms."
+        ends = np.cumsum(list(sizes.values()), dtype=int).tolist()
+        saved = {path: data[end - size : end] for (path, size), end in zip(sizes.items(), ends, strict=True)}
+        if version < _VERSION:
+            memory = early_memory(monitor, saved)
+            changes = [] if memory else ["size"]
+        else:
+            memory, changes = header["memory"], differences(header["model"], self._meaning)
+        if changes or not memory:
+            alarms = ", ".join(memory["alarms"]) if memory else ""
+            return (
+                f"The model has changed (its {', '.join(changes)}), so the detector starts afresh."
+                + f" These alarms were on, and have been dropped: {alarms}." * bool(alarms)
+            )
+        if same_run and header.get("detector") == self._identity:
+            for path, value in saved.items():
+                place = monitor.fields[path]
+                assign(*place, np.frombuffer(value, dtype=np.asarray(getattr(*place)).dtype))
+        else:
+            recall(monitor, memory, same_run)
+        return None

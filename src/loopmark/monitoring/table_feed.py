@@ -41,6 +41,8 @@ class TableFeed:
         self._line = 1
         self._joiner, self._compressed = CellJoiner(), False
         self._recent: list[Samples] = []
+        self._unswept: list[Array] = []  # the latest rows of the watermark
+        self._proofs: dict[str, int | None] = {}
         self._noted: set[str] = set()
 
     def receive(self, lines: Sequence[str], final: bool = False) -> None:
@@ -73,9 +75,20 @@ class TableFeed:
             for stretch in timeline.place(chunk):
                 self._recent.append(self._source.samples(stretch))
                 self._watched.check(self._recent[-1])
+                self._sweep(self._recent[-1])
             if surplus := timeline.next_sample - before:
                 self._watched.count("lost" if surplus > 0 else "duplicate", abs(surplus))
         self._pass_on_notes(final)
+
+    def _sweep(self, samples: Samples) -> None:
+        """Each new proof is checked at once for a watermark that a forger could have guessed."""
+        monitor, source = self._watched.monitor, self._source
+        assert monitor is not None and source is not None
+        self._unswept.append(samples.e)
+        if monitor.verified != self._proofs or len(self._unswept) > _AUDITED:
+            e = np.concatenate(self._unswept)
+            source.sweep(samples.first + len(samples.e) - len(e), e)
+            self._proofs, self._unswept = monitor.verified, [e[-_AUDITED:]]
 
     def stop(self) -> None:
         """Check the rows that still wait for the layout to be clear, if it can be told from them."""
@@ -137,7 +150,8 @@ class TableFeed:
         if self._recent and (final or sum(len(part.e) for part in self._recent) >= _AUDITED):
             u, e = (np.concatenate([getattr(part, name) for part in self._recent]) for name in "ue")
             source.doubt(*marked_rows(u, e, self._watched.design.watermark))
-            self._recent, self._watched.provable = [], not source.predictable
+            self._recent = []
+        self._watched.sound_from = source.sound_from
         if not self._compressed and (found := source.timeline.restorer.notes()):
             self._compressed = True
             self._watched.emit("note", message=found[0])

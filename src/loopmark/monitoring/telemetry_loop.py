@@ -17,6 +17,7 @@ from loopmark.monitoring.snapshot import Snapshots
 from loopmark.monitoring.store import SavedRun, Store
 from loopmark.monitoring.telemetry import Message
 from loopmark.monitoring.watched import Watched
+from loopmark.runtime.memory import inherit
 from loopmark.runtime.monitor import Monitor
 from loopmark.watermark.keys import Key
 
@@ -50,12 +51,8 @@ class TelemetryLoop:
 
     def restore(self, saved: SavedRun) -> None:
         monitor = Monitor(self.watched.design.detector(), first_sample=saved.next)
-        if not self._snapshots.restore(monitor, saved.detector):
-            self.watched.emit(
-                "note",
-                message="The design has changed, so the detector starts afresh. Earlier runs are still "
-                "known.",
-            )
+        if note := self._snapshots.restore(monitor, saved.detector, same_run=True):
+            self.watched.emit("note", message=f"{note} Earlier runs are still known.")
         self.watched.begin(monitor)
         self.run = Run(self.watched, self._key, saved.nonce, saved.first, saved.next)
         self.run.restored, self._saved = True, saved.next
@@ -100,7 +97,7 @@ class TelemetryLoop:
         first = message.sample if message.sample > REORDER_MESSAGES else 0
         monitor = Monitor(self.watched.design.detector(), first_sample=first)
         if self.watched.monitor:
-            monitor.inherit(self.watched.monitor)
+            inherit(monitor, self.watched.monitor)
         self.watched.begin(monitor)
         self.watched.counts["runs"] += 1
         self.watched.emit("run", nonce=message.nonce.hex(), sample=message.sample)

@@ -55,7 +55,7 @@ class Watched:
         self._unaudited_count = 0
         self._audited = min(_AUDITED / design.watermark.fresh.min(), _MOST_AUDITED)
         self.manual, self.recovery = False, WELL
-        self.provable = True  # the watermark is not known to be predictable
+        self.sound_from = 0.0  # before this sample, a logged watermark was predictable
         self._reported = self.heard
         self.cause: Callable[[], str | None] = lambda: None  # of samples that are lost now
         self._told: str | None = None
@@ -170,7 +170,8 @@ class Watched:
 
     @property
     def verified(self) -> dict[str, int | None]:
-        return self.monitor.verified if self.monitor and self.provable else dict.fromkeys(self.design.outputs)
+        monitor = self.monitor
+        return monitor.verified_from(self.sound_from) if monitor else dict.fromkeys(self.design.outputs)
 
     def report(self) -> None:
         if self.monitor:

@@ -31,7 +31,7 @@ class Route:
 
     @cached_property
     def snapshots(self) -> Snapshots:
-        return Snapshots(self.design.detector())
+        return Snapshots(self.design)
 
 
 class Watcher:
@@ -83,17 +83,15 @@ class Watcher:
 
     def resume(self, watched: Watched, route: Route, saved_as: str, first_sample: int = 0) -> None:
         """Begin a run that has no telemetry's nonce. It inherits what the last one of that name learned."""
-        snapshots, detector = route.snapshots, route.design.detector()
-        monitor = Monitor(detector, first_sample=first_sample)
+        snapshots, monitor = route.snapshots, Monitor(route.design.detector(), first_sample=first_sample)
         for saved in (each for each in self.store.saved() if each.loop == saved_as):
-            if snapshots.restore(earlier := Monitor(detector), saved.detector):
-                monitor.inherit(earlier)
-                monitor.resume_alarms()
+            if note := snapshots.restore(monitor, saved.detector, same_run=False):
+                watched.emit("note", message=note)
             else:
-                watched.emit(
-                    "note", message="The design has changed, so what was learned of the plant is dropped."
-                )
-        self._resumed.append(lambda: self.store.save(SavedRun(saved_as, b"", 0, 0, snapshots.take(monitor))))
+                monitor.resume_alarms()
+        self._resumed.append(
+            lambda: self.store.save(SavedRun(saved_as, b"", 0, 0, snapshots.take(monitor, working=False)))
+        )
         watched.begin(monitor)
         for alarm in monitor.active():
             watched.announce(alarm, restored=True)

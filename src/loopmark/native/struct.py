@@ -86,7 +86,6 @@ class Struct:
     """Subclass this with annotated fields. Arrays are copied in; change them in place afterwards."""
 
     scratch: ClassVar[tuple[str, ...]] = ()  # fields that a saved state can do without
-    learned: ClassVar[tuple[str, ...]] = ()  # fields that one run of a loop hands to the next
     _numba_type_: ClassVar[Any]
     _fields: ClassVar[dict[str, Any]]
     _defaults: ClassVar[dict[str, Any]]

@@ -51,10 +51,13 @@ class Checker(Struct):
 def _drop_clipped(limits: Floats, block: Block, count: int) -> None:
     """A reading at the end of its sensor's range lacks the watermark, and would look forged."""
     m = block.outputs
-    for k in range(count * m):
-        no_unroll()
-        if block.y[k] <= limits[k % m] > -math.inf or block.y[k] >= limits[m + k % m] < math.inf:
-            block.y[k] = math.nan
+    for t in range(count):
+        y, block.clipped[t] = block.y + t * m, 0
+        for i in range(m):
+            no_unroll()
+            if y[i] <= limits[i] > -math.inf or y[i] >= limits[m + i] < math.inf:
+                y[i] = math.nan
+                block.clipped[t] |= 1 << i
 
 
 @kernel

@@ -90,6 +90,7 @@ class LiveLoop:
             commanded=len(plant.actuators),
             actuators=plant.actuators,
             y=block.y[0],
+            coming=np.zeros((2, len(plant.inputs))),
             reference=plant.input_offset,
         )
         self._y, self._u, self._e = block.y[0], block.u[0], block.e[0]
@@ -99,7 +100,7 @@ class LiveLoop:
             entry_point(kernel.take_step, self._state, OBJECT, OBJECT),
             self._state.address,
         )
-        entry_point(kernel.next_command, self._state, 0)
+        entry_point(kernel.peek, self._state, 0)
         self.accept()  # there is nothing to accept yet, but a later call must not wait for the compiler
         _running.add(self)
 
@@ -136,9 +137,9 @@ class LiveLoop:
         Where the plant has feedthrough, apply this, measure, and then call `step`.
         """
         staged = self._staging.arguments(command, setpoint, measured, manual)
-        while status := kernel.next_command(self._state, staged):
+        while status := kernel.peek(self._state, staged):
             self._attend(status)
-        return self._u[self._actuators]
+        return self._state.coming[0, self._actuators]
 
     def _attend(self, status: int) -> None:
         """Each chore is struck off only once it is done."""

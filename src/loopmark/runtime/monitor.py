@@ -14,12 +14,12 @@ from loopmark.detection.anomaly.test import Gauges, LoadedGauges
 from loopmark.detection.balance.kernel import accept_loads, resume_balance, weigh
 from loopmark.detection.baselines.thresholds.windows import Tally
 from loopmark.detection.detector import Detector
-from loopmark.detection.life.standing import accept_changes, carry_ages, prove, resume_alarms
+from loopmark.detection.life.standing import accept_changes, prove, resume_alarms
 from loopmark.detection.life.test import describe_cause
 from loopmark.detection.residuals.block import CAPACITY, start_block, start_verdicts
 from loopmark.detection.test import KINDS, Kind
 from loopmark.native.jit import kernel_address
-from loopmark.native.struct import Struct, assign, walk
+from loopmark.native.struct import Struct, walk
 from loopmark.runtime.angles import start_angles, unwrap_block
 from loopmark.runtime.checker import Checker, Running, check_block, compile_kernels
 
@@ -77,8 +77,14 @@ class Monitor:
     @property
     def verified(self) -> dict[str, int | None]:
         """For each sensor, the latest sample from which its data proves it live."""
+        return self.verified_from(0)
+
+    def verified_from(self, first: float) -> dict[str, int | None]:
+        """The same, without the proofs that begin before that sample."""
         sensors = self.life.sensors if self.life else ()
-        proved = {each.signals.sensor: each.proof.verified for each in sensors if each.proof.verified >= 0}
+        proved = {
+            each.signals.sensor: each.proof.verified for each in sensors if each.proof.verified >= first
+        }
         return {name: proved.get(i) for i, name in enumerate(self.outputs)}
 
     @property
@@ -117,15 +123,6 @@ class Monitor:
             for path, owner, name in walk(root, str(index))
             if name not in owner.scratch
         }
-
-    def inherit(self, earlier: "Monitor") -> None:
-        """Take over what an earlier run of the same loop learned, and the time that its proofs have run."""
-        theirs = earlier.fields
-        for path, (owner, name) in self.fields.items():
-            if name in owner.learned:
-                assign(owner, name, getattr(*theirs[path]))
-        if self.life and earlier.life:
-            carry_ages(self.life, earlier.life)
 
     def resume_alarms(self) -> None:
         """Raise what was inherited now, before the first sample."""

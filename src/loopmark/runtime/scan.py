@@ -129,7 +129,8 @@ def scan(
     if min(missing.values()) > 0.98 * count:
         source.refuse_if_compressed()
     refuse_unchecked(name, count, missing, detector, tally.windows if tally else None)
-    unproved = stages.coverage.spans(source.predictable)
+    guessable = [(first, first + count - 1)] if source.predictable else source.guessable
+    unproved = stages.coverage.spans(guessable)
     idle = any(span.reason == "watermark off" for span in unproved)
     return Detection(
         samples=count,
@@ -141,7 +142,7 @@ def scan(
         windows=tally.windows if tally else None,
         rejected=tally.rejected if tally else None,
         threshold=tally.threshold if tally else None,
-        verified=dict.fromkeys(design.outputs) if source.predictable else monitor.verified,
+        verified=monitor.verified_from(source.sound_from),
         unproved=unproved,
         max_error=design.by_sensor(present_bound(design, tester, ever=True)),
         _units=dict(design.plant.units),

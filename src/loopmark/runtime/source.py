@@ -1,5 +1,6 @@
 """A log as a design's y, u and e, with the watermark checked on the way."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from loopmark.arrays import Array
+from loopmark.arrays import Array, joined
 from loopmark.design.compiled import CompiledDesign
 from loopmark.errors import LoopmarkError
 from loopmark.logs.calendar import Times
@@ -19,8 +20,9 @@ from loopmark.logs.units import check_units
 from loopmark.watermark import audit
 from loopmark.watermark.keys import KeyLike
 from loopmark.watermark.repeats import Sketch
+from loopmark.watermark.sweep import predictable_stretches
 
-_AUDIT_EVERY, _AUDIT_ROWS = 2**18, 2**13  # long logs are audited in spot checks
+_AUDIT_EVERY, _AUDIT_ROWS = 2**18, 2**13  # all but its predictability is audited in spot checks
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,7 @@ class Source:
         self.timeline = Timeline(table, selection, design.dt, options.first_sample, measured)
         self.sketch = Sketch()
         self.doubts: dict[str, str] = {}
+        self.guessable: list[tuple[int, int]] = []  # spans in which the watermark was predictable
         self._unaudited = _AUDIT_EVERY
         self._rows, self._ever_marked = 0, False
 
@@ -109,6 +112,7 @@ class Source:
             samples = self.samples(stretch)
             if self._needs_watermark:
                 self._spot_check(samples)
+                self.sweep(samples.first, samples.e)
                 j = self._marked[0]
                 whitening = np.append(1.0, -self._design.watermark.filter[j])
                 self.sketch.add(samples.first, np.convolve(samples.e[:, j], whitening)[: len(samples.e)])
@@ -160,6 +164,25 @@ class Source:
             self._unaudited = 0 if len(marked) > 100 else self._unaudited
         self._unaudited += len(e)
 
+    def sweep(self, first: int, e: Array) -> None:
+        """Find where the watermark of those samples was `guessable`. They may have been swept before."""
+        if self._stream or self.predictable:
+            return
+        watermark = self._design.watermark
+        fresh = watermark.innovations(e)
+        for j in self._marked:
+            found = predictable_stretches(fresh[:, j] / watermark.drive[j, j] ** 0.5)
+            self.guessable = joined(
+                [*self.guessable, *((first + start, first + end) for start, end in found)]
+            )
+        if self.guessable:
+            self.doubts.setdefault(
+                "stretch",
+                f"From sample {self.guessable[0][0]:,} the logged watermark is for a time not centred, or "
+                "not white. A forger could guess it there, so that stretch proves no sensor live. Log the "
+                "watermark as it was drawn, before any limit, or give --key and --nonce.",
+            )
+
     def _audit(self, u: Array, e: Array, fresh: Array) -> None:
         design, source = self._design, self.timeline.table.source
         self.doubt(u, e, fresh)
@@ -206,6 +229,11 @@ class Source:
     def predictable(self) -> bool:
         """Whether a forger could guess the watermark's sign, which voids every proof of life."""
         return any(kind in self.doubts for kind in audit.PREDICTABLE)
+
+    @property
+    def sound_from(self) -> float:
+        """A proof of life counts only if it begins at this sample or later."""
+        return math.inf if self.predictable else max((end + 1 for _, end in self.guessable), default=0)
 
     def notes(self) -> list[str]:
         return [*self.timeline.notes(), *self.doubts.values()]

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from loopmark.native.jit import brief, call_kernel, inline, merged
+from loopmark.native.jit import brief, call_kernel, inline, kernel
 from loopmark.native.objects import VectorReader, identity, new_vector, object_at, read_vector
 from loopmark.native.simd import copy, fill
 from loopmark.native.struct import Floats, Ints, Struct
@@ -49,6 +49,7 @@ class StepState(Struct):
     commanded: int
     actuators: Ints
     y: Floats
+    coming: Floats  # the command that `peek` found, then its watermark
     reference: Floats
 
 
@@ -65,9 +66,15 @@ def _exchange_reference(state: StepState) -> None:
     _exchange(state.aim.setpoint, state.aim.staged, controller.outputs if state.aim_short else 0)
 
 
-@merged
-def next_command(state: StepState, staged: int) -> int:
-    """Put the coming step's command in the block. All that this changes for good is the reference."""
+@kernel
+def peek(state: StepState, staged: int) -> int:
+    """Leave the coming step's command in `coming`, and the last step as it is."""
+    return _next_command(state, staged, state.coming, state.coming + state.checker.block.inputs)
+
+
+@inline
+def _next_command(state: StepState, staged: int, u: Floats, e: Floats) -> int:
+    """Fill in the coming step's command and watermark. All else that changes for good is the reference."""
     controller, block = state.controller, state.checker.block
     if state.chores:
         return state.chores
@@ -82,11 +89,10 @@ def next_command(state: StepState, staged: int) -> int:
             if staged & REFERENCE:
                 _exchange_reference(state)
             return REFUSED
-    copy(block.e, state.words.out, block.inputs)
-    block.manuals = block.manual[0] = staged & MANUAL != 0
-    if block.manuals:
-        fill(block.e, 0.0, block.inputs)
-    apply(controller, block.e, block.u, block.manuals != 0)
+    copy(e, state.words.out, block.inputs)
+    if staged & MANUAL:
+        fill(e, 0.0, block.inputs)
+    apply(controller, e, u, staged & MANUAL != 0)
     return 0
 
 
@@ -120,8 +126,9 @@ def _try_step(state: StepState, measurements: Any, own_command: Any) -> int:
     staged = COMMAND * (command != state.none) if y else state.staged
     if y and staged and not read_vector(state.reader, command, controller.command, block.inputs):
         return UNREAD
-    if (y and not staged and state.external) or next_command(state, staged):
+    if (y and not staged and state.external) or _next_command(state, staged, block.u, block.e):
         return REFUSED
+    block.manuals = block.manual[0] = staged & MANUAL != 0
     next_watermark(words, words.out)
     state.chores = ALARM_ENDED * (check_block(state.checker, 1) >= state.backlog) | state.listened
     if state.recover:

@@ -19,7 +19,6 @@ class Balance(Struct):
     """Masks of estimates and of sensors have a bit for each."""
 
     scratch = ("y", "u")
-    learned = ("low", "high", "values", "effects", "outside")
 
     filter: Filter
     count: int  # of estimates, which are the filter's last states

@@ -67,8 +67,6 @@ PROVED, TRIAL = 0, 1
 
 
 class Bets(Struct):
-    learned = ("proved", "trial", "shares", "noises", "usual_noise")
-
     horizon: int
     taps: int
     proved: Floats
@@ -151,10 +149,7 @@ def bet(b: Bets, s: Signals, stretch: float, lateness: float) -> float:
     """
     x, now = tile_of(s, READING) + (1 - b.taps), tile_of(s, WATERMARK) - (b.horizon + 1)
     late, tried = convolve_twice(b.proved, b.trial, x, b.taps)
-    before, tried_before = load(b.earlier), load(b.earlier + TILE)
-    store(b.earlier, late)
-    store(b.earlier + TILE, tried)
-    proved, early, trial = lag_one(before, late), lag_two(before, late), lag_one(tried_before, tried)
+    proved, early, trial = aligned(b.earlier, late, tried)
     z = load(now)
 
     reach = (1.0 - b.pinned) * (1.0 - _note_dropped(b, s))
@@ -190,6 +185,15 @@ def bet(b: Bets, s: Signals, stretch: float, lateness: float) -> float:
     shares[TRIAL] += b.forget * pace * (b.scores[TRIAL] - shares[TRIAL] * b.exposure) / max(b.exposure, TILE)
     _train(b, x, z - trial, b.rate * pace)
     return factor
+
+
+@inline
+def aligned(earlier: Floats, late: Any, tried: Any) -> tuple[Any, Any, Any]:
+    """From guesses that are a sample late: the proved one on time and early, and the trial one on time."""
+    before, tried_before = load(earlier), load(earlier + TILE)
+    store(earlier, late)
+    store(earlier + TILE, tried)
+    return lag_one(before, late), lag_two(before, late), lag_one(tried_before, tried)
 
 
 @inline

@@ -28,6 +28,7 @@ SAGGING = 0.87  # a recent gain under this needs `spoofed` confirmed. A sound pl
 # that test may then raise one alarm by itself. SLUMP lies between the `scaling` attack's gain and the least
 # that the healthy evaporator shows.
 SLUMP, SLUMP_BATCHES = 0.62, 12
+NOTHING = 0.02  # of the model's gain: a response under this is missing, and not changed
 MISSHAPEN = 0.15  # the share of the response's energy that gain and delay may leave unexplained
 NOISY = 5.0  # times its mean, which the noise in that energy hardly ever reaches
 LINGERING = 4  # normal batches in a row that end `changed`: fewer let a borderline plant flicker
@@ -39,6 +40,13 @@ def _is_misshapen(c: Comparison, record: Floats, fit: Floats, misfit: float) -> 
     seldom()
     noise = NOISY * c.lags * record[2 * c.lags]
     return misfit > max(MISSHAPEN * (fit[GAIN] * fit[SIZE]) ** 2, noise)
+
+
+@inline
+def lacks_response(c: Comparison, batch: Floats) -> bool:
+    """An inverted response has none of the model's either, though a little of it fits at some delay."""
+    fit_record(c, batch, c.trial)
+    return c.trial[GAIN] < max(NOTHING, -gain_at(c, batch, 0))
 
 
 @inline

@@ -23,18 +23,6 @@ GAIN, DELAY, MISFIT, SIZE = range(4)  # the figures of a fit
 
 
 class Comparison(Struct):
-    learned = (
-        "recent",
-        "lasting",
-        "fit",
-        "normal",
-        "normal_shape",
-        "settling",
-        "differs",
-        "differed",
-        "changed",
-    )
-
     lags: int
     earliest: int  # the delays that are tried
     latest: int
@@ -105,7 +93,7 @@ def centre(c: Comparison, s: Signals) -> None:
 @inline
 def gather_record(c: Comparison, s: Signals, horizon: int, record: Floats) -> None:
     """Add the tile's correlations, with less weight while w or p is unusually large."""
-    lags, factors, along = c.lags, c.factors, splat(0.0)
+    lags, factors, along, noise = c.lags, c.factors, splat(0.0), splat(0.0)
     w, p = tile_of(s, RESIDUAL) - lags, tile_of(s, EFFECT) - lags
     energy = total(load(w + lags) * load(w + lags)) / TILE
     effect = total(load(p + lags) * load(p + lags)) * c.effect_weight
@@ -115,10 +103,11 @@ def gather_record(c: Comparison, s: Signals, horizon: int, record: Floats) -> No
     for k in range(0, lags, LANES):
         no_unroll()
         step = correlate(factors, w + k)
+        noise = noise + load(w + k) * load(w + k)
         along = along + step * load(c.template + c.latest + k)
         store(record + k, load(record + k) + step)
         store(record + lags + k, load(record + lags + k) + correlate(factors, p + k))
-    record[2 * lags] += total(weighted * weighted) * energy
+    record[2 * lags] += total(weighted * weighted) * total(noise) / lags
     record[2 * lags + 1] += total(along) ** 2
 
 

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from loopmark.detection.life.bets import PROVED, TRIAL, Bets
-from loopmark.detection.life.changes import RECENT, compare
+from loopmark.detection.life.changes import RECENT, compare, lacks_response
 from loopmark.detection.life.comparison import Comparison, gather_record
 from loopmark.detection.life.guess import Guess
 from loopmark.detection.life.payoff import LIVELIER
@@ -37,8 +37,6 @@ HEAD = LANES
 
 
 class Learning(Struct):
-    learned = ("slowness",)
-
     weights: int
     size: int
     least: int  # samples in a batch
@@ -116,6 +114,10 @@ def _end_batch(n: Learning, b: Bets, c: Comparison) -> None:
     seldom()
     batch, pooled = n.filling, n.waiting
     batch[WON] = n.proofs * math.log(n.goal)
+    if lacks_response(c, batch + HEAD + n.weights):
+        n.waited = 0
+        _begin_batch(n)
+        return
     slow = batch[SAMPLES] > 2 * n.least * stretch(n)
     sudden = n.began_in_doubt != 0 and (b.lost > 0 or slow)  # the change lies before this batch
     usual = b.shares[PROVED] * batch[EXPOSURE]

@@ -21,7 +21,7 @@ HUGE = 1e30  # a reading beyond this counts as missing, in single precision too
 _ROOM = 16 * TILE  # samples that fit before the history is slid back
 
 # The rows of the history. Only the first two enter a bet: the next two contain the commands.
-READING, WATERMARK, RESIDUAL, EFFECT, PINNED = range(5)
+READING, WATERMARK, RESIDUAL, EFFECT, PINNED, RAMP, ROWS = range(7)
 
 
 class Signals(Struct):
@@ -34,6 +34,8 @@ class Signals(Struct):
     readings: Floats  # the one before this tile, then the tile's
     gap: int = BRIDGED + 1  # missing readings in a row
     missing: int = 0  # in this tile
+    clipped: int = 0  # a mask of those at the end of the sensor's range, which is the reading's own doing
+    absent: int = 0  # and of the others
     axis: Floats
     row: int  # of its residual in a block
     pitch: int  # rows from there to each actuator's share of it
@@ -72,7 +74,7 @@ def start_signals(bank: FilterBank, sensor: int, guess: Guess) -> Signals:
         depth=depth,
         stride=depth + _ROOM + TILE,
         cursor=depth,
-        history=np.zeros((PINNED + 1, depth + _ROOM + TILE)),
+        history=np.zeros((ROWS, depth + _ROOM + TILE)),
     )
 
 
@@ -94,6 +96,9 @@ def take(s: Signals, block: Block, first: int, count: int, phase: int) -> None:
     for t in range(count):
         no_unroll()
         readings[t] = y[t * pitch]
+    for t in range(count if block.faults else 0):
+        no_unroll()
+        s.clipped |= (block.clipped[first + t] >> s.sensor & 1) << phase + t
     rows, watermark, effect = block.rows + first, splat(0.0), splat(0.0)
     for j in range(block.rank):
         no_unroll()
@@ -144,7 +149,7 @@ def _whiten_carefully(s: Signals, x: Floats) -> None:
         else:
             change = min(max(expected, -WILD), WILD) if s.gap < BRIDGED else 0.0
             x[t], last, s.gap = 0.0, last + change / s.scale, min(s.gap + 1, BRIDGED + 1)
-            s.missing += 1
+            s.missing, s.absent = s.missing + 1, s.absent | 1 << t & ~s.clipped
         lags = load(s.poles) * lags + splat(change)
     store(s.lags, lags)
     s.readings[0] = last
@@ -152,9 +157,9 @@ def _whiten_carefully(s: Signals, x: Floats) -> None:
 
 @inline
 def next_tile(s: Signals) -> None:
-    s.cursor, s.missing = s.cursor + TILE, 0
+    s.cursor, s.missing, s.clipped, s.absent = s.cursor + TILE, 0, 0, 0
     if s.cursor == s.depth + _ROOM:
-        for row in range(PINNED + 1):
+        for row in range(ROWS):
             copy(s.history + row * s.stride, s.history + row * s.stride + _ROOM, s.depth)
         s.cursor = s.depth
 

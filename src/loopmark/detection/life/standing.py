@@ -9,6 +9,7 @@ from loopmark.detection.life.comparison import (
     Comparison,
     centre,
 )
+from loopmark.detection.life.gaps import Gaps, toll
 from loopmark.detection.life.learning import SHORTEST, Learning, learn, stretch
 from loopmark.detection.life.proof import Proof, climb
 from loopmark.detection.life.signals import TILE, Signals, next_tile, take, whiten
@@ -33,6 +34,7 @@ CAUSES = CAPACITY // SHORTEST + 2  # `changed` episodes that can begin before Py
 class Sensor(Struct):
     signals: Signals
     bets: Bets
+    gaps: Gaps
     proof: Proof
     comparison: Comparison
     learning: Learning
@@ -41,8 +43,7 @@ class Sensor(Struct):
     due: int  # the clock at which the proof is older than that
     limit: int  # the user's own, or NEVER
     won: float = 1.0  # in this tile
-    missing: float = 0.0  # samples since `verified` last moved, of which the reading was missing
-    pinned: float = 0.0  # or an actuator at its limit
+    kept: float = 1.0  # the share of that which the toll leaves
 
 
 class Life(Struct):
@@ -64,7 +65,7 @@ class Life(Struct):
     onsets: int = 0  # of `changed`
     causes: Floats  # a ring by onset: each sensor's gain and delay
     lapsed: int = 0  # in this block
-    lapses: Floats  # sensor, the old and the new `verified`, the missing and the pinned samples between
+    lapses: Ints  # for each proof that came late: the sensor, and the old and the new `verified`
 
 
 @kernel
@@ -114,17 +115,15 @@ def _settle(life: Life, sample: int) -> None:
     for i in range(life.count):
         sensor = life.sensors[i]
         lateness = (life.clock - sensor.proof.clock) / sensor.usual_lag
+        sensor.kept = toll(sensor.gaps, sensor.bets, sensor.signals)
         sensor.won = bet(sensor.bets, sensor.signals, stretch(sensor.learning), lateness)
     for i in range(life.count):
         sensor = life.sensors[i]
         signals, bets, comparison = sensor.signals, sensor.bets, sensor.comparison
-        won, age, before = sensor.won, bets.horizon + TILE, sensor.proof.verified
-        sensor.missing += signals.missing
-        sensor.pinned += TILE * bets.pinned
-        if climb(sensor.proof, won, max(sample - age, life.first), max(life.clock - age, sensor.proof.clock)):
-            if life.clock > sensor.due:
-                _note_lapse(life, sensor, before)
-            sensor.missing = sensor.pinned = 0.0
+        won, age, before = sensor.kept * sensor.won, bets.horizon + TILE, sensor.proof.verified
+        start, clock = max(sample - age, life.first), max(life.clock - age, sensor.proof.clock)
+        if climb(sensor.proof, won, start, clock) and life.clock > sensor.due:
+            _note_lapse(life, sensor, before)
         if bets.exposure > 0.0:
             learn(sensor.learning, bets, comparison, signals, won, life.clock > sensor.due)
         sensor.due = sensor.proof.clock + int(sensor.usual_lag * stretch(sensor.learning))
@@ -155,9 +154,8 @@ def _deadline(life: Life, sensor: Sensor) -> int:
 
 @inline
 def _note_lapse(life: Life, sensor: Sensor, before: int) -> None:
-    row = life.lapses + 5 * life.lapsed
+    row = life.lapses + 3 * life.lapsed
     row[0], row[1], row[2] = sensor.signals.sensor, before, sensor.proof.verified
-    row[3], row[4] = sensor.missing, sensor.pinned
     life.lapsed += 1
 
 
@@ -190,14 +188,6 @@ def accept_changes(life: Life) -> None:
         accept(life.sensors[i].comparison)
     life.changes = 0
     follow(life.changed, life.changed.sample + 1, 0)
-
-
-def carry_ages(life: Life, earlier: Life) -> None:
-    """A new run does not wind the clock back, or a forger would begin one before each deadline."""
-    life.clock = earlier.clock
-    for sensor, before in zip(life.sensors, earlier.sensors, strict=True):
-        sensor.proof.clock, sensor.due = before.proof.clock, before.due
-        life.changes |= (sensor.comparison.changed > 0) << sensor.signals.sensor
 
 
 def allowed_lag(sensor: Sensor) -> int:

@@ -14,6 +14,7 @@ from loopmark.detection.life.bets import start_bets
 from loopmark.detection.life.comparison import (
     start_comparison,
 )
+from loopmark.detection.life.gaps import start_gaps
 from loopmark.detection.life.guess import Guess, best_guess
 from loopmark.detection.life.learning import start_learning
 from loopmark.detection.life.proof import start_proof
@@ -82,7 +83,7 @@ class LifeTest:
             unverified=_episodes(Test.hold, first_sample),
             changed=_episodes(0, first_sample),
             causes=np.zeros((CAUSES, len(sensors), 2)),
-            lapses=np.zeros((len(sensors) * (CAPACITY // TILE + 1), 5)),
+            lapses=np.zeros((len(sensors) * (CAPACITY // TILE + 1), 3)),
         )
 
     def _sensor(self, index: int, guess: Guess) -> Sensor:
@@ -93,6 +94,7 @@ class LifeTest:
         return Sensor(
             signals=start_signals(self.bank, index, guess),
             bets=start_bets(guess, interval),
+            gaps=start_gaps(guess),
             proof=start_proof(model.forgery_risk),
             comparison=comparison,
             learning=start_learning(guess, comparison, model.forgery_risk, model.proof_factor(index)),

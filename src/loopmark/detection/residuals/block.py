@@ -25,6 +25,7 @@ class Block(Struct):
         "manual",
         "rows",
         "missing",
+        "clipped",
         "absurd",
         "blind",
         "telling",
@@ -53,11 +54,13 @@ class Block(Struct):
     innovations: Floats  # of a shaped watermark
     manual: Ints  # 1 where the loop is in manual. The watermark is 0 there
     manuals: int = 0  # whether to look at that at all
+    was_manual: int = 0  # at the last sample
     y_now: Floats  # the current sample, less the operating point
     u_now: Floats
     staged: Floats  # the next eight of each input and output, likewise
     rows: Floats  # see `FilterBank`
     missing: Ints  # for each sample, a mask of sensors
+    clipped: Ints  # of those, the ones whose reading was at the end of its range
     absurd: Ints
     blind: Ints  # 1 where an input or the watermark is not known, so that no sensor can be checked
     telling: Ints  # 1 where the joint residual is complete and not dominated by an unknown state
@@ -109,6 +112,7 @@ def start_block(bank: FilterBank, known: bool) -> Block:
         staged=np.zeros((q + m, LANES)),
         rows=np.zeros((bank.rows, STRIDE)),
         missing=np.zeros(CAPACITY),
+        clipped=np.zeros(CAPACITY),
         absurd=np.zeros(CAPACITY),
         blind=np.zeros(CAPACITY),
         telling=np.zeros(CAPACITY),

@@ -5,7 +5,7 @@ import math
 from loopmark.detection.residuals.block import STRIDE, Block, every_sensor
 from loopmark.detection.residuals.lifted import lifted_step
 from loopmark.detection.residuals.locating import careful_step, forget, output_doubt
-from loopmark.detection.residuals.outliers import ABSURD, MISSING, WILD, classify
+from loopmark.detection.residuals.outliers import ABSURD, GROSS, MISSING, WILD, classify
 from loopmark.detection.residuals.predictor import commit, commit_lifted, prediction, steady_step
 from loopmark.native.jit import helper, inline
 from loopmark.native.simd import LANES, dot, largest, load, magnitude, spaced, splat, store, total
@@ -36,7 +36,7 @@ def _innovation(block: Block, t: int) -> Floats:
 def _observe_eight(block: Block, t: int) -> bool:
     """The same as eight calls of `_observe_one`, or False and no change if any would need care."""
     m, q, rank, staged, filters = block.outputs, block.inputs, block.rank, block.staged, block.filters
-    plain = not block.wary and not block.manuals
+    plain = not block.wary and not block.manuals and not block.was_manual
     for c in range(block.channels):
         plain &= filters[c].settled != 0
     if not plain:
@@ -116,12 +116,29 @@ def _observe_one(block: Block, t: int) -> None:
         absurd = every_sensor(block)
     known = not block.rank or block.unmarked[t] or rows[(block.watermark_row + block.rank) * STRIDE] != 0.0
     blind = unknown != 0 or not known
-    if block.manuals and block.manual[t]:  # the predictors follow the loop, and the tests see nothing
-        for row in range(block.watermark_row):
-            rows[row * STRIDE] = 0.0
-        block.telling[t], block.unmarked[t], block.vague[t], absurd = 0, 1, every_sensor(block), 0
+    manual = block.manuals and block.manual[t]
+    if manual or block.was_manual:
+        _withhold(block, t)
+    if manual:
+        block.unmarked[t], absurd = 1, 0
+    block.was_manual = manual
     block.missing[t], block.absurd[t], block.blind[t] = missing, absurd, blind
     block.faults += (missing | absurd | blind | block.unmarked[t]) != 0
+
+
+@helper
+def _withhold(block: Block, t: int) -> None:
+    """In manual the predictors follow the loop, and the tests see nothing.
+
+    An interlock may set the mode by this very reading, and the residuals that were left would be lopsided.
+    So the mode of the sample before decides, unless this one is gross.
+    """
+    rows, withheld = block.rows + t, block.was_manual != 0
+    for i in range(block.outputs):
+        withheld |= abs(rows[i * STRIDE]) > GROSS
+    for row in range(block.watermark_row if withheld else 0):
+        rows[row * STRIDE] = 0.0
+    block.telling[t], block.vague[t] = block.telling[t] and not withheld, every_sensor(block)
 
 
 @helper

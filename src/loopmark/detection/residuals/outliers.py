@@ -7,6 +7,7 @@ from loopmark.native.struct import Ints
 
 GOOD, MISSING, ABSURD = 0, 1, 2
 
+GROSS = 4.0  # standard deviations, which noise hardly ever reaches
 WILD = 1e4  # standard deviations: beyond this a value is set aside, unless it persists
 IMPOSSIBLE = 1e12  # beyond this it is always set aside
 PATIENCE = 16  # samples set aside in a row, after which a wild value is taken to be real

@@ -50,8 +50,6 @@ class Bet(Struct):
 class Account(Struct):
     """One hypothesis: log R(δ) ≥ plane[0] + Σ plane[j] δ_j / tolerance."""
 
-    learned = ("doubted",)
-
     sensor: int  # -1 for all together
     gains: int
     tolerance: float

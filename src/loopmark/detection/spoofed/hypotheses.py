@@ -30,6 +30,7 @@ Ints = NDArray[np.int64]
 class Forgery:
     """What a hypothesis assumes of the attacker, beside a missing watermark."""
 
+    name: str  # it is stored in a monitor's state
     strength: float  # the share of the echo that is left
     old_watermark: float  # the variance of another watermark in the data, as in a replay
     drift: float  # the spread of an offset and a slope under the window
@@ -40,11 +41,13 @@ class Forgery:
 
 # The figures trade the delay of one attack against another's (`figures.py attacks` and `evaporator`), and
 # `faintest` trades delay against the time of a step (`run.py ratios`).
-CLEAN = Forgery(strength=1.0, old_watermark=0.0, drift=0.0, lost_gain=0.3, margin=3.0, faintest=0.02)
-MESSY = Forgery(strength=0.9, old_watermark=1.0, drift=0.1, lost_gain=0.3, margin=1.5, faintest=0.15)
+CLEAN = Forgery("clean", strength=1.0, old_watermark=0.0, drift=0.0, lost_gain=0.3, margin=3.0, faintest=0.02)
+MESSY = Forgery("messy", strength=0.9, old_watermark=1.0, drift=0.1, lost_gain=0.3, margin=1.5, faintest=0.15)
 # A controller that is fed a recording winds up, and the residual then rides on a large, slow swell.
 # It also saturates, which lets only half of the watermark through.
-ADRIFT = Forgery(strength=0.6, old_watermark=1.0, drift=100.0, lost_gain=0.35, margin=1.5, faintest=0.15)
+ADRIFT = Forgery(
+    "adrift", strength=0.6, old_watermark=1.0, drift=100.0, lost_gain=0.35, margin=1.5, faintest=0.15
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,6 @@
 """The watermark test as it runs: its accounts' sums, their alarms, and which of those count."""
 
 import math
-from typing import Any
 
 from loopmark.detection.residuals.block import (
     DIFFERS,
@@ -36,12 +35,6 @@ class Betting(Struct):
     alarms: int = 0  # accounts whose alarm is on
     answered: int = 0  # a mask of the sensors whose present trouble has raised an alarm
     phase: int = 0  # samples into the frame
-
-
-def keep_alarms(state: Any) -> None:
-    """Let the alarms that are on count for now, though no proof of life has had the time to confirm them."""
-    for account in state.accounts:
-        account.raised, account.grace = (1, account.patience) if account.alarm else (0, 0)
 
 
 @kernel

@@ -11,18 +11,19 @@ from numpy.typing import NDArray
 from loopmark.arrays import true_runs
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.detector import DEFAULT
-from loopmark.report.plots.sheet import BLUE, GREEN, KINDS, ORANGE, PURPLE, RED, Sheet
+from loopmark.report.plots.sheet import BLUE, GREEN, KINDS, ORANGE, PURPLE, RED, YELLOW, Sheet
 from loopmark.runtime.scan import Detection
 from loopmark.runtime.trace import Trace
 
-# Each outranks those before it.
 STANDINGS = {
     "verified": BLUE,
     "not checked": "#cfd4d9",
+    "unproved": YELLOW,
     "changed": GREEN,
     "implausible": PURPLE,
     "forged": RED,
 }
+_UNCHECKED = ("missing", "saturated", "manual", "watermark off", "unreachable", "too short")
 _TESTS = {"spoofed": "watermark", "anomaly": "residual", "implausible": "balance"}
 MOST_SIGNALS = 12
 _BINS = 300  # so that the shortest span is some pixels wide, however long the log
@@ -45,11 +46,17 @@ def _alarmed(result: Detection, kinds: Sequence[str], sensor: str | None = None)
 def standing(result: Detection, sensor: str) -> NDArray[np.intp]:
     """For each stretch of the log, its place in `STANDINGS`."""
     proved = result.verified.get(sensor)
-    unproved = [(span.start, span.end) for span in result.unproved if span.sensor == sensor]
-    unproved.append((result._first if proved is None else proved + 1, result._first + result.samples - 1))
+    own = [span for span in result.unproved if span.sensor == sensor]
+    unchecked = _covered(result, [(each.start, each.end) for each in own if each.reason in _UNCHECKED])
+    unproved = _covered(result, [(each.start, each.end) for each in own if each.reason not in _UNCHECKED])
+    tail = (result._first if proved is None else proved + 1, result._first + result.samples - 1)
     forged = _alarmed(result, ["spoofed", "unverified"], sensor)
     others = (_alarmed(result, [kind], sensor) for kind in ("implausible", "changed"))
-    return np.select([forged, *others, _covered(result, unproved)], [4, 3, 2, 1])
+    waiting = _covered(result, [tail])
+    # After the last proof, readings were checked unless a baseline ran, which proves nothing.
+    return np.select(
+        [forged, *others, unchecked, unproved, waiting], [5, 4, 3, 1, 2, 1 + (result.test == DEFAULT)]
+    )
 
 
 def _bars(

@@ -20,7 +20,7 @@ from loopmark.report.wording import figure as in_digits
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, RED, ORANGE, GREEN, PINK, SKY = "#0072b2", "#d55e00", "#e69f00", "#009e73", "#cc79a7", "#56b4e9"
-GREY, PURPLE = "#8a929a", "#332288"  # the second is Paul Tol's
+YELLOW, GREY, PURPLE = "#f0e442", "#8a929a", "#332288"  # the last is Paul Tol's
 SERIES = (BLUE, ORANGE, GREEN, PINK, RED, SKY, "#000000")
 KINDS = {"spoofed": RED, "unverified": PINK, "implausible": PURPLE, "anomaly": ORANGE, "changed": GREEN}
 
