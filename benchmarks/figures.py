@@ -9,6 +9,7 @@ import numpy as np
 from bounding import creeps, ramps, reactor, records
 from certifying import certificates, known_plants
 from changing import changes, forgeries, outside, proofs
+from dropping import gaps
 from harness import DATA, table, vehicle
 from recovery import cpsim, held, lane, ridden, wolves
 from scipy import signal
@@ -262,6 +263,7 @@ if __name__ == "__main__":
             optimised,
             evaporator,
             proofs,
+            gaps,
             changes,
             forgeries,
             outside,
