@@ -165,7 +165,9 @@ def test_what_it_cannot_do_is_an_error(design, capfd):
         with pytest.raises(FMICallException):
             Unit(design, **parameters)
     for misuse in (
-        lambda unit: unit.fmu.doStep(unit.time, 2 * unit.dt),
+        lambda unit: unit.fmu.doStep(unit.time + 2 * unit.dt, unit.dt),
+        lambda unit: unit.fmu.doStep(unit.time, np.inf),
+        lambda unit: unit.fmu.doStep(np.nan, unit.dt),
         lambda unit: (unit.step(), unit.step(), unit.fmu.doStep(7.0, unit.dt)),
         lambda unit: unit.set({"nonce": NONCE.hex()}),
         lambda unit: unit.set({design.inputs[0]: 1.0}),
@@ -176,7 +178,7 @@ def test_what_it_cannot_do_is_an_error(design, capfd):
         unit = Unit(design, own_controller=True)
         with pytest.raises(FMICallException):
             misuse(unit)
-    assert "sample time of 0.05 s" in capfd.readouterr().out
+    assert "must begin where the last one ended" in capfd.readouterr().out
 
 
 def test_any_names_are_kept_and_without_a_compiler_it_has_its_sources(model, monkeypatch):

@@ -9,7 +9,8 @@ from loopmark import __version__
 from loopmark.design.compiled import CompiledDesign
 
 _KINDS = ("spoofed", "unverified", "anomaly", "changed")
-_SHOWN_SAMPLES = 1000  # in the default experiment
+# The default experiment. PyFMI ignores its stepSize and takes 500 steps, so each is then one sample.
+_SHOWN_SAMPLES = 500
 
 
 @dataclass(frozen=True)
@@ -63,8 +64,9 @@ class Variables:
             )
             self._each("distrusted", "Boolean", y, None, "The loop is doing without this sensor")
             self._one("held", "Boolean", "output", None, "The sensors in use can hold the plant")
-        # It comes last, so that the value references before it are those of earlier releases.
+        # These come last, so that the value references before them are those of earlier releases.
         self._one("implausible", "Boolean", "output", None, "The alarm `implausible` is on")
+        self._one("unchecked", "Real", "output", None, "The samples left unchecked because steps missed some")
         self._one(
             "timing", "Integer", "parameter", 0, "Commands are for: 1 a step's end, 2 its start, 0 auto"
         )
