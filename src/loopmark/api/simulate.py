@@ -167,7 +167,8 @@ def evaluate(
     `progress` hears the share that is done.
 
     `controller` is as for `simulate`, but each run has a new one: a factory is called again, and a function
-    of `(sample, y)` is copied with its state. Such a campaign takes one thread unless `threads` says more.
+    of `(sample, y)` is copied with its state. So it is for an attack that you wrote. A campaign with either
+    takes one thread unless `threads` says more.
 
     >>> result = loopmark.evaluate(design, 20, 2000, attack=loopmark.Attack("twin", start=500))
     >>> result.undetected

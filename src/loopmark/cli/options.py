@@ -196,6 +196,7 @@ def make_attack(
     sensors: str | None,
     settings: list[str] | None,
 ) -> "Attack | None":
+    from loopmark.cli.attack_file import load_attack
     from loopmark.errors import suggest
     from loopmark.simulation.attacks import SETTINGS, Attack
 
@@ -209,28 +210,7 @@ def make_attack(
     for name in values:
         if name not in SETTINGS:
             raise LoopmarkError(f"An attack has no setting {name!r}. {suggest(name, list(SETTINGS))}")
-    action = _users_function(kind) if ".py:" in kind else kind
+    action = load_attack(kind) if ".py:" in kind else kind
     return Attack(
         action, start=samples // 2 if start is None else start, end=end, sensors=names(sensors), **values
     )
-
-
-def _users_function(reference: str) -> Any:
-    import runpy
-
-    path, _, name = reference.rpartition(":")
-    try:
-        function = runpy.run_path(path).get(name)
-    except Exception as error:
-        raise LoopmarkError(f"Cannot load the attack from {path}: {error!r}. Mend that file.") from error
-    if not callable(function):
-        raise LoopmarkError(f"{path} has no function {name!r}. It should take (sample, y) and return y.")
-
-    def attack(sample: int, y: Any) -> Any:
-        try:
-            return function(sample, y)
-        except Exception as error:
-            raise LoopmarkError(f"{reference} raised {error!r} at sample {sample}. Mend it.") from error
-
-    attack.__qualname__ = reference  # its name in results
-    return attack

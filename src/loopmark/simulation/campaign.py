@@ -1,6 +1,7 @@
 """Monte Carlo campaigns."""
 
 import threading
+import warnings
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from functools import partial
@@ -9,6 +10,7 @@ import numpy as np
 
 from loopmark.files import PathLike
 from loopmark.native.simd import LANES
+from loopmark.simulation.carried_state import outside_state, uncopied_attack
 from loopmark.simulation.checkpoint import Checkpoint
 from loopmark.simulation.estimates import Evaluation, summarise
 from loopmark.simulation.trials import Outcomes, Tick, Trials
@@ -19,8 +21,12 @@ _LEAST_BATCHES = 4  # so that a campaign of few runs still spreads over the core
 Progress = Callable[[float], None]
 
 
-def _batch(plan: Trials, tick: Tick | None, batch: tuple[int, int]) -> Outcomes:
-    return plan.outcomes(*batch, tick)
+def _batch(plan: Trials, tick: Tick | None, batch: tuple[int, int]) -> tuple[Outcomes, list[str]]:
+    """Its warnings travel with it, since nobody would see them on a worker, which has no `tick`."""
+    before = outside_state(plan.scenario, on_cluster=tick is None)
+    outcomes = plan.outcomes(*batch, tick)
+    after = outside_state(plan.scenario, on_cluster=tick is None)
+    return outcomes, [warning for warning in before if before[warning] != after[warning]]
 
 
 def run_campaign(
@@ -35,7 +41,7 @@ def run_campaign(
     record = None if checkpoint is None else Checkpoint(checkpoint, plan)
     finished = list(record.finished()) if record else []
     plan = record.plan if record else plan
-    if threads is None and plan.scenario.controller:
+    if threads is None and (plan.scenario.controller or plan.scenario.python_attack is not None):
         threads = 1  # more would only take turns at the interpreter
     for first, saved in finished:
         wanted = saved[: max(runs - first, 0)]
@@ -51,13 +57,22 @@ def run_campaign(
         if progress:
             progress(ticked / (runs * samples))
 
+    warned: set[str] = set()
+
+    def warn(messages: list[str]) -> None:
+        for message in sorted(set(messages) - warned):
+            warned.add(message)
+            warnings.warn(message, stacklevel=4)
+
+    warn(uncopied_attack(plan.scenario))
     batches = _batches(done, min(LANES, max(runs // _LEAST_BATCHES, 1)))
     if scheduler is None:
         results = on_threads(partial(_batch, plan, tick), batches, threads)
     else:
         results = on_cluster(partial(_batch, plan, None), batches, scheduler)
     try:
-        for (first, count), result in results:
+        for (first, count), (result, carried) in results:
+            warn(carried)
             outcomes[first : first + count] = result
             if record:
                 record.add(first, result)

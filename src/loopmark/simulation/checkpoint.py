@@ -16,7 +16,7 @@ from loopmark.detection.baselines.thresholds.windows import Windowed
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike, open_input, write_text
 from loopmark.model.model import Load
-from loopmark.simulation.code_digest import code_digest
+from loopmark.simulation.code_digest import code_digest, state_digest
 from loopmark.simulation.trials import FALSE_IMPLAUSIBLE, SPOOFED_DELAY, Outcomes, Trials
 
 _FORMAT = 3
@@ -81,6 +81,7 @@ class Checkpoint:
         attack = plan.scenario.attack
         if attack and callable(attack.kind):
             self._header["attack"] = code_digest(attack.kind)
+            self._header["attack_state"] = state_digest(attack.kind)
         self._header["controller"] = plan.scenario.controller_kind
         if plan.scenario.controller:
             self._header["controller_code"] = code_digest(plan.scenario.controller.given, thorough=True)
@@ -106,6 +107,8 @@ class Checkpoint:
                         f"The {what}, or a value that it uses, has changed since {self._path} was begun, so "
                         "its runs are stale. Restore it, or name another file."
                     )
+            if "attack" in header and header.get("attack_state") != self._header.get("attack_state"):
+                self._warn_of_attack_state("attack_state" in header)
             # A header that names no controller is from a release that always ran the stand-in.
             if self._header["controller"] == "own" and header.get("controller") != "own":
                 self._keep_stand_in()
@@ -126,6 +129,17 @@ class Checkpoint:
             write_text(self._path, "\n".join(map(json.dumps, [self._header, *batches])))
         for batch in batches:
             yield batch["first"], self.plan.as_outcomes(batch["outcomes"])
+
+    def _warn_of_attack_state(self, recorded: bool) -> None:
+        """It is no error: an attack may have no state, or a generator without a seed."""
+        warnings.warn(
+            f"The attack does not start from the state that it had when {self._path} was begun, as when its "
+            "random numbers have another seed. For runs that start alike, restore it or name another file."
+            if recorded
+            else f"{self._path} was begun by an earlier loopmark, which let an attack's state carry from one "
+            "run into the next. If your attack has state, name another file.",
+            stacklevel=3,
+        )
 
     def _keep_stand_in(self) -> None:
         warnings.warn(

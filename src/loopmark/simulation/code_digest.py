@@ -3,17 +3,19 @@
 import contextlib
 import hashlib
 import inspect
+import random
 import sysconfig
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from types import BuiltinMethodType, CellType, CodeType, FunctionType, GeneratorType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_Parts = Callable[[Any], list[Any]]
 
 
 def code_digest(function: Any, thorough: bool = False) -> str:
@@ -22,13 +24,22 @@ def code_digest(function: Any, thorough: bool = False) -> str:
     A `thorough` one also covers queues, and the numbers in a library's objects, such as a transfer function.
     Stored checkpoints have their attack's digest without those.
     """
+    return _digest(function, _numbers if thorough else lambda _: [])
+
+
+def state_digest(value: Any) -> str:
+    """A thorough digest that also changes as a generator is drawn from, or a user's module is written to."""
+    return _digest(value, lambda each: _numbers(each) + _hidden_state(each))
+
+
+def _digest(value: Any, more: _Parts) -> str:
     digest = hashlib.sha256()
-    for word in _words(function, {}, thorough):
+    for word in _words(value, {}, more):
         digest.update(word.encode(errors="replace") + b"\0")
     return digest.hexdigest()
 
 
-def _words(value: Any, seen: dict[int, Any], thorough: bool) -> Iterator[str]:
+def _words(value: Any, seen: dict[int, Any], more: _Parts) -> Iterator[str]:
     if value is None or isinstance(value, int | float | complex | str | bytes | range | Path | np.generic):
         yield repr(value)
     elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
@@ -38,8 +49,8 @@ def _words(value: Any, seen: dict[int, Any], thorough: bool) -> Iterator[str]:
     elif id(value) not in seen:
         seen[id(value)] = value  # kept alive, so that no other takes its id
         yield type(value).__qualname__
-        for part in _parts(value) + (_numbers(value) if thorough else []):
-            yield from _words(part, seen, thorough)
+        for part in _parts(value) + more(value):
+            yield from _words(part, seen, more)
 
 
 def _numbers(value: Any) -> list[Any]:
@@ -50,6 +61,28 @@ def _numbers(value: Any) -> list[Any]:
     if isinstance(value, type | ModuleType):
         return []
     return [each for each in getattr(value, "__dict__", {}).values() if isinstance(each, float | np.ndarray)]
+
+
+def _hidden_state(value: Any) -> list[Any]:
+    if isinstance(value, np.random.Generator):
+        return [value.bit_generator.state]
+    if isinstance(value, np.random.RandomState):
+        return [value.get_state(legacy=False)]
+    if type(value) is random.Random:
+        return [value.getstate()]
+    if isinstance(value, GeneratorType):
+        return [value.gi_frame.f_lasti, dict(value.gi_frame.f_locals)] if value.gi_frame else []
+    if isinstance(value, ModuleType):
+        own = list(vars(value).items()) if is_users_module(value) else []
+        return [item for item in own if item[0][:2] != "__"]
+    if isinstance(value, BuiltinMethodType):
+        return [getattr(value, "__self__", None)]
+    if isinstance(value, Iterator):
+        with contextlib.suppress(TypeError):  # an open file does not tell where it is
+            return list(value.__reduce__()[1:])
+    if is_users_class(type(value)):
+        return [getattr(value, name, None) for name in getattr(value, "__slots__", ())]
+    return []
 
 
 def cell_contents(cells: Iterable[CellType]) -> list[Any]:

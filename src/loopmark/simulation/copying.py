@@ -13,7 +13,7 @@ from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 from loopmark.design.compiled import CompiledDesign
-from loopmark.simulation.code_digest import cell_contents, code_digest, is_users_class, is_users_module
+from loopmark.simulation.code_digest import cell_contents, is_users_class, is_users_module, state_digest
 
 _GLOBAL = ("LOAD_GLOBAL", "STORE_GLOBAL", "DELETE_GLOBAL", "LOAD_NAME")
 
@@ -46,9 +46,8 @@ class Copy:
         self._digest = self._shared_state()
 
     def _shared_state(self) -> str:
-        modules = [[item for item in vars(each).items() if item[0][:2] != "__"] for each in self._modules]
         doubled = [namespace.get(name) for namespace, name in self._doubled]
-        return code_digest([self._classes, modules, doubled], thorough=True)
+        return state_digest([self._classes, self._modules, doubled])
 
     def check_apart(self) -> None:
         """Raise if the copy or the original has since changed something that the two share."""

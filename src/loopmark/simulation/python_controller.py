@@ -38,16 +38,20 @@ def python_controller(given: Controller | Factory | None, afresh: bool) -> Pytho
     """Check a user's argument."""
     if given is None:
         return None
-    is_class = isinstance(given.func if isinstance(given, partial) else given, type)
-    is_factory = is_class or not _takes(given, 2)
-    if not callable(given) or (is_factory and not _takes(given, 0)):
+    factory = is_factory(given)
+    if not callable(given) or (factory and not takes(given, 0)):
         raise LoopmarkError(f"This is neither a controller nor a factory of one. {_FORMS}")
-    if afresh and not is_factory:
+    if afresh and not factory:
         _copy_for_a_run(given)  # so that a campaign is refused before it begins
-    return PythonController(given, is_factory, afresh)
+    return PythonController(given, factory, afresh)
 
 
-def _takes(function: Any, arguments: int) -> bool:
+def is_factory(given: Any) -> bool:
+    """Whether it is to make a function of (sample, y), and is not one itself."""
+    return isinstance(given.func if isinstance(given, partial) else given, type) or not takes(given, 2)
+
+
+def takes(function: Any, arguments: int) -> bool:
     try:
         inspect.signature(function).bind(*range(arguments))
     except TypeError:
@@ -100,7 +104,7 @@ class Instances:
             self._copies.append(_copy_for_a_run(self._source.given))
             return self._copies[-1].function
         made = self._source.given()
-        if not callable(made) or not _takes(made, 2):
+        if not callable(made) or not takes(made, 2):
             raise LoopmarkError(
                 f"The factory's result, of type {type(made).__name__}, cannot be called with "
                 f"(sample, y). {_FORMS}"

@@ -15,6 +15,7 @@ from loopmark.simulation.attacks import Attack, targets
 from loopmark.simulation.closed_loop import start_simulated_loop
 from loopmark.simulation.creep.creeper import Creeper
 from loopmark.simulation.guard import Guard
+from loopmark.simulation.python_attack import PythonAttack
 from loopmark.simulation.python_controller import Instances
 from loopmark.simulation.scenario import Scenario
 from loopmark.watermark.stream import Stream
@@ -28,11 +29,17 @@ def run_seeds(seed: int, index: int) -> list[np.random.SeedSequence]:
 class Run:
     """One run of a scenario. The same seed gives the same noise whatever the attack.
 
-    `excursion` and `safe` count from the start of the attack, if there is one.
+    `excursion` and `safe` count from the start of the attack, if there is one. With `afresh`, an attack
+    that is written in Python is copied, so that the run leaves it as it was.
     """
 
     def __init__(
-        self, scenario: Scenario, seed: int, index: int = 0, watermark: Stream | None = None
+        self,
+        scenario: Scenario,
+        seed: int,
+        index: int = 0,
+        watermark: Stream | None = None,
+        afresh: bool = False,
     ) -> None:
         *seeds, own = run_seeds(seed, index)
         self.scenario, self._watermark, self._random = scenario, watermark, np.random.default_rng(own)
@@ -43,6 +50,8 @@ class Run:
         design, linear, python = scenario.design, scenario.own_controller, scenario.controller
         self._own = own_steps.start_own_controller(linear, design.plant) if linear else None
         self._python = Instances(python, design, scenario.attack) if python else None
+        attack = scenario.python_attack
+        self._attack = None if attack is None else PythonAttack(attack, afresh)
         self._last_seen = scenario.plant.output_offset
         self._twin_seen: Array | None = None  # the twin's latest outputs, once there is a twin
         self._guard = Guard(design, self.loop, self._own) if scenario.recovers else None
@@ -83,6 +92,9 @@ class Run:
         """Put the next samples in the block, and return how many."""
         scenario, plant, first = self.scenario, self.scenario.design.plant, self.loop.sample
         count = self._advance(block)
+        for instances in (self._python, self._attack):
+            if instances:
+                instances.check_apart()
         skipped = min(max(scenario.attack.start - first, 0), count) if scenario.attack else 0
         if skipped < count:
             outputs = np.ascontiguousarray(self.loop.outputs_alone[skipped:count].T)
@@ -111,16 +123,12 @@ class Run:
             loop.schedule[:count], loop.scheduled = self._references(part), 1
         if self._own and scenario.setpoint is not None:
             self._own.setpoints[:count] = scenario.setpoint[part]
-        python_attack = scenario.attack is not None and callable(scenario.attack.kind)
-        if self._own and python_attack:
+        if self._own and self._attack:
             return self._own_with_callbacks(self._own, block, count)
         if self._own:
             return own_steps.run(loop, self._own, block, count)
-        if self._python or python_attack:
-            count = self._with_callbacks(block, count)
-            if self._python:
-                self._python.check_apart()
-            return count
+        if self._python or self._attack:
+            return self._with_callbacks(block, count)
         return steps.run(loop, block, count)
 
     def _references(self, part: slice) -> Array:
@@ -173,9 +181,11 @@ class Run:
     def _sense(self, block: Block, t: int) -> None:
         attack, sample = self.scenario.attack, self.loop.sample
         steps.sense(self.loop, block, t)
-        if attack and callable(attack.kind) and attack.start <= sample < (attack.end or np.inf):
+        if attack and self._attack and attack.start <= sample < (attack.end or np.inf):
             sent = by_name(
-                "The attack's result", attack.kind(sample, block.y[t].copy()), self.scenario.design.outputs
+                "The attack's result",
+                self._attack.forge(sample, block.y[t].copy()),
+                self.scenario.design.outputs,
             )
             forged = np.array(unmasked(sent), dtype=float, ndmin=1)
             if forged.shape != block.y[t].shape:

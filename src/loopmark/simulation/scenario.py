@@ -1,6 +1,6 @@
 """A scenario: everything about a simulation but its random numbers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -43,6 +43,11 @@ class Scenario:
     def own_controller(self) -> LinearController | None:
         """The model's own controller, if that is the one that runs."""
         return None if self.controller or self.stand_in else linear_controller(self.design, self.plant)
+
+    @property
+    def python_attack(self) -> Callable[..., Any] | None:
+        """The user's function or factory, if the attack is one."""
+        return self.attack.kind if self.attack and callable(self.attack.kind) else None
 
     @property
     def controller_kind(self) -> ControllerKind:

@@ -94,7 +94,7 @@ class Trials:
         return [score.finish(monitor, False) for monitor, score in zip(monitors, scores, strict=True)]
 
     def _alone(self, index: int, monitor: Monitor, tick: Tick | None) -> list[float | None]:
-        run, score, distrusted = Run(self.scenario, self.seed, index), _Score(self.scenario), 0
+        run, score, distrusted = Run(self.scenario, self.seed, index, afresh=True), _Score(self.scenario), 0
         attack, unseen = self.scenario.attack, np.zeros(run.loop.outputs)
         adding = attack is not None and attack.name in _ADDITIONS
         while not run.finished:

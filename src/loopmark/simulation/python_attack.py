@@ -1,0 +1,57 @@
+"""An attack that the user wrote in Python, and its instance in one run."""
+
+from collections.abc import Callable
+from typing import Any
+
+from loopmark.errors import LoopmarkError
+from loopmark.simulation.copying import Copy, NotCopyable
+from loopmark.simulation.python_controller import is_factory, takes
+
+CURE = (
+    "Give a factory in its place: a class, or a function of no arguments, that makes a new "
+    "attack(sample, y) with state of its own."
+)
+_FORMS = "An attack is a function of (sample, y), or a class or function of no arguments that returns one."
+
+
+class PythonAttack:
+    """`forge(sample, y)` is the run's own if `afresh`, and otherwise the user's very object."""
+
+    def __init__(self, given: Callable[..., Any], afresh: bool) -> None:
+        self.forge = given
+        self._copy: Copy | None = None
+        if makes_attacks(given):
+            self.forge = from_factory(given)
+        elif afresh:
+            try:
+                self._copy = Copy(given)
+            except NotCopyable:  # it may have no state, so the campaign has only warned of this
+                return
+            self.forge = self._copy.function
+
+    def check_apart(self) -> None:
+        """A copy that shares state with the original is not the attack that the user gave."""
+        try:
+            if self._copy:
+                self._copy.check_apart()
+        except NotCopyable as error:
+            raise LoopmarkError(
+                f"Each run needs its own attack, and this one cannot be copied: {error}. {CURE}"
+            ) from error
+
+
+def makes_attacks(given: Callable[..., Any]) -> bool:
+    """A decorator that supplies some arguments still shows them in the signature."""
+    return is_factory(given) and (takes(given, 0) or not hasattr(given, "__wrapped__"))
+
+
+def from_factory(factory: Callable[..., Any]) -> Callable[..., Any]:
+    if not takes(factory, 0):
+        raise LoopmarkError(f"The attack takes the wrong number of arguments. {_FORMS}")
+    made: Callable[..., Any] = factory()
+    if not callable(made) or not takes(made, 2):
+        raise LoopmarkError(
+            f"The attack's factory returned a {type(made).__name__} that cannot be called with (sample, y). "
+            f"{_FORMS}"
+        )
+    return made
