@@ -40,13 +40,18 @@ class Preview:
 
 
 def preview(design: CompiledDesign) -> Preview:
-    """Of the linear loop, under the controller that the model describes or else its stand-in."""
+    """Of the linear loop, under the controller that the model describes or else its stand-in.
+
+    Lasting disturbances belong to the operating point, as they do in the design's figures. Left to drift,
+    they would take the signals anywhere.
+    """
     plant, controller, random = design.plant, design.controller(stand_in=True), np.random.default_rng(0)
     (m, q), n, count = plant.D.shape, len(plant.A), _SETTLING + _SHOWN
     own, root, (shift, entry, foretold) = len(controller) - q, factor(plant.noise), design.watermark.system
     direct = controller[own:, own : own + m]
     closing = np.linalg.pinv(np.eye(q) - direct @ plant.D)
     x, state, past, rows = np.zeros((n, 2)), np.zeros((own, 2)), np.zeros(len(shift)), []
+    lasting, observes = list(plant.persistent), design.K is not None or not design.effect
     for _ in range(count):
         noise = (root @ random.standard_normal(root.shape[1]))[:, None]
         fresh = design.watermark.root @ random.standard_normal(design.watermark.rank)
@@ -55,5 +60,9 @@ def preview(design: CompiledDesign) -> Preview:
         u = closing @ (controller[own:, :own] @ state + direct @ unfed + e)
         y = unfed + plant.D @ u
         x, state = plant.A @ x + plant.B @ u + noise[:n], controller[:own] @ np.vstack([state, y, e])
+        if observes:  # what it has not yet estimated of them still moves the loop
+            x[lasting], state[lasting] = x[lasting] - state[lasting], 0.0
+        else:
+            x[lasting] = 0.0
         rows.append(np.vstack([y, u]))
     return Preview(*np.moveaxis(np.array(rows[_SETTLING:]), 2, 0))

@@ -35,7 +35,7 @@ def step_responses(sheet: Sheet, plant: Plant, steps: Steps) -> None:
     )
     inputs, outputs = plant.inputs[:4], plant.outputs[:4]
     pairs = [(i, j) for i in range(len(outputs)) for j in range(len(inputs))]
-    titles = [f"{plant.label(outputs[i])} for {inputs[j]} + 1" for i, j in pairs]
+    titles = [f"change in {plant.label(outputs[i])} for {inputs[j]} + 1" for i, j in pairs]
     seconds = np.arange(len(steps.response)) * plant.dt
     for ax, (i, j) in zip(sheet.grid(titles, 1.6, max(len(inputs), 2), "seconds"), pairs, strict=True):
         response, margin = steps.response[:, i, j], steps.margin[:, i, j]
@@ -81,7 +81,10 @@ def watermarked(sheet: Sheet, plant: Plant, run: Preview) -> None:
     shown = [*range(m)[:MOST_SIGNALS], *(m + j for j in plant.actuators[:MOST_SIGNALS])]
     count = len(run.plain) // (1 if sheet.wide else 2)
     seconds, offsets = np.arange(count) * plant.dt, np.append(plant.output_offset, plant.input_offset)
-    for ax, i in zip(sheet.stack([plant.label(names[i]) for i in shown], 1.2, "seconds"), shown, strict=True):
+    titles = [form.format(plant.label(names[i])) for i in shown for form in ("{}", "the difference in {}")]
+    axes = sheet.grid(titles, 1.2, 2, "seconds")
+    for signal, difference, i in zip(axes[::2], axes[1::2], shown, strict=True):
         plain, marked = run.plain[:count, i], run.marked[:count, i]
-        for values, colour in zip((plain, marked, marked - plain), keys.values(), strict=True):
-            ax.plot(seconds, offsets[i] + values, color=colour, lw=1)
+        signal.plot(seconds, offsets[i] + marked, color=BLUE, lw=1)
+        signal.plot(seconds, offsets[i] + plain, color=GREY, lw=1)
+        difference.plot(seconds, marked - plain, color=GREEN, lw=1)
