@@ -29,7 +29,7 @@ def detect(
     `window`, `alpha` and `calibrate` (a healthy log) go with the tests `wishart` and `chi2`. `report`
     writes an HTML page. The other keywords say how to read the log: `key`, `nonce`, `first_sample`,
     `inputs_are_watermark`, `columns`, `mapping`, `ignore_time`, `decimal`, `date_format`, `sheet`,
-    `missing`, `good`.
+    `time_zone`, `missing`, `good`, `automatic`.
 
     >>> result = loopmark.detect(design, loopmark.simulate(design, 2000))
     >>> result.alarms

@@ -38,9 +38,11 @@ def detect(
     ignore_time: options.IgnoreTime = False,
     decimal: options.Decimal = None,
     date_format: options.DateFormat = None,
+    time_zone: options.TimeZone = None,
     sheet: options.Sheet = None,
     missing: options.Missing = None,
     good: options.Good = None,
+    automatic: options.Automatic = None,
     threads: options.Threads = None,
     scheduler: options.Scheduler = None,
     as_json: options.Json = False,
@@ -65,8 +67,8 @@ def detect(
         "mapping": options.pairs("--map", mapping),
         "ignore_time": ignore_time,
     }
-    settings |= {"decimal": decimal, "date_format": date_format, "sheet": sheet}
-    settings |= {"missing": missing or (), "good": good or ()}
+    settings |= {"decimal": decimal, "date_format": date_format, "time_zone": time_zone, "sheet": sheet}
+    settings |= {"missing": missing or (), "good": good or (), "automatic": automatic or ()}
     if len(logs) > 1 or scheduler:
         if report or key:
             raise LoopmarkError(

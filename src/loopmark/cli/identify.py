@@ -67,9 +67,11 @@ def identify(
     ignore_time: options.IgnoreTime = False,
     decimal: options.Decimal = None,
     date_format: options.DateFormat = None,
+    time_zone: options.TimeZone = None,
     sheet: options.Sheet = None,
     missing: options.Missing = None,
     good: options.Good = None,
+    automatic: options.Automatic = None,
     as_json: options.Json = False,
 ) -> None:
     """Fit a model to a log, open or closed loop, rehearse it, and write its model file."""
@@ -111,6 +113,8 @@ def identify(
         sheet=sheet,
         missing=missing or (),
         good=good or (),
+        time_zone=time_zone,
+        automatic=automatic or (),
     )
     result.save(output, proposed=proposed)
     written = result.proposal if proposed else result.design

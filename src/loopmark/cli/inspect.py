@@ -19,15 +19,17 @@ def inspect(
     mapping: options.Map = None,
     decimal: options.Decimal = None,
     date_format: options.DateFormat = None,
+    time_zone: options.TimeZone = None,
     sheet: options.Sheet = None,
     missing: options.Missing = None,
     good: options.Good = None,
+    automatic: options.Automatic = None,
     as_json: options.Json = False,
 ) -> None:
     """Show how a log is understood: its format, columns, values and timing."""
     from loopmark.logs.formats import open_log
     from loopmark.logs.inspection import inspect_table
-    from loopmark.logs.selection import select
+    from loopmark.logs.selection import MANUAL, place, select
     from loopmark.model.file import read_model
     from loopmark.runtime.source import LogOptions
 
@@ -41,13 +43,18 @@ def inspect(
         sheet=sheet,
         missing=missing or (),
         good=good or (),
+        time_zone=time_zone,
+        automatic=automatic or (),
     )
     table = open_log(log, replace(settings.reading(expected), lenient=True))
     signals = {}
     if plant:
         marked = [plant.inputs[j] for j in plant.actuators]
         chosen = select(table, plant.inputs, plant.outputs, marked, places)
-        signals = dict(zip(chosen.signals, [*expected, *(f"e_{name}" for name in marked)], strict=False))
+        names = [*expected, *(f"e_{name}" for name in chosen.marked), MANUAL]
+        signals = dict(zip(chosen.signals, names, strict=False))
+    elif MANUAL in places:
+        table.mode = place(table, MANUAL, places)
     found = inspect_table(table, places.get("time"), plant.dt if plant else None, list(signals))
     for index, name in signals.items():
         found["columns"][index]["signal"] = name
@@ -66,6 +73,7 @@ def inspect(
         "max",
         "missing",
         *(["values", "dt"] if any("values" in column for column in found["columns"]) else []),
+        *(["quality"] if any("quality" in column for column in found["columns"]) else []),
         *(["signal"] if signals else []),
     ]
     console.table([keys, *([_shown(column.get(key, "")) for key in keys] for column in found["columns"])])

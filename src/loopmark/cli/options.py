@@ -53,7 +53,7 @@ Map = Annotated[
     Option(
         "--map",
         metavar="SIGNAL=COLUMN",
-        help="Take a signal, or time, from this column (a name, or a number from 1). Repeatable.",
+        help="Take a signal, time or manual from this column (a name, or a number from 1). Repeatable.",
     ),
 ]
 IgnoreTime = Annotated[
@@ -70,7 +70,18 @@ Missing = Annotated[
 ]
 Good = Annotated[
     list[str] | None,
-    Option(metavar="QUALITY", help="A good quality in a long table, in place of the usual ones. Repeatable."),
+    Option(metavar="QUALITY", help="A good quality, in place of the usual ones, or * for any. Repeatable."),
+]
+TimeZone = Annotated[
+    str | None,
+    Option(metavar="ZONE", help="Such as Europe/Berlin, for local times across a daylight saving change."),
+]
+Automatic = Annotated[
+    list[str] | None,
+    Option(
+        metavar="MODE",
+        help="A value of the mode column that means automatic. All others are manual. Repeatable.",
+    ),
 ]
 
 AttackKind = Annotated[

@@ -63,7 +63,11 @@ def watch(
     mapping: options.Map = None,
     ignore_time: options.IgnoreTime = False,
     decimal: options.Decimal = None,
+    date_format: options.DateFormat = None,
+    time_zone: options.TimeZone = None,
     missing: options.Missing = None,
+    good: options.Good = None,
+    automatic: options.Automatic = None,
     as_json: Annotated[bool, Option("--json", hidden=True)] = False,
 ) -> int:
     """Monitor running loops, and print events as JSON Lines. Exits 1 if there was an alarm.
@@ -129,7 +133,11 @@ def watch(
                 places,
                 ignore_time,
                 decimal,
+                date_format,
                 missing=missing or (),
+                good=good or (),
+                time_zone=time_zone,
+                automatic=automatic or (),
             )
             from_stdin.watch_stdin(watcher, reading, stop)
         totals = watcher.finish(**({"unpublished": subscription.unpublished} if subscription else {}))

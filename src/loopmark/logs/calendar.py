@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopmark.arrays import Array
+from loopmark.logs.zones import Offsets
 
 ISO_DAY = "%Y-%m-%d"
 UNIX_SECONDS = (9e8, 42e8)  # a count of seconds in this range is a date in this century
@@ -18,21 +19,60 @@ def nanoseconds(moment: np.datetime64) -> int:
     return 1000 * int(moment.astype("datetime64[us]").astype(np.int64))
 
 
+@dataclass(frozen=True)
+class Change:
+    """The hour that a local clock skips or repeats, in a table's seconds as that clock counts them."""
+
+    start: float
+    end: float
+    forward: bool
+    zone: str = field(default="", compare=False)  # one whose clocks change then. Empty if the day is unknown
+
+    @property
+    def size(self) -> float:
+        return self.end - self.start
+
+    def covers(self, seconds: Array) -> NDArray[np.bool_]:
+        return (self.start <= seconds) & (seconds < self.end)
+
+
 @dataclass
 class Calendar:
     """A table's times are seconds from `origin`, which is in nanoseconds since 1970, or `None` without dates.
 
     `day` is the format of a date: empty for a clock alone, and the log's own if it may put the day or the
-    month first. `zone` is empty, Z, or an offset such as +01:00.
+    month first. `zone` is empty for a local clock, or else Z, an offset such as +01:00, or a name.
     """
 
     origin: int | None = None
     day: str = ISO_DAY
     zone: str = ""
     origins: dict[str, Any] = field(default_factory=dict)  # by each way of reading the first time
+    offsets: Offsets = field(default_factory=Offsets)
+    changes: dict[Change, bool] = field(default_factory=dict)  # and whether each came before the origin
+
+    def elapsed(self, local: Array, second_time: Any = False) -> Array:
+        """A local clock's seconds, without its changes. `second_time` marks a repeated hour's later pass."""
+        seconds = local
+        for change, before_origin in self.changes.items():
+            after = (local >= change.end) | (second_time & change.covers(local))
+            seconds = seconds + round(change.size) * (-1 if change.forward else 1) * (
+                1 * after - before_origin
+            )
+        return seconds
 
     def moment(self, seconds: float) -> datetime:
         """As a clock in its zone would show it."""
+        elapsed = seconds
+        for change, before_origin in self.changes.items():
+            instant = self.elapsed(np.array([change.end if change.forward else change.start]), True)[0]
+            seconds += (
+                round(change.size) * (1 if change.forward else -1) * (int(elapsed >= instant) - before_origin)
+            )
+        return self.shown(seconds)
+
+    def shown(self, seconds: float) -> datetime:
+        """The same for seconds that the log's own clock has counted."""
         offset = re.fullmatch(r"([+-])(\d\d):(\d\d)", self.zone)
         minutes = int(f"{offset[1]}1") * (60 * int(offset[2]) + int(offset[3])) if offset else 0
         start = timedelta(minutes=minutes, microseconds=(self.origin or 0) // 1000)

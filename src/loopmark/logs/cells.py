@@ -2,13 +2,13 @@
 
 import math
 import re
-import shlex
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
+from loopmark.logs.names import is_unit
 
 MISSING = frozenset(
     (
@@ -41,9 +41,15 @@ _UNUSUAL = str.maketrans(
     {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None, "\ufeff": None}
 )
 _DATE_LIKE = re.compile(
-    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T_].*)?|\d{1,2}:\d\d(:\d\d)?([.,]\d+)?( ?[AP]M)?"
-    r"|\d{1,2}[- ][A-Za-z]{3}[- ]\d{2,4}.*"
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(([ T_]|, (?=\d+:)).*)?|\d{1,2}:\d\d(:\d\d)?([.,]\d+)?( ?[AP]M)?"
+    r"|((mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(\d{1,2}[- ][a-z]{3}[- ]\d{2,4}.*"
+    r"|(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)[a-z]* +\d\d?,? (\d{4},? )?\d\d?:\d\d.*)",
+    re.IGNORECASE,
 )
+_QUANTITY = re.compile(
+    r"([+-]?[\d.,'’ ]*\d(?:[eE][+-]?\d+)?) ?((?:[^\W\d_]|[%‰°℃℉])[\w%°/·*^]{0,11}|° [CF]|1/\w+)"
+)
+TRUTHS = {"true": 1.0, "on": 1.0, "yes": 1.0, "wahr": 1.0, "false": 0.0, "off": 0.0, "no": 0.0, "falsch": 0.0}
 
 
 def tidy(cell: str) -> str:
@@ -87,12 +93,39 @@ def is_date(cell: str) -> bool:
     return bool(_DATE_LIKE.fullmatch(tidy(cell)[:60])) and not is_number(cell)
 
 
+def split_quantity(cell: str) -> tuple[str, str]:
+    """ "60.5 °C" as its number and its unit. Any other cell has no unit.
+
+    After a whole number the unit must be a known one, since 101TT or 3rd is more likely a name.
+    """
+    found = _QUANTITY.fullmatch(tidy(cell)) if len(cell) < 60 else None
+    if (
+        found
+        and is_number(found[1])
+        and not is_number(cell)
+        and (is_unit(found[2]) or re.search("[.,]", found[1]))
+    ):
+        return found[1], found[2]
+    return cell, ""
+
+
+def cell_unit(column: Sequence[str]) -> str:
+    """The first unit in a column in which most numbers have one."""
+    units = [split_quantity(cell)[1] for cell in column if not is_missing(cell)]
+    return next(filter(None, units), "") if 2 * sum(map(bool, units)) >= len(units) else ""
+
+
 def decimal_mark(source: str, cells: Iterable[str]) -> str:
     """The mark that these numbers use. 1,234 alone could be either, and is refused."""
     votes, doubtful = {".": 0, ",": 0}, ""
     for cell in cells:
         if "," in cell or "." in cell:
-            fits = [mark for mark in votes if number(cell, mark) is not None]
+            digits = (
+                cell
+                if cell[-1].isdecimal() and " " not in cell and "/" not in cell
+                else split_quantity(cell)[0]
+            )
+            fits = [mark for mark in votes if number(digits, mark) is not None]
             if len(fits) == 1:
                 votes[fits[0]] += 1
             elif fits and "," in cell:
@@ -100,8 +133,7 @@ def decimal_mark(source: str, cells: Iterable[str]) -> str:
     if doubtful and not any(votes.values()):
         raise LoopmarkError(
             f"{source}: the comma in {doubtful.strip()!r} may mark decimals or thousands. Say which mark "
-            f"is the "
-            "decimal one, with --decimal , or --decimal ."
+            "is the decimal one, with --decimal ',' or --decimal '.'"
         )
     return "," if votes[","] > votes["."] else "."
 
@@ -113,8 +145,11 @@ class Unknowns:
         self._words = {tidy(word).casefold() for word in given}
         self._numbers = [value for word in given if (value := number(word, ".")) is not None]
 
+    def names(self, cell: str) -> bool:
+        return tidy(cell).casefold() in self._words
+
     def has_word(self, cell: str) -> bool:
-        return "*" in self._words or tidy(cell).casefold() in self._words
+        return "*" in self._words or self.names(cell)
 
     def blanked(self, values: Array) -> Array:
         if not self._numbers:
@@ -122,11 +157,3 @@ class Unknowns:
         with np.errstate(over="ignore"):
             both = [*self._numbers, *np.array(self._numbers, dtype=np.float32).tolist()]
         return np.where(np.isin(values, both), np.nan, values)
-
-
-def not_a_number(place: str, word: str) -> LoopmarkError:
-    word = tidy(word)[:40]
-    return LoopmarkError(
-        f"{place}: {word!r} is not a number. Correct it, or if it stands for no value, give --missing "
-        f"{shlex.quote(word)}. With --missing '*' every word does."
-    )

@@ -1,6 +1,7 @@
 """Logs that are already columns: frames, dicts of arrays and Parquet."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from loopmark.logs.calendar import nanoseconds
 from loopmark.logs.dates import Dates
 from loopmark.logs.forked import polars_may_hang
 from loopmark.logs.table import CHUNK_ROWS, DATE, NUMBER, TEXT, Column, Reading, Table, check_width
+from loopmark.logs.words import WordReader, with_cell_unit
 from loopmark.model.labels import unmasked
 
 
@@ -21,9 +23,9 @@ class Converter:
     """Columns' values as floats, a chunk at a time, with the codes of their words."""
 
     def __init__(self, table: Table, wanted: Sequence[int], reading: Reading) -> None:
-        self._table, self._wanted, self._unknowns = table, wanted, cells.Unknowns(reading.missing)
+        self._table, self._wanted, self._words = table, wanted, WordReader(table, wanted, reading)
         self.columns = sorted({j for j in wanted if j >= 0})
-        self._dates = {j: Dates(self._where(j), reading.date_format, table.calendar) for j in self.columns}
+        self._dates = {j: Dates(self._where(j), reading, table.calendar) for j in self.columns}
         self._decimals = dict.fromkeys(self.columns, reading.decimal)
         self._row = 0
 
@@ -31,7 +33,7 @@ class Converter:
         found: dict[int, Array] = {}
         for j, values in arrays.items():
             codes = found[~j] = np.zeros(len(values) if ~j in self._wanted else 0)
-            found[j] = self._unknowns.blanked(self._floats(j, values, codes))
+            found[j] = self._words.unknowns.blanked(self._floats(j, values, codes))
         self._row += max(map(len, arrays.values()))
         return [found[j] for j in self._wanted]
 
@@ -49,29 +51,41 @@ class Converter:
                 calendar.origin = nanoseconds(origin)
             return (values - origin) / np.timedelta64(1, "s")
         texts = ["" if value is None else str(value) for value in values.tolist()]
+
+        def place(row: int) -> str:
+            return f"{self._where(j)}, row {self._row + row + 1}"
+
         if _kind(values) == DATE:
-            return self._dates[j].seconds(["" if text == "NaT" else text for text in texts])
+            return self._dates[j].seconds(
+                ["" if cells.is_missing(text) or text == "NaT" else text for text in texts], place
+            )
         decimal = self._decimals[j] = self._decimals[j] or cells.decimal_mark(self._where(j), texts[:1000])
-        numbers = {text: cells.number(text, decimal) for text in dict.fromkeys(texts)}
-        words = {}
-        for text, row in zip(texts, range(self._row + 1, self._row + len(texts) + 1), strict=True):
-            if numbers[text] is None and text not in words:
-                place = f"{self._where(j)}, row {row}"
-                if not len(codes) and not self._unknowns.has_word(text):
-                    raise cells.not_a_number(place, text)
-                words[text] = self._table.words[j].code(text.strip(), place)
+        read: dict[str, tuple[float, int]] = {}
+        for row, text in enumerate(texts):
+            if text not in read:
+                value = cells.number(text, decimal)
+                read[text] = self._words.read(text, j, decimal, place(row)) if value is None else (value, 0)
         if len(codes):
-            codes[:] = [words.get(text, 0) for text in texts]
-        return np.array([numbers[text] for text in texts], dtype=np.float64)
+            codes[:] = [read[text][1] for text in texts]
+        return np.array([read[text][0] for text in texts], dtype=np.float64)
 
 
 def _kind(values: Any) -> str:
     if values.dtype.kind in "biuf":
         return NUMBER
-    first = next((value for value in values[:100].tolist() if value is not None), 0.0)
+    head = [value for value in values[:100].tolist() if not cells.is_missing(str(value))]
+    first = head[0] if head else 0.0
     if values.dtype.kind in "mM" or isinstance(first, datetime) or cells.is_date(str(first)):
         return DATE
-    return NUMBER if cells.is_number(str(first)) or cells.is_missing(str(first)) else TEXT
+    numeric = (cells.is_number(cells.split_quantity(str(value))[0]) for value in head)
+    return NUMBER if not head or any(numeric) else TEXT
+
+
+def _column(title: str, values: Any) -> Column:
+    column = Column(title, _kind(values))
+    if column.kind != NUMBER or values.dtype.kind in "biuf":
+        return column
+    return with_cell_unit(column, [str(value) for value in values[:100].tolist()])
 
 
 def from_arrays(
@@ -95,7 +109,7 @@ def from_arrays(
 
     table = Table(
         source,
-        [Column(title, _kind(values), length=len(values)) for title, values in named],
+        [replace(_column(title, values), length=len(values)) for title, values in named],
         read,
         has_header,
         {"format": kind},
@@ -158,7 +172,7 @@ def open_parquet(path: Path, reading: Reading) -> Table:
         for batch in batches(list(dict.fromkeys(titles[j] for j in convert.columns)), CHUNK_ROWS):
             yield convert({j: _to_numpy(batch.column(titles[j])) for j in convert.columns})
 
-    columns = [Column(title, _kind(_to_numpy(head.column(j)))) for j, title in enumerate(titles)]
+    columns = [_column(title, _to_numpy(head.column(j))) for j, title in enumerate(titles)]
     table = Table(str(path), columns, read, True, {"format": "Parquet"})
     table.calendar.zone = "Z" * any(getattr(each, "tz", None) for each in head.schema.types)
     return table

@@ -17,6 +17,7 @@ from loopmark.logs.exports.bags import open_bag
 from loopmark.logs.exports.long_table import as_long
 from loopmark.logs.exports.mdf import open_mdf
 from loopmark.logs.exports.tdms import open_tdms
+from loopmark.logs.interpreter import interpreted
 from loopmark.logs.sheets import open_workbook
 from loopmark.logs.table import Reading, Table, listed
 from loopmark.logs.text import open_text
@@ -24,8 +25,6 @@ from loopmark.logs.variables import open_archive, open_mapping
 
 
 def open_log(log: Any, reading: Reading) -> Table:
-    if reading.decimal not in (None, ".", ","):
-        raise LoopmarkError(f"The decimal mark is . or , and cannot be {reading.decimal!r}.")
     table = (
         _open_file(Path(log), reading) if isinstance(log, str | os.PathLike) else _open_object(log, reading)
     )
@@ -33,7 +32,7 @@ def open_log(log: Any, reading: Reading) -> Table:
         table.note(
             f"Not read as signals: {listed([f'{name} ({why})' for name, why in table.left_out.items()])}."
         )
-    return with_own_clocks(as_long(with_milliseconds(renamed(table, reading)), reading))
+    return interpreted(with_own_clocks(as_long(with_milliseconds(renamed(table, reading)), reading)), reading)
 
 
 def renamed(table: Table, reading: Reading) -> Table:
@@ -42,7 +41,7 @@ def renamed(table: Table, reading: Reading) -> Table:
         if len(reading.names) != len(table.columns):
             raise LoopmarkError(
                 f"{len(reading.names)} column names were given, but {table.source} has "
-                f"{len(table.columns)} columns."
+                f"{len(table.columns)} columns. Give --columns a name for each, also for those not used."
             )
         table.columns = [
             replace(column, title=name) for column, name in zip(table.columns, reading.names, strict=True)
@@ -73,7 +72,7 @@ def _open_file(path: Path, reading: Reading) -> Table:
     with open_input(path, "log") as file:
         head = file.read(8)
     if head.startswith((b"MDF     ", b"UnFinMF ")):
-        return open_mdf(path)
+        return open_mdf(path, reading)
     if head.startswith(b"TDSm"):
         return open_tdms(path, reading)
     if head.startswith((b"\x89MCAP", b"SQLite f", b"#ROSBAG")):

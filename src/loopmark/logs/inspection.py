@@ -12,6 +12,7 @@ from loopmark.logs.clocks.timing import Clock, falls, usual_step
 from loopmark.logs.names import find, time_unit
 from loopmark.logs.selection import time_column
 from loopmark.logs.table import TEXT, Table, listed
+from loopmark.logs.words import not_a_number
 
 
 class _Copies:
@@ -58,10 +59,14 @@ def inspect_table(
     table: Table, time: str | None = None, dt: float | None = None, used: Sequence[int] = ()
 ) -> dict[str, Any]:
     """A word among the numbers of a column is an error only if that is `used`."""
-    numeric = [j for j, column in enumerate(table.columns) if column.kind != TEXT]
-    clocked = find(table, time) if time else time_column(table)
+    numeric = [
+        j
+        for j, column in enumerate(table.columns)
+        if column.kind != TEXT or table.streams or j in (*used, table.mode)
+    ]
+    clocked = find(table, time, "time") if time else time_column(table)
     if time and clocked not in numeric:
-        raise LoopmarkError(f"{table.source} has no column of times called {time!r}.")
+        raise LoopmarkError(f"{table.source} has no column of times called {time!r}. Correct --map time=.")
     timing: list[str]
     own = {column.clock for column in table.columns} - {None}
     if table.streams or (len(own) > 1 and not time):
@@ -86,11 +91,10 @@ def inspect_table(
         if clock and clock.unit is None and clock.step:
             table.note("The time column states no unit; dt assumes seconds.")
     for j, words in table.words.items():
-        if words.codes and table.columns[j].kind != TEXT:
+        column, understood = table.columns[j], {table.mode, *(each.quality for each in table.columns)}
+        if words.codes and column.kind != TEXT and j not in understood:
             word, place = next(iter(words.places.items()))
-            table.note(
-                f"{place} has the word {word[:40]!r}. If that column is used, --missing makes it no value."
-            )
+            table.note(f"{not_a_number(place, word, column)} That matters only if the column is used.")
     return {
         "log": table.source,
         **{key.replace(" ", "_"): value for key, value in table.details.items()},
@@ -103,6 +107,7 @@ def inspect_table(
                 "name": column.name,
                 "unit": column.unit,
                 "kind": column.kind,
+                **({} if column.quality is None else {"quality": table.columns[column.quality].title}),
                 **by_column.get(j, {}),
             }
             for j, column in enumerate(table.columns)

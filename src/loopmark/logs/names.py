@@ -1,6 +1,7 @@
 """Finding a signal's column, however its name was typed."""
 
 import re
+import shlex
 import unicodedata
 from collections.abc import Callable, Sequence
 
@@ -10,46 +11,11 @@ from loopmark.model.durations import unit_seconds
 
 _UNITS = frozenset(
     [
-        "-",
-        "1",
-        "%",
-        "m",
-        "mm",
-        "cm",
-        "km",
-        "um",
-        "rad",
-        "deg",
-        "degc",
-        "degf",
-        "°",
-        "°c",
-        "°f",
-        "c",
-        "f",
-        "k",
-        "v",
-        "mv",
-        "a",
-        "ma",
-        "w",
-        "kw",
-        "n",
-        "nm",
-        "pa",
-        "kpa",
-        "mpa",
-        "bar",
-        "psi",
-        "kg",
-        "g",
-        "l",
-        "ml",
-        "hz",
-        "rpm",
-        "counts",
-        "steps",
-        "pct",
+        *("-", "1", "%", "pct", "‰", "ppm", "%rh", "ph", "counts", "steps", "hz", "khz", "rpm"),
+        *("m", "mm", "cm", "km", "um", "µm", "μm", "ft", "rad", "deg", "°"),
+        *("degc", "degf", "°c", "°f", "℃", "℉", "c", "f", "k"),
+        *("v", "mv", "kv", "a", "ma", "w", "kw", "mw", "wh", "kwh", "n", "kn", "nm"),
+        *("pa", "hpa", "kpa", "mpa", "bar", "mbar", "psi", "kg", "g", "l", "ml", "gpm"),
     ]
 )
 _TIME_WORDS = frozenset(
@@ -75,6 +41,9 @@ _TIME_WORDS = frozenset(
         "timestring",
         "t_stamp",
         "_time",
+        "last_changed",
+        "last_updated",
+        "last_updated_ts",
     ]
 )
 
@@ -143,13 +112,15 @@ def is_loose_match(column: Column, name: str) -> bool:
     return plain(name) != plain(column.name) or not (is_unit(unit) or column.title.endswith("]"))
 
 
-def find(table: Table, name: str) -> int | None:
-    """The column with this name, or with this number from 1."""
-    found = matches(table.columns, name)
+def find(table: Table, name: str, signal: str | None = None) -> int | None:
+    """The column with this name, or with this number from 1. `signal` is what the user maps to it."""
+    found, qualities = matches(table.columns, name), {column.quality for column in table.columns}
+    found = [i for i in found if i not in qualities] or found
     if len(found) > 1:
         listed = " and ".join(f"{i + 1} ({table.columns[i].title!r})" for i in found[:4])
         raise LoopmarkError(
-            f"{table.source}: columns {listed} could each be {name}. Choose one: --map {name}=NUMBER."
+            f"{table.source}: columns {listed} could each be {name}. Choose one by its number, as in "
+            f"--map {shlex.quote(f'{signal or name}={found[0] + 1}')}."
         )
     return found[0] if found else None
 

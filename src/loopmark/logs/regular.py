@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loopmark.arrays import Array
+from loopmark.errors import LoopmarkError
 from loopmark.logs import cells
-from loopmark.logs.dates import read_stamps
 from loopmark.logs.forked import with_polars
+from loopmark.logs.layout import is_summary
 from loopmark.logs.rows import RowParser
+from loopmark.logs.stamps import read_stamps
+from loopmark.logs.table import TEXT
 
 _COMMENT = re.compile(r"\n[ \t\"]*(?:#|%(?![IQMD])|//)")
 
@@ -40,8 +43,14 @@ def parse_regular(parser: RowParser, text: str, separator: str, line: int) -> Se
     count, lines = text.count(separator, 0, text.index("\n")) + 1, text.count("\n")
     if count != len(layout.columns) or text.count(separator) != lines * (count - 1):
         return None
+    last_rows = (row.replace('"', "").split(separator) for row in text[-(2**14) :].split("\n")[1:][-12:])
+    if any(is_summary(row, layout.columns) for row in last_rows):
+        return None
     formats = {j: dates.formats for j, dates in parser.dates.items()}
-    worded = [j for j in columns if ~j in parser.wanted]
+    units = {j: parser.table.columns[j].cell_unit for j in columns}
+    worded = {
+        j: units[j] for j in columns if ~j in parser.wanted or units[j] or layout.columns[j].kind == TEXT
+    }
     parsed = with_polars(
         _parse,
         text.encode(errors="replace"),
@@ -52,29 +61,28 @@ def parse_regular(parser: RowParser, text: str, separator: str, line: int) -> Se
         worded,
         formats,
     )
-    if parsed is None or any(j in formats and each.misfit for j, each in parsed.items()):
+    if parsed is None or any(j in formats and each.misfit is not None for j, each in parsed.items()):
         return None
     found = {}
     for j, each in sorted(parsed.items(), key=lambda item: item[0] in formats):
         if j in formats:
             found[j], found[~j] = parser.dates[j].from_stamps(each), np.zeros(len(each.known))
         elif isinstance(each, _Mixed):
-            numbers = [cells.number(cell, layout.decimal) for cell in each.others]
             if set(layout.header or ()) & set(each.others):  # the header again
                 return None
-            if j not in worded and any(
-                value is None and not parser.unknowns.has_word(cell)
-                for cell, value in zip(each.others, numbers, strict=True)
-            ):
+            try:
+                read = [
+                    parser.word(line + row, cell, j)
+                    if (value := cells.number(cell, layout.decimal)) is None
+                    else (value, 0)
+                    for cell, row in zip(each.others, each.first_rows, strict=True)
+                ]
+            except LoopmarkError:  # the careful way knows the line for certain
                 return None
-            codes = [
-                parser.word(line + row, cell, j) if value is None else 0
-                for cell, row, value in zip(each.others, each.first_rows, numbers, strict=True)
-            ]
-            values = np.where(each.which < 0, each.values, np.array([*numbers, 0.0], dtype=float)[each.which])
-            found[j], found[~j] = parser.unknowns.blanked(values), np.array([*codes, 0.0])[each.which]
+            values, found[~j] = np.array([*read, (0.0, 0)]).T[:, each.which]
+            found[j] = parser.words.unknowns.blanked(np.where(each.which < 0, each.values, values))
         else:
-            found[j] = parser.unknowns.blanked(each)
+            found[j] = parser.words.unknowns.blanked(each)
     return [found[j] for j in parser.wanted]
 
 
@@ -84,9 +92,10 @@ def _parse(
     decimal: str,
     shape: tuple[int, int],
     columns: Sequence[int],
-    worded: Sequence[int],
+    worded: dict[int, str],
     formats: dict[int, list[str]],
 ) -> dict[int, Any] | None:
+    """`worded` columns may have more than numbers, and come with the unit that their cells have."""
     import polars as pl
 
     plain = [j for j in columns if j not in worded and j not in formats]
@@ -116,18 +125,19 @@ def _parse(
         if j in formats
         else frame[:, j].to_numpy()
         if j in floats
-        else _mixed(frame[:, j], decimal)
+        else _mixed(frame[:, j], decimal, worded.get(j, ""))
         for j in columns
     }
 
 
-def _mixed(text: Any, decimal: str) -> _Mixed:
+def _mixed(text: Any, decimal: str, unit: str) -> _Mixed:
     import polars as pl
 
+    bare = text.str.strip_suffix(unit).str.strip_chars_end() if unit else text
     pointed = (
-        text
+        bare
         if decimal == "."
-        else text.str.replace(".", "x", literal=True).str.replace(",", ".", literal=True)
+        else bare.str.replace(".", "x", literal=True).str.replace(",", ".", literal=True)
     )
     values = pointed.cast(pl.Float64, strict=False)
     rows = np.flatnonzero((values.is_null() & text.is_not_null()).to_numpy())

@@ -1,6 +1,7 @@
 """Which of a table's columns is each of a loop's signals."""
 
 import re
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -8,8 +9,8 @@ import numpy as np
 
 from loopmark.errors import LoopmarkError, suggest
 from loopmark.logs.clocks.timing import falls, usual_step
-from loopmark.logs.names import find, find_time, is_loose_match
-from loopmark.logs.table import Table
+from loopmark.logs.names import find, find_time, is_loose_match, is_time
+from loopmark.logs.table import TEXT, Table
 
 TIME, MANUAL = "time", "manual"
 
@@ -49,37 +50,54 @@ def select(
         places = _by_position(table, inputs, outputs, places)
 
     needed, optional = [*outputs, *inputs], [f"e_{name}" for name in marked]
-    found = {name: index for name in needed + optional if (index := _place(table, name, places)) is not None}
+    found = {name: index for name in needed + optional if (index := place(table, name, places)) is not None}
     taken = list(found.values())
     for name in needed if some_marked or not found.keys() & optional else needed + optional:
         if name not in found:
             raise LoopmarkError(
                 f"{table.source} has no column {name!r}. {_offer(table, name, taken)} "
-                f"--map {name}=COLUMN names another."
+                f"--map {shlex.quote(f'{name}=COLUMN')} names another."
             )
     for name in needed:
         if len(twins := [other for other in needed if found[other] == found[name]]) > 1:
             raise LoopmarkError(
-                f"{' and '.join(twins)} would both be column {found[name] + 1} of {table.source}. Use --map."
+                f"{' and '.join(twins)} would both be column {found[name] + 1} of {table.source}. "
+                "Give each its own column with --map."
             )
     if ignore_time:
         time = None
     elif TIME in places and TIME not in found:
-        time = _place(table, TIME, places)
+        time = place(table, TIME, places)
     else:
         time = time_column(table, taken)
+        _note_unread_time(table, time)
+    table.mode = place(table, MANUAL, places) if MANUAL in places and MANUAL not in found else None
+    for column in (table.columns[j] for j in taken):
+        if column.cell_unit == "%":
+            table.note(
+                f"{column.name} is written in per cent. A cell such as 40% was read as 40, not as 0.4."
+            )
     return Selection(
         outputs=[found[name] for name in outputs],
         inputs=[found[name] for name in inputs],
         watermark=[found[name] for name in optional if name in found],
         marked=[name for name in marked if f"e_{name}" in found],
         time=time,
-        manual=_place(table, MANUAL, places) if MANUAL in places and MANUAL not in found else None,
+        manual=table.mode,
     )
 
 
-def _place(table: Table, name: str, places: Mapping[str, str]) -> int | None:
-    found = find(table, places.get(name, name))
+def _note_unread_time(table: Table, time: int | None) -> None:
+    for column in table.columns if time is None else ():
+        if column.kind == TEXT and is_time(column.name):
+            table.note(
+                f"The column {column.title!r} is not in a known date format, so the rows were taken as "
+                "consecutive. Describe it with --date-format."
+            )
+
+
+def place(table: Table, name: str, places: Mapping[str, str]) -> int | None:
+    found = find(table, places.get(name, name), name)
     if name in places:
         if found is None:
             raise LoopmarkError(

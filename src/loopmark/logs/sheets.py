@@ -7,7 +7,8 @@ from typing import Any
 
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError, reading_as, suggest
-from loopmark.logs.layout import Layout, Row, find_layout, is_blank
+from loopmark.logs.heading import Row, is_blank
+from loopmark.logs.layout import Layout, find_layout
 from loopmark.logs.names import matches
 from loopmark.logs.rows import RowParser
 from loopmark.logs.strays import without_strays
@@ -53,6 +54,7 @@ def open_workbook(path: Path, reading: Reading) -> Table:
         read,
         layout.header is not None,
         {"format": "spreadsheet", "sheet": name},
+        list(layout.notes),
     )
     if strays:
         table.note(f"Stray cells far from the table were left out: {listed(strays)}.")

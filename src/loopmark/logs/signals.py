@@ -11,6 +11,7 @@ from loopmark.logs.clocks.align import Roles
 from loopmark.logs.clocks.arrange import arranged
 from loopmark.logs.clocks.timing import Clock, Steps
 from loopmark.logs.compression import Restorer
+from loopmark.logs.modes import SenseCheck
 from loopmark.logs.names import time_unit
 from loopmark.logs.selection import Selection
 from loopmark.logs.table import Table
@@ -57,6 +58,7 @@ class Timeline:
         if selection.time is not None:
             column = table.columns[selection.time]
             self.clock = Clock(f"{table.source}, column {column.title}", time_unit(column), dt)
+        self._sense = SenseCheck(table) if selection.manual is not None and selection.watermark else None
         self.stale = 0
         self._previous = np.full(len(selection.signals), np.nan)
         self._random_watermark: bool | None = None
@@ -73,6 +75,8 @@ class Timeline:
         values, count = chunk[: len(self._previous)], len(chunk[0])
         if not count:
             return
+        if self._sense:
+            self._sense.add(values[-1], values[-2])
         same = self._same_as_before(values)
         timed = self.clock is not None and (self.clock.rows > 0 or bool(np.isfinite(chunk[-1]).any()))
         steps = self.clock.steps(chunk[-1], same) if self.clock and timed else np.ones(count, dtype=np.int64)
@@ -141,4 +145,5 @@ class Timeline:
             *(self.clock.notes() if self.clock else []),
             *([stale] if self.stale else []),
             *self.restorer.notes(),
+            *(self._sense.notes() if self._sense else []),
         ]

@@ -5,9 +5,12 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.logs.calendar import Calendar
+from loopmark.logs.zones import check_zone
 
 MAX_COLUMNS = 10_000
 MAX_LINE = 2**20  # characters
@@ -23,6 +26,8 @@ class Column:
     stated_unit: str = ""  # from a row of units
     length: int | None = None  # where the columns may differ in that
     clock: int | None = None  # its own time column, where there are several
+    cell_unit: str = ""  # the one that follows each number
+    quality: int | None = None  # the column that says which of its values are good
 
     @property
     def name(self) -> str:
@@ -30,7 +35,7 @@ class Column:
 
     @property
     def unit(self) -> str:
-        return self.stated_unit or split_unit(self.title)[1]
+        return self.cell_unit or self.stated_unit or split_unit(self.title)[1]
 
 
 def split_unit(title: str) -> tuple[str, str]:
@@ -49,8 +54,16 @@ class Reading:
     sheet: str | None = None
     expected: Sequence[str] = ()  # the signals sought, which help to tell the header from a title
     missing: Sequence[str] = ()  # words and numbers that stand for no value; * is any word
-    good: Sequence[str] = ()  # the qualities of a long table's values that count
-    lenient: bool = False  # the log is only looked at, so words among a tag's values are no error
+    good: Sequence[str] = ()  # the qualities of the values that count; * is any
+    lenient: bool = False  # the log is only looked at, or is live, so what is in doubt draws only a note
+    time_zone: str | None = None  # of dates that state none
+    automatic: Sequence[str] = ()  # the values of the mode column that are not manual
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise LoopmarkError(f"The decimal mark is . or , and cannot be {self.decimal!r}.")
+        if self.time_zone is not None:
+            check_zone(self.time_zone)
 
 
 class Words:
@@ -65,6 +78,18 @@ class Words:
         if word not in self.codes and len(self.codes) <= MAX_COLUMNS:
             self.codes[word], self.places[word] = len(self.codes) + 1, place
         return self.codes.get(word, len(self.codes))
+
+    def labels(self, numbers: Array, codes: Array, known: dict[str, int]) -> Array:
+        """The place in `known`, which grows, of each cell's word or number. An empty cell is -1."""
+        places, spelled = np.full(len(codes), -1.0), list(self.codes)
+        for rows, keys, spell in (
+            (codes > 0, codes, lambda code: spelled[int(code) - 1]),
+            (~np.isnan(numbers), numbers, lambda number: f"{number:.15g}"),
+        ):
+            distinct, which = np.unique(keys[rows], return_inverse=True)
+            found = [known.setdefault(spell(key), len(known)) for key in distinct.tolist()]
+            places[rows] = np.array(found)[which]
+        return places
 
 
 Stream = tuple[Array, Array]  # times, and the values at them
@@ -89,10 +114,18 @@ class Table:
     words: defaultdict[int, Words] = field(default_factory=lambda: defaultdict(Words))
     left_out: dict[str, str] = field(default_factory=dict)  # variables that are no signals, and why
     calendar: Calendar = field(default_factory=Calendar)
+    mode: int | None = None  # the column that is read as 1 in manual and 0 in automatic
+    reads_modes: bool = False  # its `streams` do that themselves, because a mode may be a word
+    tagged: int | None = None  # a long table's column of values. A number there has the code of its unit
 
     def note(self, message: str) -> None:
         if message not in self.notes:
             self.notes.append(message)
+
+    def refuse(self, message: str, reading: Reading) -> None:
+        if not reading.lenient:
+            raise LoopmarkError(message)
+        self.note(message)
 
 
 def of_streams(

@@ -12,8 +12,9 @@ import numpy as np
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.logs import cells
-from loopmark.logs.exports.scope import scope_layout
-from loopmark.logs.layout import COMMENT, Layout, Row, count_values, find_layout
+from loopmark.logs.exports.scope import has_colons, scope_layout
+from loopmark.logs.heading import COMMENT, Row
+from loopmark.logs.layout import Layout, count_values, find_layout, is_summary
 from loopmark.logs.lines import Lines
 from loopmark.logs.regular import parse_regular
 from loopmark.logs.rows import RowParser
@@ -38,6 +39,8 @@ def split(line: str, separator: str) -> Row:
 
 def find_separator(source: str, lines: Sequence[str]) -> str:
     """The one that splits the later lines into the same number of cells, nearly all of them values."""
+    if has_colons(lines):
+        return ":"
     body = [line for line in lines if line.strip() and not COMMENT.match(line) and re.search(r"\d", line)]
     body = body[len(body) // 2 :][:30]
     if body and len(body[0]) > MAX_COLUMNS:
@@ -78,7 +81,7 @@ def open_text(source: str, opener: Callable[[], AbstractContextManager[Any]], re
     details = {
         "format": "text, gzip" if lines.compressed else "text",
         "encoding": lines.decoder.encoding,
-        "separator": _SEPARATORS[separator],
+        "separator": _SEPARATORS.get(separator, "colon"),
         "decimal": layout.decimal,
         "first data line": str(layout.first_data + 1),
     }
@@ -142,6 +145,8 @@ class _Pieces:
         row = split(line, self._separator)
         if COMMENT.match(line) or line.strip() == layout.last_word:
             return True
+        if is_summary(row, layout.columns):
+            return False
         if len(row) < (layout.least_cells or len(layout.columns)) or _stunted(
             row, [split(x, self._separator) for x in self._recent.split("\n")[1:][-200:]], layout
         ):

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Mapping
+from functools import lru_cache
 
 from loopmark.errors import LoopmarkError
 from loopmark.logs.names import is_unit
@@ -30,6 +31,12 @@ def _plain(unit: str) -> str:
 
 def _usual(word: str) -> str:
     return next((usual for spelling, usual in _SPELLINGS.items() if re.fullmatch(spelling, word)), word)
+
+
+@lru_cache(256)
+def same_unit(one: str, other: str) -> bool:
+    """Case does not matter, except between milli and mega."""
+    return _plain(one) == _plain(other) and {one[:1], other[:1]} != {"m", "M"}
 
 
 def check_units(

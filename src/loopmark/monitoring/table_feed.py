@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,10 +11,13 @@ from loopmark.errors import LoopmarkError
 from loopmark.logs.clocks.arrange import clocks_of
 from loopmark.logs.clocks.own_clocks import with_own_clocks
 from loopmark.logs.clocks.timing import falls, usual_step
-from loopmark.logs.exports.long_table import long_layout
+from loopmark.logs.exports.long_layout import long_layout
 from loopmark.logs.formats import renamed
-from loopmark.logs.layout import COMMENT, count_values
+from loopmark.logs.heading import COMMENT
+from loopmark.logs.interpreter import Interpreter
+from loopmark.logs.layout import count_values
 from loopmark.logs.lines import CellJoiner
+from loopmark.logs.quality import with_qualities
 from loopmark.logs.rows import RowParser
 from loopmark.logs.table import Table
 from loopmark.logs.text import find_separator, layout_of, split
@@ -96,7 +100,8 @@ class TableFeed:
         table = renamed(Table(_SOURCE, list(layout.columns), read_head, layout.header is not None), reading)
         if long_layout(table, reading):
             raise _needs_a_file("is a long table, with a row for each value")
-        with_own_clocks(table)
+        table.notes += layout.notes
+        with_qualities(with_own_clocks(table), reading)
         self._source, self._separator, self._line = (
             Source(design, table, options),
             separator,
@@ -113,18 +118,20 @@ class TableFeed:
                 raise _needs_a_file("has its newest row first")
             own = clocks_of(table, selection.signals, selection.time)
             wanted = wanted + sorted(set(own) - {selection.time})
-        self._parser = RowParser(table, layout, wanted, reading)
+        self._interpreter = Interpreter(table, wanted, replace(reading, lenient=True))
+        self._parser = RowParser(table, layout, self._interpreter.needed, reading)
+        self._interpreter.check_modes(table.read)
         lines, self._head = self._head[layout.first_data :], []
         return lines
 
     def _parse(self, rows: list[tuple[int, list[str]]]) -> Iterator[Sequence[Array]]:
         """A line that cannot be read is counted, and stands as a missing sample."""
         try:
-            chunk = self._parser.parse(rows)
+            chunk = self._interpreter(self._parser.parse(rows))
         except LoopmarkError as error:
             if len(rows) == 1:
                 self._watched.count("malformed", reason=str(error))
-                yield [np.full(1, np.nan) for _ in self._parser.wanted]
+                yield [np.full(1, np.nan) for _ in self._interpreter.wanted]
             else:
                 yield from self._parse(rows[: len(rows) // 2])
                 yield from self._parse(rows[len(rows) // 2 :])

@@ -39,14 +39,27 @@ class LogOptions:
     sheet: str | None = None
     missing: Sequence[str | float] | str | float = ()
     good: Sequence[str | int] | str | int = ()
+    time_zone: str | None = None
+    automatic: Sequence[str | int] | str | int = ()
 
     def reading(self, expected: Sequence[str]) -> Reading:
-        missing, good = (
-            [str(each) for each in np.ravel(np.array(given, object))] for given in (self.missing, self.good)
+        missing, good, automatic = (
+            [str(each) for each in np.ravel(np.array(given, object))]
+            for given in (self.missing, self.good, self.automatic)
         )
         mapped = [str((self.mapping or {}).get(name, name)) for name in expected]
         sought = (*expected, *(name for name in mapped if name not in expected))
-        return Reading(self.columns, self.decimal, self.date_format, self.sheet, sought, missing, good)
+        return Reading(
+            self.columns,
+            self.decimal,
+            self.date_format,
+            self.sheet,
+            sought,
+            missing,
+            good,
+            time_zone=self.time_zone,
+            automatic=automatic,
+        )
 
 
 @dataclass(frozen=True)

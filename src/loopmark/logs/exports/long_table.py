@@ -1,182 +1,176 @@
 """Long tables, as historians export them: a row for each value, with its tag, its time and its quality."""
 
-import re
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.logs import cells
-from loopmark.logs.clocks.spool import Spool
-from loopmark.logs.names import find_time, matches, plain, time_unit
-from loopmark.logs.table import (
-    MAX_COLUMNS,
-    NUMBER,
-    TEXT,
-    Column,
-    Reading,
-    Stream,
-    Table,
-    Words,
-    listed,
-    of_streams,
-)
+from loopmark.logs.clocks.daylight import Daylight
+from loopmark.logs.clocks.local_time import LocalTags
+from loopmark.logs.clocks.spool import Spool, Stored
+from loopmark.logs.exports.long_layout import LongLayout, long_layout
+from loopmark.logs.exports.tags import Census, Tag
+from loopmark.logs.modes import Modes
+from loopmark.logs.names import plain, time_unit
+from loopmark.logs.quality import CURE, bad_qualities, undecided
+from loopmark.logs.table import MAX_COLUMNS, NUMBER, Reading, Stream, Table, listed, of_streams
+from loopmark.logs.words import CONVERT, not_a_number
 
-# From the surest name to the least.
-_TAGS = (
-    r"(tag|var|variable|signal|point|item|channel|sensor)_?(name|path)?|_field",
-    r"name|metric|topic|key",
-    r"(tag|node|point|item)_?(id|index)|id",
-)
-_VALUES = (r"_?(var|float_?|real_?|tag_?)?value|wert", r"val|reading|pv")
-_QUALITIES = (r"opc_?quality", r"quality(_?code)?|qc|validity|valid|(is_?)?good", r"status(_?code)?|state")
-_GOOD = re.compile(r"(?i)(good|ok|true|valid|normal|gut).*")
-_BAD = re.compile(r"(?i)(bad|uncertain|questionable|invalid|false).*")
-_WINCC_TICK = 86400e-6  # its Time_ms counts millionths of a day
-
-
-@dataclass(frozen=True)
-class LongLayout:
-    tag: int
-    time: int
-    value: int
-    quality: int | None
-
-
-def long_layout(table: Table, reading: Reading) -> LongLayout | None:
-    """A table that has a column for any of the signals that are sought is not a long one."""
-    if table.streams or not 3 <= len(table.columns) <= 16:
-        return None
-    if any(matches(table.columns, name) for name in reading.expected if table.has_header or name.isdecimal()):
-        return None
-    time = find_time(table)
-    numbers = [j for j, column in enumerate(table.columns) if column.kind == NUMBER and j != time]
-    texts = [j for j, column in enumerate(table.columns) if column.kind == TEXT]
-    if not table.has_header:
-        if time is None and numbers:
-            time, *numbers = numbers
-        others = texts[1:] + numbers[1:]
-        if time is None or not texts or not numbers or len(others) > 1:
-            return None
-        return LongLayout(texts[0], time, numbers[0], others[0] if others else None)
-    tag, value, quality = (_titled(table, patterns) for patterns in (_TAGS, _VALUES, _QUALITIES))
-    numbers, texts = ([j for j in each if j not in (quality, tag)] for each in (numbers, texts))
-    if value is None and len(numbers) == 1:
-        value = numbers[0]
-    if tag is None and len(texts := [j for j in texts if j != value]) == 1:
-        tag = texts[0]
-    if tag is None or value is None or time is None:
-        return None
-    finer = _titled(table, ["time_ms"]) if plain(table.columns[time].name) == "timestring" else None
-    return LongLayout(tag, time if finer is None else finer, value, quality)
-
-
-def _titled(table: Table, patterns: Sequence[str]) -> int | None:
-    names = [plain(column.name) for column in table.columns]
-    return next(
-        (j for pattern in patterns for j, name in enumerate(names) if re.fullmatch(pattern, name)), None
-    )
-
-
-def _labels(numbers: Array, codes: Array, words: Words, known: dict[str, int]) -> Array:
-    """The place in `known`, which grows, of each cell's word or number. An empty cell is -1."""
-    places, spelled = np.full(len(codes), -1.0), list(words.codes)
-    for rows, keys, spell in (
-        (codes > 0, codes, lambda code: spelled[int(code) - 1]),
-        (~np.isnan(numbers), numbers, lambda number: f"{number:.15g}"),
-    ):
-        distinct, which = np.unique(keys[rows], return_inverse=True)
-        places[rows] = np.array([known.setdefault(spell(key), len(known)) for key in distinct.tolist()])[
-            which
-        ]
-    return places
+# WinCC's Time_ms counts millionths of a day since 30 December 1899, on the local clock.
+_WINCC_TICK, _WINCC_ORIGIN = 86400e-6, -25569 * 86400 * 10**9
+_NO_STATE = ("unavailable", "unknown")  # Home Assistant's words for no value
 
 
 def as_long(table: Table, reading: Reading) -> Table:
     """The table with a column for each tag if it is a long one, and otherwise as it is."""
     if not (layout := long_layout(table, reading)):
         return table
-    spool, stored = Spool(), []
-    tags: dict[str, int] = {}
-    qualities: dict[str, int] = {}
-    rated = [] if layout.quality is None else [layout.quality, ~layout.quality]
-    for chunk in table.read([layout.time, layout.value, ~layout.value, layout.tag, ~layout.tag, *rated]):
-        tag = _labels(chunk[3], chunk[4], table.words[layout.tag], tags)
-        quality = _labels(chunk[5], chunk[6], table.words[rated[0]], qualities) if rated else 0 * tag - 1
-        if max(len(tags), len(qualities)) > MAX_COLUMNS:
-            raise LoopmarkError(f"{table.source} has over {MAX_COLUMNS:,} tags. Export only the loop's.")
-        stored.append(spool.add([*chunk[:3], tag, quality]))
-    if len(tags) < 2:
+    columns = table.columns
+    table.columns, table.tagged = [replace(column, cell_unit="") for column in columns], layout.value
+    table.columns[layout.time] = columns[layout.time]
+    long = _LongTable(table, layout, reading)
+    if len(long.tags) < 2:
+        table.columns, table.tagged = columns, None
+        table.words.clear()
         return table
-    good = _good(plain(table.columns[rated[0]].name), list(qualities), reading.good) if rated else []
-    passes = np.array([*(quality in good for quality in qualities), True])
-    spelled, unknowns = list(table.words[layout.value].codes), cells.Unknowns(reading.missing)
-    excused = np.array([True, *map(unknowns.has_word, spelled)])
-    clock = table.columns[layout.time]
-    seconds = (
-        _WINCC_TICK
-        if any(plain(column.name) == "timestring" for column in table.columns) and clock.kind == NUMBER
-        else time_unit(clock)
-    )
-    columns = [Column(name) for name in tags]
+    return long.result
 
-    def streams(wanted: Sequence[int]) -> Iterator[Sequence[Stream]]:
-        rejected, total = np.zeros(len(passes), dtype=int), 0
-        for times, values, codes, tag, quality in map(spool.read, stored):
-            rows = [np.flatnonzero(tag == j) for j in wanted]
-            used = np.concatenate(rows)
-            fine = passes[quality.astype(int)]
-            words = used[fine[used] & ~excused[codes[used].astype(int)]]
-            if len(words) and not reading.lenient:
-                word = spelled[int(codes[words[0]]) - 1]
-                raise cells.not_a_number(f"{table.source}, tag {columns[int(tag[words[0]])].title}", word)
-            rejected += np.bincount(quality[used[~fine[used]]].astype(int), minlength=len(passes))
-            total += len(used)
-            yield [(times[own] * (seconds or 1.0), np.where(fine[own], values[own], np.nan)) for own in rows]
-        _report_quality(
-            result, [name for name, j in qualities.items() if rejected[j]], rejected.sum(), total, reading
+
+class _LongTable:
+    """Reads the whole table into a spool, since only its end shows which tags it has."""
+
+    def __init__(self, table: Table, layout: LongLayout, reading: Reading) -> None:
+        self._table, self._layout, self._reading = table, layout, reading
+        clock = table.columns[layout.time]
+        wincc = clock.kind == NUMBER and any(plain(each.name) == "timestring" for each in table.columns)
+        self._seconds = _WINCC_TICK if wincc else time_unit(clock)
+        if wincc:
+            table.calendar.origin = _WINCC_ORIGIN
+        roles = (
+            f"the {role} in {table.columns[j].title}" for role, j in vars(layout).items() if j is not None
         )
+        details = table.details | {"layout": "long, with " + ", ".join(roles)}
+        self.result = of_streams(table.source, [], self._streams, details, "s" if self._seconds else "")
+        self.result.calendar, self.result.reads_modes = table.calendar, True
+        self._local, self._census = LocalTags(Daylight(self.result, reading)), Census()
+        self._spool, self._qualities = Spool(), dict[str, int]()
+        self._rated: Counter[int] = Counter()
+        self._stored = list(self._store())
+        self.result.notes += table.notes
+        self.tags = self._census.tags(self.result, reading, self._times_and_tags())
+        self.result.columns += [tag.column for tag in self.tags]
+        if not table.has_header:
+            self.result.note(
+                f"The log has no header. It was read as {details['layout']}; --columns changes that."
+            )
 
-    roles = {role: table.columns[j].title for role, j in vars(layout).items() if j is not None}
-    details = table.details | {
-        "layout": "long, with " + ", ".join(f"the {role} in {title}" for role, title in roles.items())
-    }
-    result = of_streams(table.source, columns, streams, details, "s" if seconds else "")
-    result.notes += table.notes
-    result.calendar = table.calendar
-    if not table.has_header:
-        result.note(f"The log has no header. It was read as {details['layout']}; --columns changes that.")
-    return result
+    def _store(self) -> Iterator[Stored]:
+        table, layout, census = self._table, self._layout, self._census
+        units: dict[str, int] = {}
+        labelled = {
+            j: known
+            for j, known in (
+                (layout.tag, census.spellings),
+                (layout.quality, self._qualities),
+                (layout.unit, units),
+            )
+            if j is not None
+        }
+        wanted = [layout.time, layout.value, ~layout.value, *labelled, *(~j for j in labelled)]
+        for chunk in table.read(wanted):
+            found = dict(zip(wanted, chunk, strict=True))
+            times, values, codes = chunk[0] * (self._seconds or 1.0), chunk[1], chunk[2]
+            labels: dict[int | None, Array] = {
+                j: table.words[j].labels(found[j], found[~j], known) for j, known in labelled.items()
+            }
+            if max(map(len, labelled.values())) > MAX_COLUMNS:
+                raise LoopmarkError(
+                    f"{table.source} has over {MAX_COLUMNS:,} tags or qualities. Export only the loop's tags."
+                )
+            tags, measured = labels[layout.tag], ~np.isnan(values)
+            census.count(tags, values)
+            if layout.unit is not None:
+                census.add_units(tags, np.where(measured, labels[layout.unit], -1), list(units))
+            if codes.any():
+                census.add_units(
+                    tags, np.where(measured, codes - 1, -1), list(table.words[layout.value].codes)
+                )
+            self._local.survey(times)
+            quality = labels.get(layout.quality, np.full(len(tags), -1.0))
+            self._rated.update(dict(enumerate(np.bincount(quality.astype(int) + 1)[1:].tolist())))
+            yield self._spool.add([times, values, codes * ~measured, tags, quality])
 
+    def _times_and_tags(self) -> Iterator[tuple[Array, Array]]:
+        return ((rows[0], rows[3]) for rows in map(self._spool.read, self._stored))
 
-def _good(title: str, seen: Sequence[str], given: Sequence[str]) -> list[str]:
-    """Which of the qualities that a table has are good. Its numbers tell which convention it follows."""
-    if given:
-        return [quality for quality in seen if quality.casefold() in map(str.casefold, given)]
-    numbers = {quality: int(quality) for quality in seen if quality.isdecimal()}
-    test: Callable[[int], bool]
-    if any(192 <= code % 256 <= 219 and code < 2**16 for code in numbers.values()):  # OPC DA
-        test = lambda code: code % 256 >= 192  # noqa: E731
-    elif re.fullmatch(r"validity|valid|(is_?)?good", title):
-        test = lambda code: code == 1  # noqa: E731
-    else:  # OPC UA's good codes have only low bits, and Wonderware's is 0
-        test = lambda code: code == 0 or 2**16 <= code < 2**30 or len(seen) == 1  # noqa: E731
-    return [
-        quality
-        for quality in seen
-        if (
-            test(numbers[quality])
-            if quality in numbers
-            else _GOOD.fullmatch(quality) or (len(seen) == 1 and not _BAD.fullmatch(quality))
+    def _streams(self, wanted: Sequence[int]) -> Iterator[Sequence[Stream]]:
+        result, reading = self.result, self._reading
+        owner = np.full(len(self._census.spellings) + 1, -1)
+        for j in wanted:
+            owner[self.tags[j].places] = j
+            if other := self.tags[j].other_unit:
+                tag = self.tags[j]
+                result.refuse(
+                    f"{result.source}, tag {tag.name}: the unit changes from {tag.units[0]} to {other}. "
+                    + CONVERT,
+                    reading,
+                )
+        self._local.settle(
+            lambda: ((times, owner[tags.astype(int)]) for times, tags in self._times_and_tags()),
+            {j: self.tags[j].name for j in wanted},
         )
-    ]
+        passes, first, total = self._passes(), 0, 0
+        modes = {j: Modes(result.source, self.tags[j].name, reading) for j in wanted if j + 1 == result.mode}
+        rejected = np.zeros(len(passes), dtype=int)
+        for local, values, codes, tags, quality in map(self._spool.read, self._stored):
+            (times, unplaced), first = self._local.place(local, first), first + len(local)
+            tags, fine = np.where(unplaced, -1, owner[tags.astype(int)]), passes[quality.astype(int)]
+            batch = []
+            for j in wanted:
+                own = np.flatnonzero(tags == j)
+                rejected += np.bincount(quality[own[~fine[own]]].astype(int), minlength=len(passes))
+                numbers, words = np.where(fine[own], values[own], np.nan), codes[own] * fine[own]
+                if j in modes:
+                    numbers = modes[j](numbers, words, self._table.words[self._layout.value])
+                elif words.any():
+                    numbers = self._with_words(self.tags[j], numbers, words)
+                batch.append((times[own], numbers))
+                total += len(own)
+            yield batch
+        bad = listed([name for name, j in self._qualities.items() if rejected[j]])
+        if bad and rejected.sum() == total:
+            result.refuse(f"Every value in {result.source} has the quality {bad}. {CURE}", reading)
+        elif bad:
+            result.note(f"Values that count as missing for their quality, {bad}: {rejected.sum():,}. {CURE}")
 
+    def _passes(self) -> Array:
+        """By each quality's place. The last is for a value that has none."""
+        bad: set[str] | None = set()
+        if self._layout.quality is not None:
+            column = self._table.columns[self._layout.quality]
+            counts = {name: self._rated[j] for name, j in self._qualities.items()}
+            if (bad := bad_qualities(plain(column.name), counts, self._reading.good)) is None:
+                self.result.refuse(
+                    undecided(f"{self.result.source}, column {column.title}", counts), self._reading
+                )
+        return np.array([*(name not in (bad or ()) for name in self._qualities), True])
 
-def _report_quality(table: Table, bad: Sequence[str], count: int, total: int, reading: Reading) -> None:
-    cure = "If such a quality is a good one, name every good one with --good."
-    if bad and count == total and not reading.lenient:
-        raise LoopmarkError(f"Every value in {table.source} has the quality {listed(bad)}. {cure}")
-    if bad:
-        table.note(f"Values that count as missing for their quality, {listed(bad)}: {count:,}. {cure}")
+    def _with_words(self, tag: Tag, numbers: Array, codes: Array) -> Array:
+        spelled, unknowns = (
+            list(self._table.words[self._layout.value].codes),
+            cells.Unknowns(self._reading.missing),
+        )
+        stateful = plain(self._table.columns[self._layout.value].name) == "state"
+        for code in np.unique(codes[codes > 0]).astype(int).tolist():
+            word = spelled[code - 1]
+            if not tag.numbers and word.lower() in cells.TRUTHS:
+                numbers = np.where(codes == code, cells.TRUTHS[word.lower()], numbers)
+            elif not (
+                unknowns.has_word(word) or self._reading.lenient or (stateful and word.lower() in _NO_STATE)
+            ):
+                raise not_a_number(f"{self.result.source}, tag {tag.name}", word, tag.column)
+        return numbers

@@ -6,17 +6,54 @@ that column follow it. A channel that has run out of samples leaves blank cells,
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 
+from loopmark.errors import LoopmarkError
 from loopmark.logs import cells
-from loopmark.logs.layout import Layout, Row, is_blank, trimmed
+from loopmark.logs.heading import Row, is_blank, trimmed
+from loopmark.logs.layout import Layout
 from loopmark.logs.table import NUMBER, Column, Reading, listed
 
 _KEY = "Name"
 _FILETIME = 1e16  # a full time stamp counts 100 ns since 1601; others count ms since the export's start
+_LATER_KEYS = re.compile(r"(?i)data-type|sampletime\[ms\]|symbol(name|comment)|netid")
+# Rows that only a scope writes: the start of the export, and each channel's type, bit mask or lack of a unit.
+_START = re.compile(r"1[2-5]\d{16}")
+_PROPERTY = re.compile(r"(?i)real(32|64)|0xf{16}|\(none\)")
+
+
+def has_colons(lines: Sequence[str]) -> bool:
+    """A colon separates cells in no other table, where it would split the clock times."""
+    named = [line for line in lines if re.match(rf"(?i){_KEY}:\S", line)]
+    return bool(named) and any(
+        line.count(":") == named[-1].count(":") and all(map(cells.is_number, line.split(":")))
+        for line in lines
+    )
+
+
+def _refuse_if_beheaded(source: str, rows: Sequence[Row]) -> None:
+    """Without their keys, rows of sample times and port numbers would pass for data."""
+    head = [trimmed([cell.strip() for cell in row]) for row in rows[:40] if not is_blank(row)]
+    if any(row[0].title() == _KEY or _LATER_KEYS.fullmatch(row[0]) for row in head):
+        return
+    keyed = any(_KEY in row and any(map(_LATER_KEYS.fullmatch, below)) for row, below in pairwise(head))
+    started = any(
+        _START.fullmatch(row[0]) and 1 < len(row) < 6 and not cells.is_number(row[1]) for row in head[:3]
+    )
+    described = any(all(map(_PROPERTY.fullmatch, row)) for row in head)
+    if keyed or (
+        described
+        and (started or any(len(row) > 1 and len(set(row)) == 1 and row[0].isdecimal() for row in head[:5]))
+    ):
+        raise LoopmarkError(
+            f"{source} looks like a TwinCAT Scope export that has lost its first column, which holds the "
+            "time and labels the rows above the data. Export it again, and keep that column."
+        )
 
 
 def scope_layout(source: str, rows: Sequence[Row], reading: Reading, ragged: bool) -> Layout | None:
     """`ragged` says that an empty cell keeps its place, which it does not between blanks."""
+    _refuse_if_beheaded(source, rows)
     first = next((i for i, row in enumerate(rows) if row and cells.is_number(row[0])), None)
     above = [trimmed([cell.strip() for cell in row]) for row in rows[: first or 0] if not is_blank(row)]
     above = [[_KEY if cell.title() == _KEY else cell for cell in row] for row in above]

@@ -1,0 +1,83 @@
+"""Cells that are not plain numbers: a number with its unit, a word for no value, or a fault to explain."""
+
+import math
+import shlex
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from loopmark.errors import LoopmarkError
+from loopmark.logs import cells
+from loopmark.logs.modes import is_manual
+from loopmark.logs.names import is_unit
+from loopmark.logs.table import NUMBER, TEXT, Column, Reading, Table
+from loopmark.logs.units import same_unit
+
+CONVERT = "Values are never converted: export the log with one unit for each signal."
+
+
+def with_cell_unit(column: Column, head: Sequence[str]) -> Column:
+    """A header that states another unit keeps it, so that reading the column reports the conflict."""
+    unit = cells.cell_unit(head) if column.kind == NUMBER else ""
+    conflict = is_unit(column.unit) and is_unit(unit) and not same_unit(column.unit, unit)
+    return column if conflict else replace(column, cell_unit=unit)
+
+
+class WordReader:
+    def __init__(self, table: Table, wanted: Sequence[int], reading: Reading) -> None:
+        self._table, self._wanted, self.unknowns = table, set(wanted), cells.Unknowns(reading.missing)
+
+    def read(self, cell: str, j: int, decimal: str, place: str) -> tuple[float, int]:
+        """The cell's value, and its code among the column's words if those are wanted."""
+        column, words = self._table.columns[j], self._table.words[j]
+        digits, unit = cells.split_quantity(cell)
+        measured = bool(unit) and not self.unknowns.names(cell)
+        if measured and (value := cells.number(digits, decimal)) is not None:
+            if np.isnan(self.unknowns.blanked(np.array(value))):
+                return math.nan, 0
+            if j == self._table.tagged:
+                return value, words.code(unit, place)
+            if same_unit(unit, column.unit):
+                return value, 0
+        if ~j in self._wanted:
+            return math.nan, words.code(cell.strip(), place)
+        if column.kind == TEXT and (truth := cells.TRUTHS.get(cell.strip().lower())) is not None:
+            return truth, 0
+        if self.unknowns.has_word(cell) and not (measured and is_unit(unit)):
+            return math.nan, 0
+        if cells.is_number(digits) and cells.number(digits, decimal) is None:
+            raise LoopmarkError(
+                f"{place}: {cell[:40]!r} is not a number, because the file's decimal mark was taken to be "
+                f"{decimal!r}. Correct the cell, or if that mark is wrong, give --decimal."
+            )
+        raise not_a_number(place, cell, column)
+
+
+def not_a_number(place: str, cell: str, column: Column) -> LoopmarkError:
+    """--missing is advised only for a word that could stand for no value."""
+    word, unit = cells.tidy(cell), cells.split_quantity(cell)[1]
+    if unit and column.unit and not same_unit(unit, column.unit):
+        fault = f"is in {unit}, but {column.name} is in {column.unit} above it. {CONVERT}"
+    elif is_unit(unit) and not column.unit:
+        fault = f"has a unit, and the values above it have none. {CONVERT}"
+    elif is_manual(word) is not None and len(word) > 2:
+        mapping = shlex.quote(f"manual={column.name}")
+        cure = f"Give --map {mapping} if this is the mode" if column.kind == TEXT else "Correct it"
+        fault = f"is a controller's mode, not a number. {cure}, or take the signal from another column."
+    elif column.kind == TEXT:
+        fault = (
+            "is not a number, and nor are the values near it. Take the signal from another column with "
+            "--map, or if the numbers begin further down, give --missing '*'."
+        )
+    elif (
+        sum(map(str.isdigit, word)) >= sum(map(str.isalpha, word)) > 0 or word.lstrip("<>=~+- ")[:1].isdigit()
+    ):
+        fault = "is not a number. Correct it, or give --missing '*' to take every such cell as no value."
+    else:
+        flag = f"--missing {shlex.quote(word)}" if len(word) <= 40 else "--missing with that text"
+        fault = (
+            f"is not a number. Correct it, or if it stands for no value, give {flag}. With --missing '*' "
+            "every word does."
+        )
+    return LoopmarkError(f"{place}: {word[:40]!r} {fault}")
