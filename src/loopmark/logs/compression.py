@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopmark.arrays import Array, true_runs
-
-Mask = NDArray[np.bool_]
+from loopmark.logs.rounding import Mask, beyond_chance, on_a_grid, rounding_error
 
 _AROUND = 33  # real samples among which the made-up ones are counted
 _OFTEN, _LEAST = (
@@ -114,11 +113,17 @@ def _held(values: Array) -> Finding | None:
     if (spacing > 1).sum() < _LEAST:  # a coarse sensor that moves so seldom comes back to the same readings
         seldom = 1 < real.sum() == len(np.unique(values)) < 2 * _LEAST and among.all()
         return Finding(BANDED, among, False) if seldom else None
-    if not _by_a_clock(spacing):
-        sizes = np.abs(values[events] - values[events - 1])[spacing > 1]
+    sizes = np.abs(values[events] - values[events - 1])[spacing > 1]
+    if _by_a_clock(spacing):
+        if np.percentile(sizes, 90) < 1.2 * sizes.min():  # a steady ramp, one step of the sensor at a time
+            return None
+    else:
         least, usual = np.percentile(sizes, (2, 50), method="lower")
         step = np.median(np.diff(np.unique(np.append(values[events], values[events[spacing > 1] - 1]))))
         if least <= 1.6 * step and usual <= 2.5 * step:  # a coarse sensor repeats itself
+            return None
+        one_step = np.abs(np.diff(values, prepend=values[0])) < 1.5 * np.diff(np.unique(values)).min()
+        if not (among := beyond_chance(among, ~real, real & one_step)).any():
             return None
         if least > _NARROW * usual:
             return Finding(BANDED, among, False) if least > _WIDE * usual else None
@@ -126,31 +131,9 @@ def _held(values: Array) -> Finding | None:
     return Finding(HELD, among & ~real & (age <= max(_STUCK * np.median(spacing), 16)), True)
 
 
-def _rounding(values: Array) -> Array:
-    """How far each value may be from the one that was computed, by the digits that they were saved with."""
-    some, size = values[:: max(len(values) // 256, 1)], np.maximum(np.abs(values), 1e-300)
-    error = (
-        size * (6e-8 if np.array_equal(some.astype(np.float32), some) else 1e-15)
-        if size.max() < 1e38
-        else size * 1e-15
-    )
-    glance = values[:: max(len(values) // 2048, 1)]  # with few levels, many of these are alike
-    levels = np.unique(values) if len(np.unique(glance)) < len(glance) else values
-    if len(levels) < len(values) / 4 and (values[1:] != values[:-1]).sum() > 2 * len(levels):
-        error = np.maximum(error, np.percentile(np.diff(levels), 25) / 2)  # the steps of a coarse sensor
-    exponents = 10.0 ** np.floor(np.log10(np.maximum(np.abs(some), 1e-290)))
-    for scaled, unit in ((some, 1.0), (some / exponents, None)):
-        for digits in range(12):
-            if np.allclose(scaled * 10.0**digits, np.rint(scaled * 10.0**digits), rtol=1e-14, atol=1e-6):
-                own = 10.0 ** np.floor(np.log10(size)) if unit is None else unit
-                error = np.maximum(error, 0.5 * 10.0**-digits * own)
-                break
-    return error
-
-
 def _interpolated(values: Array, rows: NDArray[np.intp]) -> Finding | None:
     slopes, bends = np.diff(values), np.abs(np.diff(values, 2))
-    error = _rounding(values)
+    error = rounding_error(values)
     slack = 1.01 * (error[:-2] + 2 * error[1:-1] + error[2:])
     straight = np.pad((bends <= slack) & (rows[2:] - rows[:-2] == 2), 1)
     among, events, spacing = _among_made_up(~straight)
@@ -162,7 +145,10 @@ def _interpolated(values: Array, rows: NDArray[np.intp]) -> Finding | None:
         return None
     if _by_a_clock(spacing):
         return Finding(INTERPOLATED, among & np.append(straight[:-1], True), True)
-    return Finding(THINNED, among, False)
+    if on_a_grid(bends[bends > slack]):
+        return None
+    among = beyond_chance(among, straight, np.pad((bends > slack) & (bends <= 3.5 * slack), 1))
+    return Finding(THINNED, among, False) if among.any() else None
 
 
 class Restorer:
