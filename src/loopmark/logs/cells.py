@@ -41,9 +41,9 @@ _UNUSUAL = str.maketrans(
     {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None, "\ufeff": None}
 )
 _DATE_LIKE = re.compile(
-    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(([ T_]|, (?=\d+:)).*)?|\d{1,2}:\d\d(:\d\d)?([.,]\d+)?( ?[AP]M)?"
-    r"|((mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(\d{1,2}[- ][a-z]{3}[- ]\d{2,4}.*"
-    r"|(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)[a-z]* +\d\d?,? (\d{4},? )?\d\d?:\d\d.*)",
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(([ T_]|, (?=\d+:))[^;|\t]*)?|\d{1,2}:\d\d(:\d\d)?([.,]\d+)?( ?[AP]M)?"
+    r"|((mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(\d{1,2}[- ][a-z]{3}[- ]\d{2,4}[^;|\t]*"
+    r"|(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)[a-z]* +\d\d?,? (\d{4},? )?\d\d?:\d\d[^;|\t]*)",
     re.IGNORECASE,
 )
 _QUANTITY = re.compile(
@@ -66,6 +66,8 @@ def number(cell: str, decimal: str) -> float | None:
     text = tidy(cell).lower().removeprefix("'")
     if text in MISSING:
         return math.nan
+    if ":" in text or (text[0].isalpha() and text[0] != "i"):  # a time or a word, as most that get here are
+        return None
     if _GROUPED[decimal].fullmatch(text):
         text = re.sub(r"[, '’]" if decimal == "." else r"[. '’]", "", text)
     if decimal == "," and "." in text:
@@ -84,6 +86,7 @@ def is_number(cell: str) -> bool:
     """Under either decimal mark."""
     return (
         len(cell) < 400
+        and ":" not in cell
         and not is_missing(cell)
         and (number(cell, ".") is not None or number(cell, ",") is not None)
     )
@@ -98,12 +101,12 @@ def split_quantity(cell: str) -> tuple[str, str]:
 
     After a whole number the unit must be a known one, since 101TT or 3rd is more likely a name.
     """
-    found = _QUANTITY.fullmatch(tidy(cell)) if len(cell) < 60 else None
+    found = _QUANTITY.fullmatch(tidy(cell)) if len(cell) < 60 and ":" not in cell else None
     if (
         found
         and is_number(found[1])
         and not is_number(cell)
-        and (is_unit(found[2]) or re.search("[.,]", found[1]))
+        and (re.search("[.,]", found[1]) or is_unit(found[2]))
     ):
         return found[1], found[2]
     return cell, ""
@@ -120,12 +123,8 @@ def decimal_mark(source: str, cells: Iterable[str]) -> str:
     votes, doubtful = {".": 0, ",": 0}, ""
     for cell in cells:
         if "," in cell or "." in cell:
-            digits = (
-                cell
-                if cell[-1].isdecimal() and " " not in cell and "/" not in cell
-                else split_quantity(cell)[0]
-            )
-            fits = [mark for mark in votes if number(digits, mark) is not None]
+            fits = [mark for mark in votes if number(cell, mark) is not None]
+            fits = fits or [mark for mark in votes if number(split_quantity(cell)[0], mark) is not None]
             if len(fits) == 1:
                 votes[fits[0]] += 1
             elif fits and "," in cell:
@@ -150,6 +149,9 @@ class Unknowns:
 
     def has_word(self, cell: str) -> bool:
         return "*" in self._words or self.names(cell)
+
+    def has_number(self, value: float) -> bool:
+        return value in self._numbers
 
     def blanked(self, values: Array) -> Array:
         if not self._numbers:

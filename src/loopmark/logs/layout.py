@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from loopmark.errors import LoopmarkError
 from loopmark.logs import cells
@@ -29,14 +30,18 @@ class Layout:
     notes: tuple[str, ...] = ()
 
 
+def is_value(cell: str) -> bool:
+    return cells.is_number(cell) or cells.is_date(cell) or bool(cells.split_quantity(cell)[1])
+
+
 def count_values(row: Row) -> int:
-    return sum(
-        cells.is_number(cell) or cells.is_date(cell) or bool(cells.split_quantity(cell)[1]) for cell in row
-    )
+    return sum(map(is_value, row))
 
 
 def is_summary(row: Row, columns: Sequence[Column]) -> bool:
     """A row of totals or averages. It starts with that word where a number belongs, or else has no time."""
+    if row[0][:1].isdigit():
+        return False
     j = next((j for j, cell in enumerate(row[: len(columns)]) if cell.strip()), None)
     if j is None or not _SUMMARY.fullmatch(row[j]):
         return False
@@ -50,7 +55,7 @@ def find_layout(source: str, rows: Sequence[Row], reading: Reading) -> Layout:
     body = [(i, row) for i, row in enumerate(rows) if not is_blank(row) and not is_comment(row)]
     for _, row in body:
         check_width(source, len(row))
-    valued = [row for _, row in body if count_values(row[:50])]
+    valued = [row for _, row in body if any(map(is_value, row[:50]))]
     if not valued:
         raise LoopmarkError(f"{source} has no rows of numbers. Is it the right file, and was it saved whole?")
     typical = valued[len(valued) // 2 : -1][:100] or valued[-1:]
@@ -61,6 +66,7 @@ def find_layout(source: str, rows: Sequence[Row], reading: Reading) -> Layout:
     first = next((i for i, row in body if len(row) >= count - 1 and _is_data(row, bare)), None)
     if first is None:
         raise LoopmarkError(f"{source} has no columns of numbers. Save it as a table with one row a sample.")
+    first = _with_wordy_rows([(i, row) for i, row in body if i <= first], kinds)
     used = max(len(trimmed(row)) for row in typical)
     header, units, after, notes = find_heading(rows[:first], count, used, reading)
     if header is None and trimmed(rows[first]) == [str(j) for j in range(used)] and used > 2:
@@ -78,7 +84,7 @@ def find_layout(source: str, rows: Sequence[Row], reading: Reading) -> Layout:
         if column.kind == TEXT and j < count and reading.date_format and is_time(column.name):
             column = replace(column, kind=DATE)
         columns.append(
-            with_cell_unit(column, [row[j] for i, row in body if i >= first and j < len(row)])
+            with_cell_unit(column, [row[j] for i, row in body if i >= first and j < len(row)][:100])
             if j < count and bare[j].cell_unit
             else column
         )
@@ -108,6 +114,17 @@ def _is_data(row: Row, columns: Sequence[Column]) -> bool:
         if column.kind != TEXT and not cells.is_missing(cell)
     ]
     return 2 * sum(cells.is_number(cell) or cells.is_date(cell) for cell in present) > len(present)
+
+
+def _with_wordy_rows(rows: Sequence[tuple[int, Row]], kinds: Sequence[str]) -> int:
+    """The last of `rows` is data. So are those before it that have a time, and words for their values."""
+    j = kinds.index(DATE) if DATE in kinds else kinds.index(NUMBER)
+    for (_, above), (i, _) in reversed(list(pairwise(rows))):
+        if len(above) != len(kinds):
+            break
+        if not is_value(above[j]):
+            return i if kinds[j] == DATE or is_time(Column(above[j]).name) else rows[-1][0]
+    return rows[-1][0]
 
 
 def _is_label(cell: str) -> bool:

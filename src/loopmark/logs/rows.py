@@ -36,10 +36,12 @@ class RowParser:
                 values = self.dates[j].seconds(texts, lambda i, j=j: self.place(kept[i][0], j))  # type: ignore[misc]
             else:
                 numbers = [cells.number(text, self.layout.decimal) for text in texts]
-                values = np.array(numbers, dtype=float)
+                values, words = np.array(numbers, dtype=float), {}
                 for i in np.flatnonzero(np.isnan(values)).tolist():
                     if numbers[i] is None:
-                        values[i], codes[i] = self.word(kept[i][0], texts[i], j)
+                        if texts[i] not in words:
+                            words[texts[i]] = self.word(kept[i][0], texts[i], j)
+                        values[i], codes[i] = words[texts[i]]
                 values = self.words.unknowns.blanked(values)
             found[j], found[~j] = values, codes
         return [found[j] for j in self.wanted]

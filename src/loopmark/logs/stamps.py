@@ -62,13 +62,17 @@ def read_stamps(cells: Any, formats: Sequence[str]) -> Stamps:
     spellings = _PUNCTUATION if named_first else _WITH_NAMES + _PUNCTUATION
     for alike in (True, False):  # nearly always, every cell is spelled as the first is
         local, zones, which = _without_zones(_respelled(text, spellings, alike), alike)
-        tried = {
-            form: _parse(local, form) for form in formats if not _parse(local.head(1), form).null_count()
-        }
+        likely = [form for form in formats if len(formats) == 1 or _marks(form) <= set(local[0])]
+        tried = {form: _parse(local, form) for form in likely if not _parse(local.head(1), form).null_count()}
         if complete := {form: each.to_numpy() for form, each in tried.items() if not each.null_count()}:
             return Stamps(known, complete, None, zones, which)
     misfit = max((each.is_null().arg_max() for each in tried.values()), default=0)
     return Stamps(known, {}, int(np.flatnonzero(known)[misfit]))
+
+
+def _marks(form: str) -> set[str]:
+    """The punctuation that a cell needs to fit."""
+    return set(re.sub(r"%[-.]?\d?\w|\s", "", form))
 
 
 def _respelled(text: Any, spellings: Sequence[tuple[str, str]], alike: bool) -> Any:

@@ -14,7 +14,7 @@ from loopmark.errors import LoopmarkError
 from loopmark.logs import cells
 from loopmark.logs.exports.scope import has_colons, scope_layout
 from loopmark.logs.heading import COMMENT, Row
-from loopmark.logs.layout import Layout, count_values, find_layout, is_summary
+from loopmark.logs.layout import Layout, count_values, find_layout, is_summary, is_value
 from loopmark.logs.lines import Lines
 from loopmark.logs.regular import parse_regular
 from loopmark.logs.rows import RowParser
@@ -46,15 +46,25 @@ def find_separator(source: str, lines: Sequence[str]) -> str:
     if body and len(body[0]) > MAX_COLUMNS:
         check_width(source, max(len(split(body[0], separator)) for separator in _SEPARATORS))
 
-    def merit(separator: str) -> tuple[bool, float]:
+    def merit(separator: str) -> tuple[bool, bool, float]:
         rows = [split(line, separator) for line in body]
         count = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
         rows = [row[:60] for row in rows if len(row) == count]
         values = sum(map(count_values, rows))
         present = sum(not cells.is_missing(cell) for row in rows for cell in row)
-        return count > 1 and values > 0, round(values / max(present, 1) * len(rows) / max(len(body), 1), 1)
+        # The blanks in a date split it into values too, but leave the true separators inside a cell.
+        uncut = separator == WHITESPACE and all(any(map(_holds_cells, row)) for row in rows)
+        return (
+            count > 1 and values > 0,
+            not uncut,
+            round(values / max(present, 1) * len(rows) / max(len(body), 1), 1),
+        )
 
     return max(_SEPARATORS, key=merit)  # a tie goes to the earlier
+
+
+def _holds_cells(cell: str) -> bool:
+    return bool(re.search("[,;|]", cell)) and not is_value(cell)
 
 
 def layout_of(source: str, head: Sequence[str], separator: str, reading: Reading) -> Layout:

@@ -5,8 +5,6 @@ import shlex
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from loopmark.errors import LoopmarkError
 from loopmark.logs import cells
 from loopmark.logs.modes import is_manual
@@ -34,7 +32,7 @@ class WordReader:
         digits, unit = cells.split_quantity(cell)
         measured = bool(unit) and not self.unknowns.names(cell)
         if measured and (value := cells.number(digits, decimal)) is not None:
-            if np.isnan(self.unknowns.blanked(np.array(value))):
+            if self.unknowns.has_number(value):
                 return math.nan, 0
             if j == self._table.tagged:
                 return value, words.code(unit, place)
