@@ -1,4 +1,4 @@
-"""A small log of a heater with a row a minute, and the two ways of reading one: as a file, and as a stream."""
+"""A heater's log with a row a minute, and the two ways of reading one: as a file, and as a stream."""
 
 from functools import cache
 from pathlib import Path

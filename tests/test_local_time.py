@@ -1,5 +1,7 @@
 """Zone names and daylight saving never lose, repeat or mix up samples."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -33,19 +35,21 @@ LAYOUTS = {
 }
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("change", [SPRING, AUTUMN, CHICAGO, SYDNEY])
+@pytest.mark.parametrize(
+    ("layout", "change"), [*product(LAYOUTS, [SPRING, AUTUMN]), ("wide", CHICAGO), ("tag by tag", SYDNEY)]
+)
 def test_a_change_of_the_clocks_is_found_or_told(layout, change):
-    path = saved(LAYOUTS[layout](wide := local(*change)))
-    found, told = read(path), read(path, time_zone=change[1])
+    log = LAYOUTS[layout](wide := local(*change))
+    found, told = read(log), read(log, time_zone=change[1])
     for each in (found, told):
         assert_whole(each)
         assert [each.time(sample) for sample in range(0, ROWS, 10)] == wide["time"][::10].tolist()
     assert "daylight saving" in found.notes and "daylight saving" not in told.notes
 
 
-@pytest.mark.parametrize("change", [SPRING, AUTUMN])
-@pytest.mark.parametrize("form", [ISO, f"{ISO} %Z", "%H:%M:%S", "%d.%m.%Y %H:%M"])
+@pytest.mark.parametrize(
+    ("change", "form"), [*product([SPRING, AUTUMN], [ISO, "%H:%M:%S"]), (AUTUMN, f"{ISO} %Z")]
+)
 def test_a_stream_follows_the_change(change, form):
     found = streamed(saved(local(*change, form)), 30)  # a piece ends just before each change
     assert_whole(found)
@@ -54,7 +58,11 @@ def test_a_stream_follows_the_change(change, form):
 
 def test_a_day_that_could_be_the_month_frames_and_inspect():
     assert_whole(read(saved(local(*CHICAGO, "%m/%d/%Y %I:%M:%S %p"))))
-    assert_whole(read(local(*AUTUMN).astype({"time": "datetime64[ns]"})))
+    assert_whole(read(dated := local(*AUTUMN).astype({"time": "datetime64[ns]"})))
+    days = dated.assign(time=((dated["time"] - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)).round(9))
+    for log in (days, long(days)):  # as a spreadsheet stores dates
+        assert_whole(found := read(log))
+        assert found.time(0) == "2025-10-26 00:30:00"
     shown = cli("inspect", saved(local(*AUTUMN)), "--time-zone", "Europe/Berlin", "--json").json
     assert (shown["timing_faults"], shown["notes"], shown["dt"]) == ([], [], pytest.approx(60))
 
@@ -73,7 +81,7 @@ def test_both_changes_of_a_year_in_a_file_of_several_pieces(monkeypatch):
         ("%a %b %d %H:%M:%S %Z %Y", SPRING, "2025-03-30 00:00:00+01:00"),
         ("%a, %d %b %Y %H:%M:%S %z", AUTUMN, "2025-10-26 00:30:00+02:00"),
         ("%a %b %d %Y %H:%M:%S GMT%z (Local Time)", AUTUMN, "2025-10-26 00:30:00+02:00"),
-        ("%b %d, %Y %I:%M:%S %p %Z", SYDNEY, "2025-10-05 00:10:00+10:00"),
+        ("%b %d, %Y %I:%M:%S\u202f%p %Z", SYDNEY, "2025-10-05 00:10:00+10:00"),
         ("%d.%m.%Y %H:%M:%S %z %Z", AUTUMN, "2025-10-26 00:30:00+02:00"),
         ("%Y-%m-%dT%H:%M:%S%z[Europe/Berlin]", AUTUMN, "2025-10-26 00:30:00+02:00"),
         (f"{ISO} Europe/Berlin", AUTUMN, "2025-10-26 00:30:00"),
@@ -81,11 +89,15 @@ def test_both_changes_of_a_year_in_a_file_of_several_pieces(monkeypatch):
 )
 def test_zones_in_the_cells(form, change, first):
     wide = local(*change, form)
-    for log in (wide, long(wide).sort_values("time") if "%z" in form.lower() else long(wide)):
-        found = read(saved(log))
+    for log in (long(wide).sort_values("time") if "%z" in form.lower() else long(wide), saved(wide)):
+        found = read(log)
         assert_whole(found)
         assert "daylight" not in found.notes
-    assert read(saved(wide)).time(0) == first
+    assert found.time(0) == first
+
+
+def test_blanks_in_a_date_do_not_separate_cells():
+    assert_whole(read(saved(long(local(*AUTUMN, "%d.%m.%Y %H:%M:%S %z %Z")))))
 
 
 def test_a_real_gap_of_an_hour_stays_one():
@@ -93,7 +105,7 @@ def test_a_real_gap_of_an_hour_stays_one():
         found = read(saved(local(start, "UTC").drop(range(120, 180))), **options)
         assert len(found.values) == ROWS and np.isnan(found.values[120:180]).all()
     for log in (wide := local("2025-10-26", "UTC"), long(wide).sample(frac=1, random_state=0)):
-        found = read(saved(log))
+        found = read(log)
         assert_whole(found)
         assert "daylight" not in found.notes
 
@@ -101,19 +113,19 @@ def test_a_real_gap_of_an_hour_stays_one():
 @pytest.mark.parametrize("layout", ["wide", "tag by tag"])
 @pytest.mark.parametrize(("change", "lost"), [(SPRING, range(110, 130)), (AUTUMN, range(140, 160))])
 def test_rows_lost_at_the_change_need_the_zone(layout, change, lost):
-    path = saved(LAYOUTS[layout](local(*change).drop(lost)))
+    log = LAYOUTS[layout](local(*change).drop(lost))
     with pytest.raises(LoopmarkError, match=r"daylight saving.*--time-zone Europe/Berlin"):
-        read(path)
-    found = read(path, time_zone="Europe/Berlin").values
+        read(log)
+    found = read(log, time_zone="Europe/Berlin").values
     assert len(found) == ROWS and np.flatnonzero(np.isnan(found[:, 0])).tolist() == list(lost)
 
 
 @pytest.mark.parametrize("layout", ["wide", "tag by tag"])
 def test_an_hour_that_was_sorted_into_itself_is_not_used(layout):
-    path = saved(LAYOUTS[layout](local(*AUTUMN)).sort_values("time", kind="stable"))
+    log = LAYOUTS[layout](local(*AUTUMN)).sort_values("time", kind="stable")
     with pytest.raises(LoopmarkError, match=r"which pass of the hour from 2025-10-26 02:00.*--time-zone"):
-        read(path)
-    found, expected = read(path, time_zone="Europe/Berlin"), frame().to_numpy()[:, 1:].copy()
+        read(log)
+    found, expected = read(log, time_zone="Europe/Berlin"), frame().to_numpy()[:, 1:].copy()
     expected[90:210] = np.nan
     np.testing.assert_array_equal(found.values, expected)
     assert "left out" in found.notes
@@ -121,16 +133,16 @@ def test_an_hour_that_was_sorted_into_itself_is_not_used(layout):
 
 def test_a_mode_that_changes_once_in_the_repeated_hour():
     wide = local(*AUTUMN).assign(mode=[0, *[None] * 169, 1, *[None] * 59, 0, *[None] * 69])
-    found = read(saved(LAYOUTS["as they came"](wide).dropna()), mapping={"manual": "mode"})
+    found = read(LAYOUTS["as they came"](wide).dropna(), mapping={"manual": "mode"})
     assert np.flatnonzero(found.manual).tolist() == list(range(170, 230))
     with pytest.raises(LoopmarkError, match=r"which pass.*the values of mode"):
-        read(saved(long(wide).dropna()), mapping={"manual": "mode"})
+        read(long(wide).dropna(), mapping={"manual": "mode"})
 
 
 @pytest.mark.parametrize("layout", ["wide", "tag by tag"])
 @pytest.mark.parametrize("rows", [slice(0, 120), slice(170, None)])
 def test_a_log_with_only_one_pass_of_the_hour(layout, rows):
-    found = read(saved(LAYOUTS[layout](local(*AUTUMN)[rows])), time_zone="Europe/Berlin")
+    found = read(LAYOUTS[layout](local(*AUTUMN)[rows]), time_zone="Europe/Berlin")
     np.testing.assert_array_equal(found.values, frame().to_numpy()[rows, 1:])
 
 

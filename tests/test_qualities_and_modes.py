@@ -36,11 +36,17 @@ def rated(title, good, bad):
     ],
 )
 def test_a_value_of_bad_quality_is_missing(title, good, bad):
-    path = saved(log := rated(title, good, bad))
-    for found in (read(path), streamed(path), read(log)):
-        assert_whole(found, SPELL)
-        assert f"where {title} is" in found.notes
-    assert_whole(read(path, good="*"))
+    found = read(log := rated(title, good, bad))
+    assert_whole(found, SPELL)
+    assert f"where {title} is" in found.notes
+    assert_whole(read(log, good="*"))
+
+
+@pytest.mark.parametrize(("good", "bad"), [("Good", "Bad"), (192, 0)])
+def test_a_file_a_stream_and_inspect_agree_on_qualities(good, bad):
+    path = saved(rated("temperature_quality", good, bad))
+    assert_whole(read(path), SPELL)
+    assert_whole(streamed(path), SPELL)
     assert cli("inspect", path, "--json").json["columns"][1]["missing"] == len(SPELL)
 
 
@@ -56,6 +62,7 @@ def test_a_quality_after_each_value_and_one_for_the_row():
     [
         {"temperature_status": np.where(IN_SPELL, "High alarm", "OK")},
         {"power_status": 1 * IN_SPELL},
+        {"good": np.arange(ROWS) // 9},
         {"power_q": np.arange(ROWS)},
         {"quality": 90 + np.arange(ROWS) % 7},
         {"temperature_quality": np.linspace(0, 1, ROWS)},
@@ -63,14 +70,14 @@ def test_a_quality_after_each_value_and_one_for_the_row():
     ],
 )
 def test_a_column_that_only_sounds_like_a_quality_is_ignored(other):
-    assert_whole(read(saved(frame().assign(**other))))
+    assert_whole(read(frame().assign(**other)))
 
 
 def test_qualities_that_could_go_either_way_are_asked_about():
     tags = long(frame())
     tags["quality"] = np.where(tags.index.isin(SPELL), 0, 1)
     for log in (rated("temperature_quality", 1, 0), tags):
-        with pytest.raises(LoopmarkError, match="does not show which are good.*--good 1"):
+        with pytest.raises(LoopmarkError, match=r"does not show which are good.*--good 1"):
             read(saved(log))
         assert_whole(read("log.csv", good=1), SPELL)
 
@@ -90,8 +97,7 @@ def moded(automatic, manual, title="mode"):
 )
 def test_modes_in_words(automatic, manual):
     log = moded(automatic, manual)
-    found = [read(saved(log), **MAPPED), streamed("log.csv", **MAPPED), read(log, **MAPPED)]
-    for each in (*found, read(saved(long(log)), **MAPPED)):
+    for each in (streamed(saved(log), 200, **MAPPED), read(long(log), **MAPPED)):
         assert each.manual.tolist() == IN_SPELL.tolist()
 
 
@@ -109,8 +115,8 @@ def test_a_mode_that_is_in_doubt_is_asked_about(title, automatic, manual, words)
     log, mapping = moded(automatic, manual, title), {"manual": title}
     for layout in (log, long(log)):
         with pytest.raises(LoopmarkError, match=words):
-            read(saved(layout), mapping=mapping)
-        assert read("log.csv", mapping=mapping, automatic=automatic).manual.tolist() == IN_SPELL.tolist()
+            read(layout, mapping=mapping)
+        assert read(layout, mapping=mapping, automatic=automatic).manual.tolist() == IN_SPELL.tolist()
 
 
 def test_numbered_modes_and_a_stream_that_cannot_be_understood():

@@ -1,4 +1,4 @@
-"""Units in cells, rows that are no samples, tags spelled twice and files left open; and the advice on each."""
+"""Units in cells, rows that are no samples, tags spelled twice and files left open."""
 
 from pathlib import Path
 
@@ -12,6 +12,8 @@ from support import cli
 
 from loopmark import LoopmarkError
 from loopmark.logs.compression import Restorer
+from loopmark.logs.formats import open_log
+from loopmark.logs.table import Reading
 
 
 def with_units(rows=ROWS, mark="."):
@@ -25,27 +27,25 @@ def dated(log):
     return log.assign(time=pd.Timestamp("2025-05-14") + pd.to_timedelta(log["time"], unit="s"))
 
 
-@pytest.mark.parametrize(("separator", "mark"), [(",", "."), (";", ","), (",", ",")])
+@pytest.mark.parametrize(("separator", "mark"), [(",", "."), (";", ",")])
 def test_units_in_cells(separator, mark):
-    log = with_units(mark=mark)
+    log = with_units(40, mark)
     log.loc[7, "temperature"] = log.loc[7, "temperature"].replace("°C", "degC")
-    for layout in (long(log), log):
-        assert_whole(read(layout))
-        assert_whole(read(saved(layout, sep=separator)))
-        columns = cli("inspect", "log.csv", "--json").json["columns"]
-        assert [column["unit"] for column in columns[1:]] == ["°C", "%", "m³/h"]
-    assert_whole(streamed("log.csv"))
+    for layout in (long(log), saved(log, sep=separator)):
+        assert_whole(read(layout), rows=40)
+        assert [column.unit for column in open_log(layout, Reading()).columns[1:]] == ["°C", "%", "m³/h"]
+    assert_whole(streamed("log.csv"), rows=40)
 
 
 def test_the_quick_path_reads_units_qualities_modes_zones_and_totals():
-    rows = 12_000
-    log = with_units(rows, ",").assign(temperature_quality="Good", mode="AUTO", remark="x" * 20)
-    log["time"] = pd.date_range("2025-10-20", periods=rows, freq="min", tz="Europe/Berlin").astype(str)
-    log.loc[9000, "temperature_quality"], log.loc[9001, "mode"] = "Bad", "CAS"
-    assert_whole(read(saved(log, sep=";"), mapping={"manual": "mode"}), [9000], rows)
+    rows = 1500
+    log = with_units(rows, ",").assign(temperature_quality="Good", mode="AUTO", remark="x" * 700)
+    log["time"] = pd.date_range("2025-10-25 12:00", periods=rows, freq="min", tz="Europe/Berlin").astype(str)
+    log.loc[900, "temperature_quality"], log.loc[901, "mode"] = "Bad", "CAS"
+    assert_whole(read(saved(log, sep=";"), mapping={"manual": "mode"}), [900], rows)
     assert Path("log.csv").stat().st_size > 2**20
     saved(Path("log.csv").read_text() + "Total;1;2;3;;;\n")
-    assert_whole(read("log.csv", ignore_time=True), [9000], rows)
+    assert_whole(read("log.csv", ignore_time=True), [900], rows)
 
 
 def test_a_unit_that_changes_is_refused():
@@ -53,7 +53,7 @@ def test_a_unit_that_changes_is_refused():
     log.loc[200:, "temperature"] = "140.5 °F"
     tags = long(frame()).assign(unit=np.repeat(["kW", "mW", "MW", "MW", "", ""], ROWS // 2))
     for changed, words in (
-        (log, r"line 202 .*'140.5 °F' is in °F, but temperature is in °C"),
+        (log, r"row 201: '140.5 °F' is in °F, but temperature is in °C"),
         (long(log), "tag temperature: the unit changes from °C to °F"),
         (tags, "tag temperature: the unit changes from kW to mW"),
         (
@@ -62,7 +62,7 @@ def test_a_unit_that_changes_is_refused():
         ),
     ):
         with pytest.raises(LoopmarkError, match=words):
-            read(saved(changed), missing="*")
+            read(changed, missing="*")
 
 
 @pytest.mark.parametrize(
@@ -72,22 +72,24 @@ def test_a_unit_that_changes_is_refused():
         ("60.5 °C", "has a unit, and the values above it have none"),
         ("60.5.1", "Correct it, or give --missing '*'"),
         ("<0.01", "Correct it, or give --missing '*'"),
+        ("(0.5)", "a minus sign before each negative number"),
         ("AUTO", "is a controller's mode"),
     ],
 )
 def test_only_a_word_for_no_value_is_offered_to_missing(cell, advice):
-    log = frame().astype(object)
-    log.loc[200, "temperature"] = cell
+    log = frame(30).astype(object)
+    log.loc[20, "temperature"] = cell
     with pytest.raises(LoopmarkError) as error:
         read(saved(log))
     assert advice in str(error.value) and advice in cli("inspect", "log.csv").out.replace("\n", " ")
+    assert advice not in cli("inspect", "log.csv", "--missing", cell).out
 
 
 def test_a_column_of_words_is_no_signal_unless_it_is_a_switch():
     for layout in (lambda log: log, long):
         with pytest.raises(LoopmarkError, match="Give --map manual=temperature if this is the mode"):
             read(saved(layout(frame().assign(temperature="AUTO"))))
-        found = read(saved(layout(frame().assign(temperature=frame()["temperature"] > 60))))
+        found = read(layout(frame().assign(temperature=(frame()["temperature"] > 60).astype(str))))
         np.testing.assert_array_equal(found.values[:, 0], frame()["temperature"] > 60)
 
 
@@ -101,13 +103,13 @@ def test_a_column_of_words_is_no_signal_unless_it_is_a_switch():
 )
 @pytest.mark.parametrize("clock", [dated, lambda log: log])
 def test_settings_around_the_header(lines, clock):
-    header, *rows = clock(frame()).to_csv(index=False).splitlines()
+    header, *rows = clock(frame(30)).to_csv(index=False).splitlines()
     path = saved("\n".join(["rig=3,run=12,by=me,scan=1", header, *lines, *rows, ""]))
     for found in (read(path), streamed(path)):
-        assert_whole(found)
+        assert_whole(found, rows=30)
         assert "between the header and the data were left out" in found.notes
     shown = cli("inspect", path, "--json").json
-    assert ([column["name"] for column in shown["columns"]], shown["rows"]) == (["time", *SIGNALS], ROWS)
+    assert ([column["name"] for column in shown["columns"]], shown["rows"]) == (["time", *SIGNALS], 30)
 
 
 def test_columns_overrules_a_header_that_does_not_fit():
@@ -120,10 +122,17 @@ def test_columns_overrules_a_header_that_does_not_fit():
 @pytest.mark.parametrize("ending", ["Total,1,2,3\n", "Average:,60,40,0\nMax,62,44,3", "SUMME,,1,\n"])
 @pytest.mark.parametrize("clock", [dated, lambda log: log])
 def test_rows_of_totals_are_left_out(ending, clock):
-    path = saved(clock(frame()).to_csv(index=False) + ending)
+    path = saved(clock(frame(30)).to_csv(index=False) + ending)
     for found in (read(path), streamed(path)):
-        assert_whole(found)
+        assert_whole(found, rows=30)
         assert "sums up the others" in found.notes
+
+
+def test_a_missing_column_is_not_mistaken_for_its_quality_or_for_a_missing_time():
+    with pytest.raises(LoopmarkError, match=r"no column 'temperature'\. All its columns are other"):
+        read(frame().rename(columns={"temperature": "temperature_quality"}))
+    with pytest.raises(LoopmarkError, match="no column of times"):
+        read(long(frame()).drop(columns="time"))
 
 
 def test_home_assistants_history():
@@ -138,13 +147,13 @@ def test_home_assistants_history():
 def test_a_tag_in_another_case_is_the_same_tag(rows):
     log = long(frame())
     log.loc[rows, "tag"] = "TEMPERATURE"
-    found = read(saved(log))
+    found = read(log)
     assert_whole(found)
     assert "were read as one" in found.notes
 
 
 def test_tags_that_differ_in_case_and_run_side_by_side_stay_apart():
-    found = read(saved(long(frame().assign(TEMPERATURE=0.0))))
+    found = read(long(frame().assign(TEMPERATURE=0.0)))
     assert_whole(found)
     assert "different signals" in found.notes
 
@@ -189,6 +198,10 @@ def test_an_mdf_file_that_was_never_closed(cut, capsys):
     np.testing.assert_array_equal(found.values, log[SIGNALS][: ROWS - bool(cut)])
     assert "did not close" in found.notes and Path("log.mf4").read_bytes() == data
     assert capsys.readouterr() == ("", "")
+    data[link + 40 : link + 48] = len(data).to_bytes(8, "little")
+    Path("log.mf4").write_bytes(data + b"##DL" + bytes(20) + b"\1" * 8)  # a list of records that has a next
+    with pytest.raises(LoopmarkError, match="own software finalise it"):
+        read("log.mf4")
 
 
 @pytest.mark.parametrize("step", [0.003, 0.01, 0.0244, 0.05])

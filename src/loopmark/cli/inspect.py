@@ -17,6 +17,7 @@ def inspect(
     ] = None,
     columns: options.Columns = None,
     mapping: options.Map = None,
+    ignore_time: options.IgnoreTime = False,
     decimal: options.Decimal = None,
     date_format: options.DateFormat = None,
     time_zone: options.TimeZone = None,
@@ -55,7 +56,13 @@ def inspect(
         signals = dict(zip(chosen.signals, names, strict=False))
     elif MANUAL in places:
         table.mode = place(table, MANUAL, places)
-    found = inspect_table(table, places.get("time"), plant.dt if plant else None, list(signals))
+    found = inspect_table(
+        table,
+        places.get("time"),
+        plant.dt if plant and not ignore_time else None,
+        list(signals),
+        missing or (),
+    )
     for index, name in signals.items():
         found["columns"][index]["signal"] = name
     if as_json:

@@ -13,6 +13,25 @@ from loopmark.logs.zones import Offsets
 
 ISO_DAY = "%Y-%m-%d"
 UNIX_SECONDS = (9e8, 42e8)  # a count of seconds in this range is a date in this century
+SPREADSHEET_ORIGIN = -25569 * 86400 * 10**9  # 30 December 1899, from which spreadsheets count days
+_PERIODS = np.array([1, 1.2, 1.5, 1.8, 2, 2.5, 3, 3.6, 5, 6, 9, 10])  # usual ones, times a power of ten
+
+
+def are_day_numbers(times: Array) -> bool:
+    """As a spreadsheet stores dates. Seconds since midnight are as large, but have a round step."""
+    known = times[np.isfinite(times)][:1000]
+    if (
+        not len(known)
+        or known.min() < 32874
+        or known.max() > 58441
+        or len(steps := np.diff(np.unique(known))) < 4
+    ):
+        return False
+    step = steps[steps < 1.5 * np.median(steps)].mean()
+    as_days, as_seconds = (
+        np.abs(10 ** (np.log10(each) % 1) / _PERIODS - 1).min() < 0.01 for each in (86400 * step, step)
+    )
+    return bool(step < 0.05 and as_days and not as_seconds)
 
 
 def nanoseconds(moment: np.datetime64) -> int:

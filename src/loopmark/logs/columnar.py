@@ -15,7 +15,7 @@ from loopmark.logs.calendar import nanoseconds
 from loopmark.logs.dates import Dates
 from loopmark.logs.forked import polars_may_hang
 from loopmark.logs.table import CHUNK_ROWS, DATE, NUMBER, TEXT, Column, Reading, Table, check_width
-from loopmark.logs.words import WordReader, with_cell_unit
+from loopmark.logs.words import WordReader, with_cell_unit, with_given_dates
 from loopmark.model.labels import unmasked
 
 
@@ -55,7 +55,7 @@ class Converter:
         def place(row: int) -> str:
             return f"{self._where(j)}, row {self._row + row + 1}"
 
-        if _kind(values) == DATE:
+        if DATE in (self._table.columns[j].kind, _kind(values)):
             return self._dates[j].seconds(
                 ["" if cells.is_missing(text) or text == "NaT" else text for text in texts], place
             )
@@ -81,8 +81,8 @@ def _kind(values: Any) -> str:
     return NUMBER if not head or any(numeric) else TEXT
 
 
-def _column(title: str, values: Any) -> Column:
-    column = Column(title, _kind(values))
+def _column(title: str, values: Any, reading: Reading) -> Column:
+    column = with_given_dates(Column(title, _kind(values)), reading)
     if column.kind != NUMBER or values.dtype.kind in "biuf":
         return column
     return with_cell_unit(column, [str(value) for value in values[:100].tolist()])
@@ -109,7 +109,7 @@ def from_arrays(
 
     table = Table(
         source,
-        [replace(_column(title, values), length=len(values)) for title, values in named],
+        [replace(_column(title, values, reading), length=len(values)) for title, values in named],
         read,
         has_header,
         {"format": kind},
@@ -172,7 +172,7 @@ def open_parquet(path: Path, reading: Reading) -> Table:
         for batch in batches(list(dict.fromkeys(titles[j] for j in convert.columns)), CHUNK_ROWS):
             yield convert({j: _to_numpy(batch.column(titles[j])) for j in convert.columns})
 
-    columns = [_column(title, _to_numpy(head.column(j))) for j, title in enumerate(titles)]
+    columns = [_column(title, _to_numpy(head.column(j)), reading) for j, title in enumerate(titles)]
     table = Table(str(path), columns, read, True, {"format": "Parquet"})
     table.calendar.zone = "Z" * any(getattr(each, "tz", None) for each in head.schema.types)
     return table

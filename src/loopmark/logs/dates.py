@@ -34,7 +34,10 @@ class Dates:
         elif given := self._reading.date_format:
             fault = f"does not fit the date format {given!r}. Correct --date-format"
         else:
-            fault = "is not in a known date format. Describe it, as in --date-format '%d/%m/%Y %H:%M:%S'"
+            fault = (
+                "is not in a known date format. Describe it, as in --date-format '%d/%m/%Y %H:%M:%S', or "
+                "give --ignore-time if each row is the next sample"
+            )
         raise LoopmarkError(f"{place(stamps.misfit)}: {cell!r} {fault}.")
 
     def from_stamps(self, stamps: Stamps) -> Array:

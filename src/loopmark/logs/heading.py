@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from loopmark.errors import LoopmarkError
+from loopmark.logs import cells
 from loopmark.logs.names import is_time, is_unit, matches
 from loopmark.logs.table import Column, Reading
 
@@ -73,7 +74,9 @@ def _merit(row: Row, wide_enough: bool, reading: Reading) -> tuple[int, ...]:
     columns = [Column(cell) for cell in row]
     found = sum(bool(matches(columns, name)) for name in reading.expected[:20] if not name.isdecimal())
     timed = any(is_time(column.name) for column in columns)
-    return found, not _are_units(row), not _are_settings(row), wide_enough, timed, len(set(row)) == len(row)
+    worded = not any(map(cells.is_number, row[:50]))  # unlike a first row of data that is broken
+    named = not _are_units(row), not _are_settings(row)
+    return found, *named, wide_enough, timed, worded, len(set(row)) == len(row)
 
 
 def _too_few_names(index: int, names: int, used: int) -> LoopmarkError:

@@ -8,6 +8,7 @@ import numpy as np
 
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
+from loopmark.logs.cells import Unknowns
 from loopmark.logs.clocks.timing import Clock, falls, usual_step
 from loopmark.logs.names import find, time_unit
 from loopmark.logs.selection import time_column
@@ -56,7 +57,11 @@ class _Copies:
 
 
 def inspect_table(
-    table: Table, time: str | None = None, dt: float | None = None, used: Sequence[int] = ()
+    table: Table,
+    time: str | None = None,
+    dt: float | None = None,
+    used: Sequence[int] = (),
+    missing: Sequence[str] = (),
 ) -> dict[str, Any]:
     """A word among the numbers of a column is an error only if that is `used`."""
     numeric = [
@@ -90,11 +95,14 @@ def inspect_table(
         period = clock.period if clock else None
         if clock and clock.unit is None and clock.step:
             table.note("The time column states no unit; dt assumes seconds.")
+    unknowns = Unknowns(missing)
     for j, words in table.words.items():
         column, understood = table.columns[j], {table.mode, *(each.quality for each in table.columns)}
-        if words.codes and column.kind != TEXT and j not in understood:
-            word, place = next(iter(words.places.items()))
-            table.note(f"{not_a_number(place, word, column)} That matters only if the column is used.")
+        word = next((word for word in words.places if not unknowns.has_word(word)), None)
+        if word and column.kind != TEXT and j not in understood:
+            table.note(
+                f"{not_a_number(words.places[word], word, column)} That matters only if the column is used."
+            )
     return {
         "log": table.source,
         **{key.replace(" ", "_"): value for key, value in table.details.items()},

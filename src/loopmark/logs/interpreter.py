@@ -1,14 +1,15 @@
 """What a table's columns mean beyond their cells: qualities, the loop's mode, and daylight saving."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from loopmark.arrays import Array
+from loopmark.logs.calendar import SPREADSHEET_ORIGIN, are_day_numbers
 from loopmark.logs.clocks.daylight import Daylight
-from loopmark.logs.clocks.local_time import LocalColumns
+from loopmark.logs.clocks.local_time import LocalColumns, Mask
 from loopmark.logs.modes import Modes
-from loopmark.logs.names import find_time
+from loopmark.logs.names import find_time, time_unit
 from loopmark.logs.quality import Rating, with_qualities
 from loopmark.logs.table import DATE, Reading, Stream, Table
 
@@ -26,7 +27,10 @@ class Interpreter:
         self.needed = list(dict.fromkeys([*wanted, *worded, *(~j for j in worded)]))
         dated, own = [j for j in columns if columns[j].kind == DATE], {each.clock for each in table.columns}
         self._clocks = dated if len(dated) < 2 else [j for j in dated if j in own or j == find_time(table)]
-        self._local = LocalColumns(Daylight(table, reading))
+        self._local, self._begun = LocalColumns(Daylight(table, reading)), False
+        time = None if dated or own != {None} else find_time(table)
+        # The time column while it may hold a spreadsheet's day numbers, which are local times too.
+        self._days = time if time in columns and time_unit(columns[time]) in (None, 86400) else None
 
     def __call__(self, chunk: Sequence[Array]) -> Sequence[Array]:
         found = dict(zip(self.needed, chunk, strict=True))
@@ -35,11 +39,22 @@ class Interpreter:
         rejected = {q: rating.rejects(found[q], found[~q]) for q, rating in self._ratings.items()}
         for j, q in self._rated.items():
             found[j] = np.where(rejected[q], np.nan, found[j])
-        times, unplaced = self._local.place({j: found[j] for j in self._clocks})
+        times, unplaced = self._place(found)
         found |= times
         if unplaced is not None and len(times) == 1:
             return [found[j][~unplaced] for j in self.wanted]
         return [found[j] for j in self.wanted]
+
+    def _place(self, found: Mapping[int, Array]) -> tuple[dict[int, Array], Mask | None]:
+        j = self._days
+        if j is not None and not self._begun and len(found[j]):
+            self._begun, j = True, j if are_day_numbers(found[j]) else None
+            self._days = j
+        if j is None or not self._begun:
+            return self._local.place({j: found[j] for j in self._clocks})
+        self._table.calendar.origin, seconds = SPREADSHEET_ORIGIN, (86400 * found[j]).round(3)
+        times, unplaced = self._local.place({j: seconds})
+        return {j: found[j] + (times[j] - seconds) / 86400}, unplaced
 
     def check_modes(self, read: Callable[[Sequence[int]], Iterator[Sequence[Array]]]) -> None:
         """In a live log, a mode that is not understood would make every line a malformed one."""

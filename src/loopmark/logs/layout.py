@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 from loopmark.errors import LoopmarkError
@@ -11,7 +11,7 @@ from loopmark.logs import cells
 from loopmark.logs.heading import Row, find_heading, is_blank, is_comment, trimmed
 from loopmark.logs.names import is_time
 from loopmark.logs.table import DATE, NUMBER, TEXT, Column, Reading, check_width, listed
-from loopmark.logs.words import with_cell_unit
+from loopmark.logs.words import with_cell_unit, with_given_dates
 
 _SUMMARY = re.compile(
     r"(?i)\s*((grand |sub-?)?totals?|sum|summe|gesamt|average|avg|mean|median|mittelwert"
@@ -81,8 +81,7 @@ def find_layout(source: str, rows: Sequence[Row], reading: Reading) -> Layout:
     for j, title in enumerate(header or [""] * used):
         unit = units[j].strip(" []()") if j < len(units) else ""
         column = Column(cells.tidy(title) or str(j + 1), kinds[j] if j < count else TEXT, unit)
-        if column.kind == TEXT and j < count and reading.date_format and is_time(column.name):
-            column = replace(column, kind=DATE)
+        column = with_given_dates(column, reading)
         columns.append(
             with_cell_unit(column, [row[j] for i, row in body if i >= first and j < len(row)][:100])
             if j < count and bare[j].cell_unit

@@ -44,7 +44,7 @@ def bad_qualities(title: str, counts: Mapping[str, int], given: Sequence[str]) -
     codes = {each: code for each in counts if (code := _code(each)) is not None}
     if re.fullmatch(_ONE_IS_BAD, title):
         return {each for each in counts if codes.get(each) != 0 and not _FALSE.fullmatch(each)}
-    bad = {each for each in counts if each not in codes and not _GOOD.fullmatch(each)}
+    bad = {each for each in counts if each not in codes and not _GOOD.fullmatch(plain(each))}
     if len(counts) == 1 and not any(_BAD.fullmatch(each) or _FALSE.fullmatch(each) for each in bad):
         bad = set()
     if any(map(_is_good_in_opc_da, codes.values())):
@@ -97,6 +97,11 @@ def with_qualities(table: Table, reading: Reading) -> Table:
     return table
 
 
+def names_a_quality(title: str) -> bool:
+    found = _split(_words(title))
+    return found is not None and _is_sure(*found)
+
+
 def _words(title: str) -> str:
     return re.sub(r"[\W_]+", "_", plain(re.sub(r"(?<=[a-z\d])(?=[A-Z][a-z])", "_", title))).strip("_")
 
@@ -124,19 +129,21 @@ class Rating:
         self._title = table.columns[column].title
         stem, self._word = _split(_words(self._title)) or ("", "")
         self._sure = _is_sure(stem, self._word) or bool(reading.good and re.fullmatch(_QUALITY, self._word))
+        self._binary = bool(re.fullmatch("good|bad", self._word))  # or else it may count a line's products
         self._counts: Counter[str] = Counter()
         self._bad: set[str] = set()
         self._measured = False  # the column has turned out to be no quality
 
     def rejects(self, numbers: Array, codes: Array) -> NDArray[np.bool_]:
-        self._measured |= len(self._counts) > _MOST or bool((numbers > np.floor(numbers)).any())
+        self._measured |= bool((numbers > np.floor(numbers)).any() or (self._binary and (numbers > 1).any()))
         if self._measured:
             return np.zeros(len(numbers), dtype=bool)
         seen: dict[str, int] = {}
         places = self._table.words[self._column].labels(numbers, codes, seen).astype(int)
         passed = self._counts.keys() - self._bad
         self._counts.update(dict(zip(seen, np.bincount(places + 1)[1:].tolist(), strict=False)))
-        bad = self._judged()
+        self._measured = len(self._counts) > _MOST
+        bad = set() if self._measured else self._judged()
         if bad is None or bad & passed:
             where = f"{self._table.source}, column {self._title}"
             self._table.refuse(undecided(where, self._counts), self._reading)

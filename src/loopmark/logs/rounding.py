@@ -34,7 +34,7 @@ def rounding_error(values: Array) -> Array:
 
 
 def on_a_grid(sizes: Array) -> bool:
-    """Whether the smaller of these are all multiples of one step, as the changes of a converter's reading are."""
+    """Whether the smaller of these are all multiples of one step, as a converter's changes are."""
     step = np.median(sizes[sizes < 1.5 * sizes.min()])
     multiples = sizes[sizes < 6.5 * step] / step
     return len(multiples) > len(sizes) / 2 and bool(

@@ -9,7 +9,9 @@ import numpy as np
 
 from loopmark.errors import LoopmarkError, suggest
 from loopmark.logs.clocks.timing import falls, usual_step
+from loopmark.logs.exports.long_layout import lacks_only_a_time
 from loopmark.logs.names import find, find_time, is_loose_match, is_time
+from loopmark.logs.quality import names_a_quality
 from loopmark.logs.table import TEXT, Table
 
 TIME, MANUAL = "time", "manual"
@@ -53,9 +55,14 @@ def select(
     found = {name: index for name in needed + optional if (index := place(table, name, places)) is not None}
     taken = list(found.values())
     for name in needed if some_marked or not found.keys() & optional else needed + optional:
+        if name not in found and lacks_only_a_time(table):
+            raise LoopmarkError(
+                f"{table.source} has tags and values, but no column of times to match them by. Export it "
+                "with its time stamps, or if it has them, give that column the name time with --columns."
+            )
         if name not in found:
             raise LoopmarkError(
-                f"{table.source} has no column {name!r}. {_offer(table, name, taken)} "
+                f"{table.source} has no column {name!r}. {_offer(table, name, taken, unmapped=True)} "
                 f"--map {shlex.quote(f'{name}=COLUMN')} names another."
             )
     for name in needed:
@@ -118,12 +125,14 @@ def time_column(table: Table, taken: Sequence[int] = ()) -> int | None:
     return found
 
 
-def _offer(table: Table, name: str, taken: Sequence[int] = ()) -> str:
+def _offer(table: Table, name: str, taken: Sequence[int] = (), unmapped: bool = False) -> str:
     for variable, why in table.left_out.items():
         if name in re.split(r"[./]", variable) or "object" in why:
             cure = "Have Simulink save a Structure With Time." if "object" in why else "Save it as a vector."
             return f"Its variable {variable} cannot be read: {why}. {cure}"
     free = [column.title for i, column in enumerate(table.columns) if i not in taken]
+    if unmapped:
+        free = [title for title in free if not is_time(title) and not names_a_quality(title)]
     return suggest(name, free) if free else "All its columns are other signals."
 
 

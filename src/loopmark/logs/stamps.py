@@ -58,6 +58,8 @@ def read_stamps(cells: Any, formats: Sequence[str]) -> Stamps:
     if not known.any():
         return Stamps(known, {})
     text = text.drop_nulls()
+    if text.str.len_bytes().sum() != text.str.len_chars().sum():
+        text = text.str.replace_all(r"\s", " ")  # such as the narrow blank before AM
     named_first = any(re.match("%[aAbB]", form) for form in formats)  # as only a user's format is
     spellings = _PUNCTUATION if named_first else _WITH_NAMES + _PUNCTUATION
     for alike in (True, False):  # nearly always, every cell is spelled as the first is

@@ -81,14 +81,15 @@ class Words:
 
     def labels(self, numbers: Array, codes: Array, known: dict[str, int]) -> Array:
         """The place in `known`, which grows, of each cell's word or number. An empty cell is -1."""
-        places, spelled = np.full(len(codes), -1.0), list(self.codes)
-        for rows, keys, spell in (
-            (codes > 0, codes, lambda code: spelled[int(code) - 1]),
-            (~np.isnan(numbers), numbers, lambda number: f"{number:.15g}"),
-        ):
-            distinct, which = np.unique(keys[rows], return_inverse=True)
-            found = [known.setdefault(spell(key), len(known)) for key in distinct.tolist()]
-            places[rows] = np.array(found)[which]
+        spelled, rows, whole = list(self.codes), ~np.isnan(numbers), codes.astype(int)
+        by_code = np.full(len(spelled) + 1, -1.0)
+        for code in np.flatnonzero(np.bincount(whole)[1:]).tolist():
+            by_code[code + 1] = known.setdefault(spelled[code], len(known))
+        places = by_code[whole]
+        distinct, which = np.unique(numbers[rows], return_inverse=True)
+        places[rows] = np.array([known.setdefault(f"{each:.15g}", len(known)) for each in distinct.tolist()])[
+            which
+        ]
         return places
 
 

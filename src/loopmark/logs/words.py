@@ -1,6 +1,7 @@
 """Cells that are not plain numbers: a number with its unit, a word for no value, or a fault to explain."""
 
 import math
+import re
 import shlex
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,8 +9,8 @@ from dataclasses import replace
 from loopmark.errors import LoopmarkError
 from loopmark.logs import cells
 from loopmark.logs.modes import is_manual
-from loopmark.logs.names import is_unit
-from loopmark.logs.table import NUMBER, TEXT, Column, Reading, Table
+from loopmark.logs.names import is_time, is_unit
+from loopmark.logs.table import DATE, NUMBER, TEXT, Column, Reading, Table
 from loopmark.logs.units import same_unit
 
 CONVERT = "Values are never converted: export the log with one unit for each signal."
@@ -20,6 +21,15 @@ def with_cell_unit(column: Column, head: Sequence[str]) -> Column:
     unit = cells.cell_unit(head) if column.kind == NUMBER else ""
     conflict = is_unit(column.unit) and is_unit(unit) and not same_unit(column.unit, unit)
     return column if conflict else replace(column, cell_unit=unit)
+
+
+def with_given_dates(column: Column, reading: Reading) -> Column:
+    """Text that does not look like dates is read as them under a time's name, if the user gives a format."""
+    return (
+        replace(column, kind=DATE)
+        if column.kind == TEXT and reading.date_format and is_time(column.name)
+        else column
+    )
 
 
 class WordReader:
@@ -59,6 +69,10 @@ def not_a_number(place: str, cell: str, column: Column) -> LoopmarkError:
         fault = f"is in {unit}, but {column.name} is in {column.unit} above it. {CONVERT}"
     elif is_unit(unit) and not column.unit:
         fault = f"has a unit, and the values above it have none. {CONVERT}"
+    elif is_time(column.name):
+        fault = "is not a time. Correct it, or remove that row."
+    elif re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", word):
+        fault = "is not a number. Export the log with a minus sign before each negative number."
     elif is_manual(word) is not None and len(word) > 2:
         mapping = shlex.quote(f"manual={column.name}")
         cure = f"Give --map {mapping} if this is the mode" if column.kind == TEXT else "Correct it"
@@ -68,9 +82,7 @@ def not_a_number(place: str, cell: str, column: Column) -> LoopmarkError:
             "is not a number, and nor are the values near it. Take the signal from another column with "
             "--map, or if the numbers begin further down, give --missing '*'."
         )
-    elif (
-        sum(map(str.isdigit, word)) >= sum(map(str.isalpha, word)) > 0 or word.lstrip("<>=~+- ")[:1].isdigit()
-    ):
+    elif re.match(r"\W*\d", word) or sum(map(str.isdigit, word)) >= sum(map(str.isalpha, word)) > 0:
         fault = "is not a number. Correct it, or give --missing '*' to take every such cell as no value."
     else:
         flag = f"--missing {shlex.quote(word)}" if len(word) <= 40 else "--missing with that text"

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
+from loopmark.logs.calendar import are_day_numbers
 
 _GUESSED_UNITS = {
     "s": 1.0,
@@ -99,7 +100,7 @@ class Clock:
                 "The time column is too coarse to show lost or repeated rows, so none were looked for."
             )
         if self.unit is None and self.dt is None and self.step:
-            self._guess_epoch(float(np.nanmin(times)))
+            self._guess_epoch(times)
         if not self.step or self.dt is None:
             return
         slack = 0.1 if self.coarse else _RATE_TOLERANCE + 0.5 / len(times)
@@ -127,7 +128,11 @@ class Clock:
         if len(times) < 100:  # too few rows to know the rate better than the model does
             self.step = self.dt / (self.unit or 1.0)
 
-    def _guess_epoch(self, first: float) -> None:
+    def _guess_epoch(self, times: Array) -> None:
+        first = np.nanmin(times)
+        if are_day_numbers(times):
+            self.unit = _GUESSED_UNITS["days"]
+            self._remarks.append("The time column states no unit. It was read as a spreadsheet's dates.")
         for name, spans in _EPOCHS.items():
             if any(low < first < high for low, high in spans):
                 self.unit = _GUESSED_UNITS[name]

@@ -58,6 +58,11 @@ def long_layout(table: Table, reading: Reading) -> LongLayout | None:
     return LongLayout(tag, time if finer is None else finer, value, quality, unit)
 
 
+def lacks_only_a_time(table: Table) -> bool:
+    titled = (_titled(table, patterns) for patterns in (_TAGS[:1], (*_VALUES, "state")))
+    return None not in titled and find_time(table) is None
+
+
 def _titled(table: Table, patterns: Sequence[str]) -> int | None:
     names = [plain(column.name) for column in table.columns]
     return next(

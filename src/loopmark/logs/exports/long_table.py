@@ -9,6 +9,7 @@ import numpy as np
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.logs import cells
+from loopmark.logs.calendar import SPREADSHEET_ORIGIN, are_day_numbers
 from loopmark.logs.clocks.daylight import Daylight
 from loopmark.logs.clocks.local_time import LocalTags
 from loopmark.logs.clocks.spool import Spool, Stored
@@ -17,11 +18,11 @@ from loopmark.logs.exports.tags import Census, Tag
 from loopmark.logs.modes import Modes
 from loopmark.logs.names import plain, time_unit
 from loopmark.logs.quality import CURE, bad_qualities, undecided
-from loopmark.logs.table import MAX_COLUMNS, NUMBER, Reading, Stream, Table, listed, of_streams
+from loopmark.logs.table import MAX_COLUMNS, NUMBER, Column, Reading, Stream, Table, listed, of_streams
 from loopmark.logs.words import CONVERT, not_a_number
 
-# WinCC's Time_ms counts millionths of a day since 30 December 1899, on the local clock.
-_WINCC_TICK, _WINCC_ORIGIN = 86400e-6, -25569 * 86400 * 10**9
+# WinCC's Time_ms counts millionths of a spreadsheet's days, on the local clock.
+_WINCC_TICK = 86400e-6
 _NO_STATE = ("unavailable", "unknown")  # Home Assistant's words for no value
 
 
@@ -49,12 +50,12 @@ class _LongTable:
         wincc = clock.kind == NUMBER and any(plain(each.name) == "timestring" for each in table.columns)
         self._seconds = _WINCC_TICK if wincc else time_unit(clock)
         if wincc:
-            table.calendar.origin = _WINCC_ORIGIN
+            table.calendar.origin = SPREADSHEET_ORIGIN
         roles = (
             f"the {role} in {table.columns[j].title}" for role, j in vars(layout).items() if j is not None
         )
         details = table.details | {"layout": "long, with " + ", ".join(roles)}
-        self.result = of_streams(table.source, [], self._streams, details, "s" if self._seconds else "")
+        self.result = of_streams(table.source, [], self._streams, details)
         self.result.calendar, self.result.reads_modes = table.calendar, True
         self._local, self._census = LocalTags(Daylight(self.result, reading)), Census()
         self._spool, self._qualities = Spool(), dict[str, int]()
@@ -62,7 +63,10 @@ class _LongTable:
         self._stored = list(self._store())
         self.result.notes += table.notes
         self.tags = self._census.tags(self.result, reading, self._times_and_tags())
-        self.result.columns += [tag.column for tag in self.tags]
+        self.result.columns = [
+            Column("time", NUMBER, "s" if self._seconds else ""),
+            *(tag.column for tag in self.tags),
+        ]
         if not table.has_header:
             self.result.note(
                 f"The log has no header. It was read as {details['layout']}; --columns changes that."
@@ -83,7 +87,10 @@ class _LongTable:
         wanted = [layout.time, layout.value, ~layout.value, *labelled, *(~j for j in labelled)]
         for chunk in table.read(wanted):
             found = dict(zip(wanted, chunk, strict=True))
+            if not census.spellings and self._seconds in (None, 86400) and are_day_numbers(chunk[0]):
+                self._seconds, table.calendar.origin = 86400, SPREADSHEET_ORIGIN
             times, values, codes = chunk[0] * (self._seconds or 1.0), chunk[1], chunk[2]
+            times = times.round(3) if self._seconds == 86400 else times  # or a full hour may fall just short
             labels: dict[int | None, Array] = {
                 j: table.words[j].labels(found[j], found[~j], known) for j, known in labelled.items()
             }

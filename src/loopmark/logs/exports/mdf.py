@@ -29,6 +29,28 @@ def _is_unfinalised(path: Path) -> bool:
     return head.startswith(b"UnFinMF") or any(head[60:62])
 
 
+def _has_chained_lists(file: BinaryIO) -> bool:
+    """asammdf 8 never ends its search for the last block of records, if one list of them links to another."""
+
+    def link(block: int, number: int) -> int:
+        file.seek(block + 24 + 8 * number)
+        return int.from_bytes(file.read(8), "little")
+
+    def kind(block: int) -> bytes:
+        file.seek(block)
+        return file.read(4)
+
+    group, seen = link(64, 0), {0}
+    while group not in seen:
+        records = link(group, 2)
+        records = link(records, 0) if kind(records) == b"##HL" else records
+        if kind(records) == b"##DL" and link(records, 0):
+            return True
+        seen.add(group)
+        group = link(group, 0)
+    return False
+
+
 @contextmanager
 def _source(path: Path) -> Iterator[BinaryIO]:
     """asammdf finalises a file by writing to it, so it is given a copy."""
@@ -36,8 +58,14 @@ def _source(path: Path) -> Iterator[BinaryIO]:
         if not _is_unfinalised(path):
             yield file
             return
+        if _has_chained_lists(file):
+            raise LoopmarkError(
+                f"{path} was not closed by its logger, and its records are stored in a way that cannot be "
+                "repaired here. Have the logger's own software finalise it."
+            )
         with tempfile.TemporaryFile() as copy:
             try:
+                file.seek(0)
                 shutil.copyfileobj(file, copy)
                 copy.seek(0)
             except OSError as error:
