@@ -131,6 +131,11 @@ def test_an_hour_that_was_sorted_into_itself_is_not_used(layout):
     assert "left out" in found.notes
 
 
+def test_the_wrong_zone_is_named():
+    for log in (local(*SPRING), long(local(*AUTUMN))):
+        assert "--time-zone is wrong" in read(log, time_zone="America/Chicago").notes
+
+
 def test_a_mode_that_changes_once_in_the_repeated_hour():
     wide = local(*AUTUMN).assign(mode=[0, *[None] * 169, 1, *[None] * 59, 0, *[None] * 69])
     found = read(LAYOUTS["as they came"](wide).dropna(), mapping={"manual": "mode"})

@@ -128,6 +128,13 @@ def test_rows_of_totals_are_left_out(ending, clock):
         assert "sums up the others" in found.notes
 
 
+def test_totals_without_a_label_or_beside_an_index():
+    log = dated(frame(30))
+    for text in (log.to_csv(index=False) + ",1800,1200,0\n", frame(30).to_csv() + "Total,1,2,3,4\n"):
+        assert_whole(found := read(saved(text)), rows=30)
+        assert "left out" in found.notes
+
+
 def test_a_missing_column_is_not_mistaken_for_its_quality_or_for_a_missing_time():
     with pytest.raises(LoopmarkError, match=r"no column 'temperature'\. All its columns are other"):
         read(frame().rename(columns={"temperature": "temperature_quality"}))

@@ -45,7 +45,7 @@ class Change:
     start: float
     end: float
     forward: bool
-    zone: str = field(default="", compare=False)  # one whose clocks change then. Empty if the day is unknown
+    zone: str = field(default="", compare=False)  # one whose clocks change then, if the log may be in it
 
     @property
     def size(self) -> float:

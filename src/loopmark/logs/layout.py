@@ -48,7 +48,7 @@ def is_summary(row: Row, columns: Sequence[Column]) -> bool:
     times = [
         cell for cell, each in zip(row, columns, strict=False) if each.kind == DATE or is_time(each.name)
     ]
-    return not count_values(times) if times else j == 0 and columns[0].kind != TEXT
+    return (j == 0 and columns[0].kind != TEXT) or (bool(times) and not count_values(times))
 
 
 def find_layout(source: str, rows: Sequence[Row], reading: Reading) -> Layout:

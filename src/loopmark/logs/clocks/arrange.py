@@ -58,8 +58,24 @@ def arranged(
             table.note("The signals do not share their rows, so they were matched by their time stamps.")
         yield from aligned(table, names, streams, roles, unit, dt)
     else:
-        chunks = (chunk[: count + 1] for chunk in chunks)
+        chunks = _without_totals(table, (chunk[: count + 1] for chunk in chunks))
         yield from backwards(chunks) if newest_first else chunks
+
+
+def _without_totals(table: Table, chunks: Chunks) -> Chunks:
+    """A last row that alone has no time is more likely a row of totals than a sample."""
+    held: Sequence[Array] = ()
+    timed = False  # the row before
+    for chunk in chunks:
+        if held:
+            chunk, held = [np.append(*parts) for parts in zip(held, chunk, strict=True)], ()
+        before, timed = np.append(timed, np.isfinite(chunk[-1][-2:]))[-2:]
+        if before and not timed:
+            chunk, held = [each[:-1] for each in chunk], [each[-1:] for each in chunk]
+        if len(chunk[0]):
+            yield chunk
+    if held:
+        table.note("The last row has no time. It was taken for a row of totals, and left out.")
 
 
 def clocks_of(table: Table, signals: Sequence[int], time: int) -> list[int]:

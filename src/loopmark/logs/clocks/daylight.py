@@ -90,9 +90,11 @@ class Daylight:
                 1970 + int((calendar.origin * 1e-9 + each) // 31_556_952) for each in (low - 1e6, high + 1e6)
             )
             first, last = np.clip(list(years), 1970, 2200).tolist()
+            # Other zones' changes are looked for too, in case the user named the wrong one.
+            zones = [] if self.zone == "UTC" else [*filter(None, [self.zone]), *RULES]
             found = [
-                self._change(*shown, zone)
-                for zone in ([self.zone] if self.zone else RULES)
+                self._change(*shown, zone if self.zone in (None, zone) else "")
+                for zone in zones
                 for year in range(first, last + 1)
                 for shown in clock_changes(zone, year)
             ]
@@ -123,13 +125,19 @@ class Daylight:
         ]
 
     def accept(self, change: Change, newest_first: bool = False) -> None:
-        before_origin = change.end <= 0 or (change.start <= 0 and newest_first)
-        self.calendar.changes.setdefault(change, before_origin)
+        way, moment = ("forward", change.start) if change.forward else ("back", change.end)
+        jump = f"The log's clock goes {way} an hour at {self._when(moment)}"
+        if self.zone and not change.zone and self.calendar.day == ISO_DAY:
+            self.table.note(
+                f"{jump}, but clocks in {self.zone} do not. If that is daylight saving, --time-zone is wrong, "
+                "and so are the alarms from there on."
+            )
+            return
+        self.calendar.changes.setdefault(change, change.end <= 0 or (change.start <= 0 and newest_first))
         if not self.is_certain(change):
             self.table.note(
-                f"The log's clock goes {'forward' if change.forward else 'back'} an hour at "
-                f"{self._when(change.start if change.forward else change.end)}. That was taken for daylight "
-                "saving, so no time is lost or repeated there; --time-zone UTC reads the times as they stand."
+                f"{jump}. That was taken for daylight saving, so no time is lost or repeated there; "
+                "--time-zone UTC reads the times as they stand."
             )
 
     def judge_gap(self, change: Change, streams: Sequence[Array], spanned: bool) -> None:
