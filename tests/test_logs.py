@@ -243,7 +243,7 @@ def changed(rows, row, column, cell):
             "do not carry this watermark",
         ),
         (lambda r: text([r[0], *([*row[:7], ""] for row in r[1:])]), "nothing was checked"),
-        (lambda r: changed(r, 9, 0, "#DIV/0!"), "line 10 .*not a number"),
+        (lambda r: changed(r, 9, 0, "#DIV/0!"), "line 10 .*not a time"),
         (lambda r: "a" * 2**21, "the limit"),
         (lambda r: ("1," * 20_000 + "\n") * 3, "20,001 columns; the limit"),
         (lambda r: "\x7fELF\0\0\1\n" * 50, "binary data"),

@@ -129,8 +129,8 @@ class Daylight:
         jump = f"The log's clock goes {way} an hour at {self._when(moment)}"
         if self.zone and not change.zone and self.calendar.day == ISO_DAY:
             self.table.note(
-                f"{jump}, but clocks in {self.zone} do not. If that is daylight saving, --time-zone is wrong, "
-                "and so are the alarms from there on."
+                f"{jump}, but clocks in {self.zone} do not. If that is daylight saving, --time-zone is "
+                "wrong, and so are the alarms from there on."
             )
             return
         self.calendar.changes.setdefault(change, change.end <= 0 or (change.start <= 0 and newest_first))
