@@ -12,8 +12,9 @@ import numpy as np
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.logs import cells
-from loopmark.logs.exports.scope import scope_layout
-from loopmark.logs.layout import COMMENT, Layout, Row, count_values, find_layout
+from loopmark.logs.exports.scope import has_colons, scope_layout
+from loopmark.logs.heading import COMMENT, Row
+from loopmark.logs.layout import Layout, count_values, find_layout, is_summary, is_value
 from loopmark.logs.lines import Lines
 from loopmark.logs.regular import parse_regular
 from loopmark.logs.rows import RowParser
@@ -38,20 +39,32 @@ def split(line: str, separator: str) -> Row:
 
 def find_separator(source: str, lines: Sequence[str]) -> str:
     """The one that splits the later lines into the same number of cells, nearly all of them values."""
+    if has_colons(lines):
+        return ":"
     body = [line for line in lines if line.strip() and not COMMENT.match(line) and re.search(r"\d", line)]
     body = body[len(body) // 2 :][:30]
     if body and len(body[0]) > MAX_COLUMNS:
         check_width(source, max(len(split(body[0], separator)) for separator in _SEPARATORS))
 
-    def merit(separator: str) -> tuple[bool, float]:
+    def merit(separator: str) -> tuple[bool, bool, float]:
         rows = [split(line, separator) for line in body]
         count = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
         rows = [row[:60] for row in rows if len(row) == count]
         values = sum(map(count_values, rows))
         present = sum(not cells.is_missing(cell) for row in rows for cell in row)
-        return count > 1 and values > 0, round(values / max(present, 1) * len(rows) / max(len(body), 1), 1)
+        # The blanks in a date split it into values too, but leave the true separators inside a cell.
+        uncut = separator == WHITESPACE and all(any(map(_holds_cells, row)) for row in rows)
+        return (
+            count > 1 and values > 0,
+            not uncut,
+            round(values / max(present, 1) * len(rows) / max(len(body), 1), 1),
+        )
 
     return max(_SEPARATORS, key=merit)  # a tie goes to the earlier
+
+
+def _holds_cells(cell: str) -> bool:
+    return bool(re.search("[,;|]", cell)) and not is_value(cell)
 
 
 def layout_of(source: str, head: Sequence[str], separator: str, reading: Reading) -> Layout:
@@ -78,7 +91,7 @@ def open_text(source: str, opener: Callable[[], AbstractContextManager[Any]], re
     details = {
         "format": "text, gzip" if lines.compressed else "text",
         "encoding": lines.decoder.encoding,
-        "separator": _SEPARATORS[separator],
+        "separator": _SEPARATORS.get(separator, "colon"),
         "decimal": layout.decimal,
         "first data line": str(layout.first_data + 1),
     }
@@ -142,6 +155,8 @@ class _Pieces:
         row = split(line, self._separator)
         if COMMENT.match(line) or line.strip() == layout.last_word:
             return True
+        if is_summary(row, layout.columns):
+            return False
         if len(row) < (layout.least_cells or len(layout.columns)) or _stunted(
             row, [split(x, self._separator) for x in self._recent.split("\n")[1:][-200:]], layout
         ):
