@@ -12,11 +12,12 @@ from loopmark.errors import LoopmarkError
 
 def excite(
     server: opcua.Server,
-    size: Annotated[str, Option(help="The noise's standard deviation: one number, or one for each input.")],
+    size: Annotated[str, Option(help="The noise's standard deviation, in the units of --limit.")],
     limit: Annotated[str, Option(help=opcua.LIMIT)],
     dt: Annotated[float, Option(help="The sample time in seconds: three of the PLC's scans or more.")],
     output: Annotated[Path, Option("--output", "-o", metavar="LOG", help="The log to write.")],
     tags: opcua.Tags = None,
+    scales: opcua.Scales = None,
     samples: Annotated[int, Option(min=1, max=10**7, help="How many to take.")] = 1000,
     measured_inputs: Annotated[
         str | None, Option(help="Signals that act on the plant and have no bias, with commas between.")
@@ -26,6 +27,8 @@ def excite(
     trust: opcua.Trust = None,
     certificate: opcua.Certificate = None,
     unencrypted: opcua.Unencrypted = False,
+    write_only: opcua.WriteOnly = False,
+    timeout: opcua.Timeout = opcua.TIMEOUT,
     as_json: options.Json = False,
 ) -> None:
     """Write white noise to a PLC's bias tags, and save a log that `identify` takes.
@@ -36,13 +39,15 @@ def excite(
     opcua.require()
     from loopmark.plc.excitation import Experiment
     from loopmark.plc.opcua.address import Address
-    from loopmark.plc.wiring import positive, wire_tags
+    from loopmark.plc.wiring import positive, wire_tags, with_tag_options
 
     console.check_output(output)
     console.announce_compiling()
-    address, measured = Address.parse(server, trust, certificate, unencrypted), options.names(measured_inputs)
+    address = Address.parse(server, trust, certificate, unencrypted, timeout)
+    measured = options.names(measured_inputs)
     limits = options.numbers("--limit", limit)
     wiring = wire_tags(address, opcua.tags(tags), measured or [], dt, limits, timestamps)
+    wiring = with_tag_options(wiring, opcua.scales(scales), write_only)
     sizes = positive("--size", options.numbers("--size", size), list(wiring.limits))
     experiment = Experiment(wiring, sizes, samples, output)
     for note in wiring.cautions(experiment.spreads):
@@ -61,6 +66,8 @@ def excite(
     kept = f"{output} has {taken:,} samples, {usable:,} of them whole. The bias is 0 again."
     if not finished:
         raise LoopmarkError(f"Interrupted. {kept if taken else 'No sample was taken.'}")
+    if mismatches := experiment.mismatches():
+        raise LoopmarkError(f"{kept} No usable model can come of that log. {' '.join(mismatches)}")
     if usable < taken / 2:
         raise LoopmarkError(f"{kept} That is too few to identify the plant from: the notes above say why.")
     if as_json:

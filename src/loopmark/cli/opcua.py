@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from loopmark.cli import options
 from loopmark.errors import LoopmarkError, import_extra
 
 if TYPE_CHECKING:
@@ -16,11 +17,27 @@ Tags = Annotated[
     Option(
         "--tag",
         metavar="SIGNAL=NODE",
-        help="The node of an output, an input, an input's bias e_INPUT, or of heartbeat, manual, alarm or "
-        "verified. Repeatable.",
+        help="The node id or /path of an output, an input, an input's bias e_INPUT, or of heartbeat, manual, "
+        "alarm or verified. Repeatable.",
     ),
 ]
-LIMIT = "No bias goes past plus or minus this: one number, or one for each input with commas between."
+Scales = Annotated[
+    list[str] | None,
+    Option(
+        "--scale",
+        metavar="SIGNAL=A,B,C,D",
+        help="The tag's values A and B stand for C and D, as in valve=0,27648,0,100. Repeatable.",
+    ),
+]
+LIMIT = (
+    "No bias goes past plus or minus this, in its input's units after any --scale: one number, or one for "
+    "each input with commas between."
+)
+Timeout = Annotated[float, Option(metavar="SECONDS", help="How long to wait for the answer to a request.")]
+TIMEOUT = 3.0
+WriteOnly = Annotated[
+    bool, Option("--allow-write-only", help="Allow a bias tag that cannot be read, and so cannot be checked.")
+]
 Trust = Annotated[
     str | None,
     Option(
@@ -56,12 +73,26 @@ def tags(items: list[str] | None) -> dict[str, str]:
     return found
 
 
+def scales(items: list[str] | None) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for item in items or ():
+        signal, _, text = (part.strip() for part in item.partition("="))
+        if not signal or not text:
+            raise LoopmarkError(f"--scale {item} needs the form SIGNAL=A,B,C,D, as in valve=0,27648,0,100.")
+        if signal in found:
+            raise LoopmarkError(f"--scale gives {signal} two scales. Remove one.")
+        found[signal] = options.numbers("--scale", text)
+    return found
+
+
 def rehearse(samplers: list["Sampler"]) -> dict[str, Any]:
     """What a dry run finds."""
     from loopmark.plc.link import Link
     from loopmark.plc.sampler import ON_TIME, SLOW
 
-    trip, fastest = Link(samplers).rehearse(), min(each.wiring.dt for each in samplers)
+    trip = Link(samplers).rehearse()
+    tightest = min(samplers, key=lambda each: each.wiring.dt / each.binding.requests())
+    requests, allowed = tightest.binding.requests(), ON_TIME * tightest.wiring.dt
     found = [
         {"loop": each.wiring.name, "signal": signal, "written": signal in each.wiring.written}
         | node.as_dict()
@@ -70,13 +101,13 @@ def rehearse(samplers: list["Sampler"]) -> dict[str, Any]:
     ]
     verdict = (
         "That is quick enough."
-        if 2 * trip < ON_TIME * fastest
-        else f"{SLOW} Two must fit in {1e3 * ON_TIME * fastest:.0f} ms."
+        if requests * trip < allowed
+        else f"{SLOW} Each sample needs {requests} within {1e3 * allowed:.0f} ms."
     )
     message = (
         f"Every tag passed, and nothing was written. A request took up to {1e3 * trip:.1f} ms. {verdict}"
     )
-    return {"tags": found, "round_trip": trip, "message": message}
+    return {"tags": found, "round_trip": trip, "requests": requests, "message": message}
 
 
 def show(tags: list[dict[str, Any]], first: str) -> None:

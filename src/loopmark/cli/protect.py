@@ -20,6 +20,7 @@ def protect(
     model: Annotated[Path | None, Argument(metavar="MODEL", help="The model file.")] = None,
     server: Annotated[str | None, Argument(metavar="SERVER", help="opc.tcp://HOST[:PORT]")] = None,
     tags: opcua.Tags = None,
+    scales: opcua.Scales = None,
     limit: Annotated[str | None, Option(help=opcua.LIMIT)] = None,
     name: Annotated[str | None, Option(help="The loop's name in events. Default: the model file's.")] = None,
     log: Annotated[Path | None, Option(help="Add each sample to this CSV file, for `detect`.")] = None,
@@ -31,6 +32,8 @@ def protect(
     trust: opcua.Trust = None,
     certificate: opcua.Certificate = None,
     unencrypted: opcua.Unencrypted = False,
+    write_only: opcua.WriteOnly = False,
+    timeout: opcua.Timeout = opcua.TIMEOUT,
     state: Annotated[
         Path | None, Option(help="The file that keeps what was learned across restarts. There is a default.")
     ] = None,
@@ -54,16 +57,22 @@ def protect(
     from loopmark.plc import protection
     from loopmark.plc.loops_file import LoopEntry, read_loops
 
-    if loops and (model or tags or limit or name or log):
-        raise LoopmarkError("With --loops, each loop's model, server, tags, limit and log go in that file.")
+    if loops and (model or tags or scales or limit or name or log):
+        raise LoopmarkError(
+            "With --loops, each loop's model, server, tags, scales, limit and log go in that file."
+        )
     if loops:
         entries = read_loops(loops)
     elif model and server and limit is not None:
         given = {"tags": opcua.tags(tags), "limit": options.numbers("--limit", limit), "log": log}
-        entries = [LoopEntry(name=name or model.stem, model=model, server=server, **given)]
+        entries = [
+            LoopEntry(
+                name=name or model.stem, model=model, server=server, scale=opcua.scales(scales), **given
+            )
+        ]
     else:
         raise LoopmarkError("Give MODEL, SERVER, a --tag for each signal and --limit. Or give --loops FILE.")
-    assignments = _assign(entries, interval, timestamps, trust, certificate, unencrypted)
+    assignments = _assign(entries, interval, timestamps, trust, certificate, unencrypted, write_only, timeout)
     for note in dict.fromkeys(note for each in assignments for note in each.cautions()):
         console.warn(note)
     if dry_run:
@@ -91,17 +100,23 @@ def _assign(
     trust: str | None,
     certificate: Path | None,
     unencrypted: bool,
+    write_only: bool,
+    timeout: float,
 ) -> list["Assignment"]:
     from loopmark.plc.opcua.address import Address
     from loopmark.plc.protection import Assignment
-    from loopmark.plc.wiring import wire_design
+    from loopmark.plc.wiring import wire_design, with_tag_options
 
     load, found = functools.cache(lambda path: options.load_design(path, interval)), []
     for loop in entries:
         try:
-            address = Address.parse(loop.server, loop.trust or trust, certificate, unencrypted)
+            patience = timeout if loop.timeout is None else loop.timeout
+            address = Address.parse(
+                loop.server, loop.trust or trust, certificate, unencrypted, patience, loop.session
+            )
             design, stamps = load(loop.model), loop.timestamps or timestamps
             wiring = wire_design(loop.name, design, address, loop.tags, loop.limit, stamps)
+            wiring = with_tag_options(wiring, loop.scale, write_only)
         except LoopmarkError as error:
             raise LoopmarkError(f"{loop.name}: {error}" if len(entries) > 1 else str(error)) from error
         found.append(Assignment(design, wiring, loop.log))

@@ -11,11 +11,14 @@ from loopmark.errors import LoopmarkError
 def tags(
     server: opcua.Server,
     find: Annotated[str, Option(metavar="TEXT", help="Only tags with this in their path or node id.")] = "",
-    under: Annotated[str | None, Option(metavar="NODE", help="Only the tags below this node.")] = None,
+    under: Annotated[
+        str | None, Option(metavar="NODE", help="Only the tags below this node id or /path.")
+    ] = None,
     most: Annotated[int, Option(min=1, help="Stop looking after about this many nodes.")] = 10_000,
     trust: opcua.Trust = None,
     certificate: opcua.Certificate = None,
     unencrypted: opcua.Unencrypted = False,
+    timeout: opcua.Timeout = opcua.TIMEOUT,
     as_json: options.Json = False,
 ) -> None:
     """List an OPC UA server's tags, with their node ids, types, access and values."""
@@ -23,10 +26,10 @@ def tags(
     import asyncio
 
     from loopmark.plc.opcua.address import Address
-    from loopmark.plc.opcua.nodes import walk
-    from loopmark.plc.opcua.session import Dialer
+    from loopmark.plc.opcua.dialer import Dialer
+    from loopmark.plc.opcua.listing import walk
 
-    dialer = Dialer(Address.parse(server, trust, certificate, unencrypted))
+    dialer = Dialer(Address.parse(server, trust, certificate, unencrypted, timeout))
 
     async def look() -> tuple[list[dict[str, Any]], bool]:
         session = await dialer.open()

@@ -10,8 +10,9 @@ import numpy as np
 
 from loopmark.errors import LoopmarkError
 from loopmark.logs.write import check_log_name, write_log
+from loopmark.plc.carriage import Carriage
 from loopmark.plc.link import Link
-from loopmark.plc.sampler import Gap, Row, Sampler
+from loopmark.plc.sampler import CHECKING, Gap, Row, Sampler
 from loopmark.plc.server import Event
 from loopmark.plc.wiring import Wiring
 from loopmark.watermark.keys import Key, as_nonce
@@ -19,7 +20,7 @@ from loopmark.watermark.shape import Watermark
 from loopmark.watermark.stream import Stream
 
 _SAVE_EVERY = 60.0  # seconds
-_WHOLE, _NONE = 0.8, 0.25  # shares of the bias that show in a command
+_FIRST_LOOK = 60  # samples, after which a mismatch of units is named without waiting for the end
 
 
 @dataclass
@@ -51,11 +52,17 @@ class Experiment:
     def run(self, advance: Callable[[float], None], warn: Callable[[str], None]) -> bool:
         """Returns whether it ran to the end. The log is saved every minute, and on every way out."""
 
+        causes: set[str] = set()
+
         def hear(_: Sampler, news: Row | Gap) -> None:
             for fault, message in self._record(news).items():
-                if not self.faults[fault]:
+                if not self.faults[fault] or (fault == "lost" and message not in {*causes, CHECKING}):
                     warn(f"Sample {news.sample:,}: {message}")
+                    causes.add(message)
                 self.faults[fault] += self.taken - news.sample
+            if news.sample < _FIRST_LOOK <= self.taken < self.samples / 2:
+                for mismatch in self.mismatches():
+                    warn(f"{mismatch} Ctrl-C ends this run.")
             advance(self.taken / self.samples)
 
         def emit(event: Event) -> None:
@@ -91,27 +98,16 @@ class Experiment:
         if self.taken:
             write_log(self.path, [columns], private=True)
 
+    def _carriages(self) -> list[Carriage]:
+        columns = {name: self.wiring.inputs.index(name) for name in self.wiring.limits}
+        rows = slice(self.taken)
+        found = (Carriage.fit(name, self._u[rows, j], self._e[rows, j]) for name, j in columns.items())
+        return [each for each in found if each]
+
+    def mismatches(self) -> list[str]:
+        """The commands that are in other units than their biases."""
+        return [each.mismatch(self.wiring) for each in self._carriages() if each.has_other_units]
+
     def doubts(self) -> list[str]:
-        """Whether each command carries its bias in the same row. Changes leave the controller's drift out."""
-        notes = []
-        for name in self.wiring.limits:
-            j = self.wiring.inputs.index(name)
-            change, e = np.diff(self._u[:, j]), self._e[1:, j]
-            known = np.isfinite(change) & (e != 0)
-            change, e = change[known], e[known]
-            if len(e) < 30:
-                continue
-            before = self._e[:-1, j][known]
-            (share, _), *_ = np.linalg.lstsq(np.column_stack([e, before]), change, rcond=None)
-            share_at_most = share + 3 * np.std(change - share * e) / np.linalg.norm(e)
-            if share_at_most < _NONE:
-                notes.append(
-                    f"{name} does not carry its bias. Its tag must be the command as applied, after the PLC "
-                    f"has added e_{name}, and the PLC must scan several times in each sample."
-                )
-            elif share_at_most < _WHOLE:
-                notes.append(
-                    f"{name} shows only {share:.0%} of its bias in the same sample. It is often at a limit, "
-                    "or the PLC scans too slowly for this --dt."
-                )
-        return notes
+        """The commands that do not carry the whole of their biases in the same row."""
+        return [note for each in self._carriages() if not each.has_other_units and (note := each.doubt())]

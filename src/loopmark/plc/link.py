@@ -1,7 +1,7 @@
 """The thread that talks to the servers, and takes every bias off on the way out.
 
 Python raises a signal's exception only in the main thread, so none can land in this one. Whatever else goes
-wrong here, at any line, falls through to a last attempt over new sessions.
+wrong here, at any line, falls through to a last attempt over new connections.
 """
 
 import asyncio
@@ -17,7 +17,7 @@ from functools import partial
 from typing import Any
 
 from loopmark.errors import LoopmarkError
-from loopmark.plc.binding import refuse_shared
+from loopmark.plc.binding import Unreadable, refuse_shared
 from loopmark.plc.opcua.session import Session
 from loopmark.plc.sampler import Gap, Row, Sampler
 from loopmark.plc.server import POLL, Event, Server
@@ -47,13 +47,13 @@ class Link:
         async def look() -> float:
             longest = 0.0
             try:
-                await self._open()
+                await self._open(patient=False)
                 for server in self._servers * 10:
-                    began, nodes = time.monotonic(), server.samplers[0].binding.nodes.values()
-                    await server.current().read([node.id for node in nodes if node.readable])
+                    began, first = time.monotonic(), server.samplers[0]
+                    await server.current().read([first.binding.nodes[first.wiring.outputs[0]].id])
                     longest = max(longest, time.monotonic() - began)
             finally:
-                await self._close()
+                await self._finish()
             return longest
 
         return asyncio.run(look())
@@ -87,12 +87,8 @@ class Link:
             raise self._failure
 
     def _confirm_off(self) -> None:
-        for server in self._servers:
-            if tags := [each.wiring.tags[name] for each in server.samplers for name in sorted(each.left_on)]:
-                raise LoopmarkError(
-                    f"The bias may still be on the plant: {', '.join(tags)} could not be set to 0. "
-                    f"{server.fault} Set it to 0 at the PLC, unless its heartbeat logic has."
-                )
+        if notes := [note for server in self._servers for note in server.unconfirmed()]:
+            raise LoopmarkError(f"{' '.join(notes)} Set it to 0 at the PLC, unless its heartbeat logic has.")
 
     def _interrupt(self, *_: object) -> None:
         self.stopping = True
@@ -106,22 +102,30 @@ class Link:
             asyncio.run(self._insist())
 
     async def _insist(self) -> None:
-        await asyncio.gather(*(server.insist() for server in self._servers), return_exceptions=True)
+        """The connections belonged to an event loop that has ended."""
+        for server in self._servers:
+            if server.session:
+                server.session.abort()
+        await self._finish()
 
-    async def _open(self) -> None:
-        """Nothing is written until every node of every loop has passed."""
+    async def _finish(self) -> None:
+        await asyncio.gather(*(server.finish() for server in self._servers), return_exceptions=True)
+
+    async def _open(self, patient: bool = True) -> None:
+        """Nothing is written until every loop's nodes are known. A loop whose device is dead joins later."""
         for server in self._servers:
             server.session = await server.dialer.open()
-            for sampler in server.samplers:
-                try:
-                    await sampler.attach(server.session)
-                except LoopmarkError as error:
-                    where = f"{sampler.wiring.name}: " * (len(self._samplers) > 1)
+        sessions = {each: server.current() for server in self._servers for each in server.samplers}
+        unreadable = []
+        for sampler, session in sessions.items():
+            try:
+                await sampler.attach(session)
+            except LoopmarkError as error:
+                unreadable.append(sampler)
+                if not (patient and isinstance(error, Unreadable)) or len(unreadable) == len(sessions):
+                    where = f"{sampler.wiring.name}: " * (len(sessions) > 1)
                     raise LoopmarkError(f"{where}{error} Nothing was written.") from error
         refuse_shared([each.binding for each in self._samplers])
-
-    async def _close(self) -> None:
-        await asyncio.gather(*(server.session.close() for server in self._servers if server.session))
 
     async def _serve(self, owner: threading.Thread) -> None:
         stopping, start = asyncio.get_running_loop().create_future(), 0.0
@@ -144,12 +148,10 @@ class Link:
                         task.result()
         finally:
             stopping.set_result(None)
-            for keeper in keepers:
-                keeper.cancel()
-            # A write that is on its way must land before the 0 does.
-            await asyncio.gather(*runs, return_exceptions=True)
-            await asyncio.gather(*(each.zero(each.session) for each in self._servers if each.session))
-            await self._close()
+            for task in runs + keepers:
+                task.cancel()  # so that no loop's 0 waits for another's dead device
+            await asyncio.gather(*runs, *keepers, return_exceptions=True)
+            await self._finish()
 
     async def _sample(
         self, server: Server, sampler: Sampler, start: float, stopping: "asyncio.Future[None]"
@@ -158,7 +160,7 @@ class Link:
             """A watermark that nobody checks only disturbs the plant, and `verified` would be a lie."""
             while time.monotonic() > self._attended + _UNATTENDED and not stopping.done():
                 with suppress(LoopmarkError):
-                    await sampler.zero(server.current())
+                    await sampler.writer.zero(server.current())
                 await asyncio.sleep(POLL)
             return server.current()
 

@@ -15,6 +15,8 @@ _SHARED = (
     "server",
     "trust",
     "timestamps",
+    "timeout",
+    "scale",
     "model",
     "limit",
 )  # keys that the top of the file may give for all
@@ -31,6 +33,9 @@ class LoopEntry(BaseModel):
     log: Path | None = None
     trust: str | None = None
     timestamps: str | None = None
+    timeout: float | None = None
+    session: str = ""
+    scale: dict[str, Any] = {}
 
 
 def read_loops(path: Path) -> list[LoopEntry]:

@@ -20,7 +20,8 @@ from loopmark.watermark.keys import Key, as_nonce
 _BITS = {"spoofed": 1, "anomaly": 2, "unverified": 8, "changed": 16, "implausible": 64}
 _UNTRUE = ("spoofed", "unverified", "implausible")  # the alarms under which no reading counts as verified
 UNMARKED = (
-    "The PLC does not add the bias, the tag is not the command as applied, or no write arrives in time."
+    "The PLC does not add the bias, the tag is not the command as applied or lacks its --scale, or no write "
+    "arrives in time."
 )
 
 

@@ -8,25 +8,27 @@ import asyncio
 import math
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
-from asyncua import ua
 
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
+from loopmark.plc.backoff import Backoff
 from loopmark.plc.binding import Binding
 from loopmark.plc.opcua.freshness import Freshness, number
-from loopmark.plc.opcua.nodes import REALS
-from loopmark.plc.opcua.session import Session, is_good
+from loopmark.plc.opcua.session import Session
+from loopmark.plc.opcua.status import is_good
 from loopmark.plc.wiring import ALARM, HEARTBEAT, MANUAL, VERIFIED, Wiring
+from loopmark.plc.writer import Writer, within
 from loopmark.watermark.stream import Stream
 
 ON_TIME = 1 / 3  # of a sample, within which the bias must be written
 _AHEAD = 256  # samples of watermark made at a time
 _STALE = "has a stale timestamp. If the server stamps only changes, give --timestamps server or none."
 SLOW = "The network, the server or this computer cannot keep the sample time."
+CHECKING = "The tags were being checked again."
 
 
 @dataclass
@@ -57,8 +59,9 @@ class Sampler:
         self.wiring, self.binding, self._stream, self._samples = wiring, Binding(wiring), stream, samples
         self.alarm, self.verified = 0, False
         self.began = 0.0  # the time of day of sample 0
-        self.left_on: set[str] = set()  # the biases that are not known to be 0
-        self._session: Session | None = None  # the one in which the nodes were checked
+        self.writer = Writer(self.binding)
+        self._failure: tuple[Session | None, str] | None = None  # the last request's, and in which session
+        self._backoff = Backoff()
         self._freshness: dict[str, Freshness] = {}
         self._marks, self._marks_first = stream.samples(0, _AHEAD), 0
         self._beats, self._accepted = 0, True
@@ -68,7 +71,6 @@ class Sampler:
         wiring = self.wiring
         paced = (*wiring.outputs, *wiring.limits)
         self._freshness = {name: Freshness(wiring.timestamps, wiring.dt) for name in paced}
-        self._session = session
 
     async def run(
         self,
@@ -84,24 +86,38 @@ class Sampler:
             due, e = start + sample * dt, self._watermark(sample)
             if await _stops_before(due, stopping):
                 return
-            row, cause = None, SLOW
+            row, current, cause = None, None, SLOW
             try:
                 current = await session()
-                if current is not self._session:
-                    await self.attach(current)
-                    await self._write(current, np.zeros(len(e)), {})
-                    cause = "The tags were being checked in a new session."
+                if self._failure or current is not self.binding.session:
+                    cause = await self._resume(current)
                 elif time.monotonic() <= due + ON_TIME * dt:
                     row = await self._take(current, sample, due, e, stopping)
             except LoopmarkError as error:
                 cause = str(error)
+                self._failure = current, cause
             if row:
+                self._backoff.reset()
                 tell(row)
                 sample += 1
             elif not stopping.done():
                 passed = max(math.ceil((time.monotonic() - due) / dt - ON_TIME), 1)
                 tell(Gap(sample, int(min(passed, self._samples - sample)), cause))
                 sample += passed
+
+    async def _resume(self, session: Session) -> str:
+        """Take the last bias off, and check the tags again. Returns why this sample is lost."""
+        if self._failure and self._failure[0] is session and not self._backoff.is_due:
+            return self._failure[1]
+        try:
+            with suppress(LoopmarkError):
+                await self.writer.zero(session)
+            await self.attach(session)
+            await self._write(session, np.zeros(len(self.wiring.inputs)), {})
+        finally:
+            self._backoff.postpone()
+        self._failure = None
+        return CHECKING
 
     def _watermark(self, sample: int) -> Array:
         """It goes by the clock, so no outage or delay can make it repeat."""
@@ -148,10 +164,11 @@ class Sampler:
         return row
 
     async def _read(self, session: Session, signals: list[str], row: Row) -> dict[str, float]:
-        answers = await session.read([self.binding.nodes[name].id for name in signals])
+        answers = await self.binding.read(session, signals)
         found, now = {}, time.monotonic()
         for name, answer in zip(signals, answers, strict=True):
             value, fault = number(answer)
+            value = self.wiring.scale(name).from_tag(value)
             if name == MANUAL and self.wiring.has(MANUAL):
                 row.manual |= abs(value) > 0
             elif not fault and name in self._freshness and self._freshness[name].is_stale(answer, now):
@@ -167,61 +184,22 @@ class Sampler:
 
     async def _write(self, session: Session, e: Array, faults: dict[str, str]) -> dict[str, float]:
         """The only place that writes a bias other than 0. Returns those that were sent."""
-        wiring, nodes = self.wiring, self.binding.nodes
-        sent = {
-            f"e_{name}": within(e[wiring.inputs.index(name)], limit, nodes[f"e_{name}"].kind)
-            for name, limit in wiring.limits.items()
-        }
+        wiring, sent = self.wiring, {}
+        for name in wiring.biases:
+            wanted = e[wiring.inputs.index(name[2:])] / wiring.scale(name).gain
+            sent[name] = within(wanted, wiring.tag_limit(name), self.binding.nodes[name].kind)
         self._beats += self._accepted
         extras = {ALARM: self.alarm, VERIFIED: self.verified}
         # While the PLC refuses the bias it holds an old one, and a heartbeat would tell it to go on.
         extras |= {HEARTBEAT: 1 + self._beats % 100} if self._accepted else {}
         values = sent | {name: value for name, value in extras.items() if wiring.has(name)}
-        self.left_on |= set(sent)
-        statuses = await session.write([self._typed(*each) for each in values.items()])
-        refused = {name: got.name for name, got in zip(values, statuses, strict=True) if not is_good(got)}
+        statuses = await self.writer.write(session, values)
+        refused = {name: status.name for name, status in statuses.items() if not is_good(status)}
         self._accepted = not refused.keys() & sent
         for name, status in refused.items():
             fault = "unwritten" if name in sent else "unusable"
             faults.setdefault(fault, f"The server refused to write {name}: {status}.")
-        return sent
-
-    def _typed(self, signal: str, value: float) -> tuple[Any, Any]:
-        """A server converts nothing: a value of another type is refused."""
-        node = self.binding.nodes[signal]
-        if node.kind == "Boolean":
-            value = bool(value % 2 if signal == HEARTBEAT else value)
-        else:
-            value = float(value) if node.kind in REALS else int(value)
-        return node.id, ua.Variant(value, ua.VariantType[node.kind])
-
-    async def zero(self, session: Session) -> None:
-        """Take the biases off, each whatever becomes of the others, and confirm it."""
-        faults, wanted = [], sorted(self.left_on)
-        for signal in wanted + [VERIFIED] * (bool(wanted) and self.wiring.has(VERIFIED)):
-            try:
-                if session is not self._session:
-                    await self.binding.bind(session, [signal])
-                (status,) = await session.write([self._typed(signal, 0)])
-                node = self.binding.nodes[signal]
-                if not is_good(status):
-                    raise LoopmarkError(f"The server refused: {status.name}.")
-                if node.readable and (value := number((await session.read([node.id]))[0])[0]) != 0:
-                    raise LoopmarkError(f"It reads {value:g}.")
-                self.left_on.discard(signal)
-            except LoopmarkError as error:
-                faults.append(error)
-        if self.left_on:
-            raise faults[0]
-
-
-def within(value: float, limit: float, kind: str | None) -> float:
-    """The value as its tag will hold it, which even a Float's rounding does not take past the limit."""
-    value = min(max(float(value), -limit), limit) if math.isfinite(value) else 0.0
-    if kind != "Float":
-        return value
-    single = np.float32(value)
-    return float(single if abs(float(single)) <= limit else np.nextafter(single, np.float32(0)))
+        return {name: wiring.scale(name).from_tag(value) for name, value in sent.items()}
 
 
 async def _stops_before(moment: float, stopping: "asyncio.Future[None]") -> bool:

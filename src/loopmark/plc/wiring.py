@@ -1,7 +1,7 @@
 """Which tag carries each signal of a loop, and how far its biases may go."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from loopmark.errors import LoopmarkError, suggest
 from loopmark.model import matrices
 from loopmark.plc.opcua.address import Address
 from loopmark.plc.opcua.nodes import parse_node
+from loopmark.plc.opcua.paths import is_path
+from loopmark.plc.scaling import UNSCALED, Scale
 
 MANUAL, HEARTBEAT, ALARM, VERIFIED = EXTRAS = ("manual", "heartbeat", "alarm", "verified")
 TIMESTAMPS = ("source", "server", "none")
@@ -20,7 +22,10 @@ _ROOMY = 3.0  # standard deviations, which a limit cuts off in three samples of 
 
 @dataclass(frozen=True)
 class Wiring:
-    """`limits` has the inputs that have a bias, and `stops` the values at which each may rest."""
+    """`limits` has the inputs that have a bias, and `stops` the values at which each may rest.
+
+    Both are in the model's units, into which `scales` turn the values of the tags that have other units.
+    """
 
     name: str
     address: Address
@@ -31,6 +36,8 @@ class Wiring:
     limits: Mapping[str, float]
     timestamps: str
     stops: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    scales: Mapping[str, Scale] = field(default_factory=dict)
+    allow_write_only: bool = False
 
     def __post_init__(self) -> None:
         if self.timestamps not in TIMESTAMPS:
@@ -44,9 +51,24 @@ class Wiring:
         for signal, node in self.tags.items():
             if signal not in known:
                 raise LoopmarkError(f"There is no signal {signal!r} to give a tag. {suggest(signal, known)}")
-            parse_node(node)
+            if not is_path(node):
+                parse_node(node)
         if absent := [signal for signal in known[: -len(EXTRAS)] if signal not in self.tags]:
             raise LoopmarkError(f"No tag is given for {', '.join(absent)}. Add --tag {absent[0]}=NODE.")
+        scalable = [*self.outputs, *self.inputs, *self.biases, *[MANUAL] * self.has(MANUAL)]
+        for signal in (each for each in self.scales if each not in scalable):
+            if signal in (HEARTBEAT, ALARM, VERIFIED):
+                raise LoopmarkError(f"{signal} has fixed values and no units. Remove its scale.")
+            raise LoopmarkError(f"There is no tag {signal!r} to scale. {suggest(signal, scalable)}")
+
+    def scale(self, signal: str) -> Scale:
+        if signal not in self.scales:
+            return UNSCALED
+        return self.scales[signal].of_difference() if signal in self.biases else self.scales[signal]
+
+    def tag_limit(self, bias: str) -> float:
+        """A bias's limit in its tag's own units."""
+        return self.limits[bias[2:]] / abs(self.scale(bias).gain)
 
     @property
     def biases(self) -> list[str]:
@@ -68,6 +90,18 @@ class Wiring:
             for name, spread in zip(self.inputs, spreads, strict=True)
             if self.limits.get(name, np.inf) < _ROOMY * spread
         ]
+        notes += [
+            f"{name} is scaled, so its limit of {self.limits[name[2:]]:g} lets its tag go to "
+            f"±{self.tag_limit(name):g}."
+            for name in self.biases
+            if name in self.scales
+        ]
+        ids = [parse_node(tag) for tag in self.tags.values() if not is_path(tag)]
+        if any(not isinstance(node.Identifier, str) for node in ids):
+            notes.append(
+                "Some tags are given by number. If a download renumbers them while loopmark is not running, "
+                "its next start takes other tags for them. Give their paths, as in --tag level=/Tank/Level."
+            )
         if not self.has(HEARTBEAT):
             notes.append(
                 "There is no heartbeat, so if this computer or the network fails, the last bias stays on the "
@@ -81,6 +115,11 @@ def positive(flag: str, given: Any, names: Sequence[str]) -> dict[str, float]:
     if not (values > 0).all():
         raise LoopmarkError(f"{flag} must be above 0.")
     return dict(zip(names, values.tolist(), strict=True))
+
+
+def with_tag_options(wiring: Wiring, scales: Mapping[str, Any], allow_write_only: bool) -> Wiring:
+    parsed = {signal: Scale.parse(signal, given) for signal, given in scales.items()}
+    return replace(wiring, scales=parsed, allow_write_only=allow_write_only)
 
 
 def wire_design(

@@ -9,11 +9,16 @@ from loopmark.monitoring.access import Credentials, is_loopback
 
 CREDENTIALS = Credentials("LOOPMARK_OPCUA")
 _USUAL_PORT = 4840
+TIMEOUT = 3.0  # seconds for any request
+_TIMEOUTS = 0.1, 600.0  # the shortest and the longest
 
 
 @dataclass(frozen=True)
 class Address:
-    """`trust` is the server's certificate or its authority's, as a file, or the former's fingerprint."""
+    """`trust` is the server's certificate or its authority's, as a file, or the former's fingerprint.
+
+    Loops whose addresses are equal share a session, so `session` is a name that sets some apart.
+    """
 
     host: str
     port: int
@@ -21,10 +26,18 @@ class Address:
     trust: str | None = None
     certificate: Path | None = None
     allow_unencrypted: bool = False
+    timeout: float = TIMEOUT
+    session: str = ""
 
     @classmethod
     def parse(
-        cls, url: str, trust: str | None = None, certificate: Path | None = None, unencrypted: bool = False
+        cls,
+        url: str,
+        trust: str | None = None,
+        certificate: Path | None = None,
+        unencrypted: bool = False,
+        timeout: float = TIMEOUT,
+        session: str = "",
     ) -> "Address":
         if "@" in url:
             raise CREDENTIALS.misplaced()
@@ -37,7 +50,12 @@ class Address:
             raise LoopmarkError("A server's address is opc.tcp://HOST[:PORT].")
         if certificate and not trust:
             raise LoopmarkError("--certificate is for an encrypted session. Give --trust too.")
-        return cls(host, port or _USUAL_PORT, parts.path.rstrip("/"), trust, certificate, unencrypted)
+        if not _TIMEOUTS[0] <= timeout <= _TIMEOUTS[1]:
+            raise LoopmarkError(
+                f"--timeout is in seconds, from {_TIMEOUTS[0]:g} to {_TIMEOUTS[1]:g}, not {timeout:g}."
+            )
+        path = parts.path.rstrip("/")
+        return cls(host, port or _USUAL_PORT, path, trust, certificate, unencrypted, timeout, session)
 
     def __str__(self) -> str:
         return f"opc.tcp://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}{self.path}"

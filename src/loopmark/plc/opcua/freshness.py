@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from loopmark.plc.opcua.session import is_good
+from loopmark.plc.opcua.status import is_good
 
 _SLACK = 2.0  # seconds that a timestamp may lag beyond the usual, since some servers count whole seconds
 _MEMORY = 60.0  # seconds, at least, after which a clock that was set back counts as the usual

@@ -1,25 +1,30 @@
-"""What a server says of its nodes, and a walk over all its tags."""
+"""Node ids, and what a server says of its nodes."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from asyncua import ua
 
 from loopmark.errors import LoopmarkError
-from loopmark.plc.opcua.session import Session, is_good
+from loopmark.plc.opcua.session import Session
+from loopmark.plc.opcua.status import RequestFailed, good_value, is_good
 
 REALS = ("Float", "Double")
-NUMBERS = (*REALS, "SByte", "Byte", "Int16", "UInt16", "Int32", "UInt32", "Int64", "UInt64")
-_ASKED = ("NodeClass", "BrowseName", "DataType", "ValueRank", "AccessLevel", "UserAccessLevel", "Value")
+SIGNED = {"SByte": 8, "Int16": 16, "Int32": 32, "Int64": 64}  # bits
+NUMBERS = (*REALS, *SIGNED, "Byte", "UInt16", "UInt32", "UInt64")
+_ASKED = ("NodeClass", "BrowseName", "DataType", "ValueRank", "AccessLevel", "UserAccessLevel")
 _READ, _WRITE = 1, 2  # bits of an access level (OPC 10000-3, 8.57)
 _CONCRETE = range(1, 22)  # the data types whose ids are also those of their encodings
 
 
 @dataclass(frozen=True)
 class Node:
-    """`name` is `None` if there is no such node, and `kind` if it is not a variable."""
+    """`name` is `None` if there is no such node, and `kind` if it is not a variable.
+
+    `unread` names an attribute that the server withheld. `failure` says why the request for values failed.
+    """
 
     id: Any
     name: str | None
@@ -29,6 +34,14 @@ class Node:
     writable: bool
     value: Any
     quality: str
+    name_space: int
+    unread: str | None
+    failure: str | None
+
+    @property
+    def step(self) -> tuple[int, str]:
+        """The last step of its browse path."""
+        return self.name_space, self.name or ""
 
     def as_dict(self) -> dict[str, Any]:
         shown = self.value if isinstance(self.value, int | float | None) else str(self.value)[:60]
@@ -51,35 +64,56 @@ def parse_node(text: str) -> Any:
     except Exception:  # asyncua has several of its own, and struct's
         pass
     raise LoopmarkError(
-        f"{text!r} is not a node id such as 'ns=2;s=Tank.Level'. A shell needs quotes around the semicolon. "
-        "`loopmark tags` lists a server's."
+        f"{text!r} is not a node id such as 'ns=2;s=Tank.Level', or a path such as /Tank/Level. A shell "
+        "needs quotes around the semicolon. `loopmark tags` lists a server's."
     )
 
 
-def locate(node: Any, namespaces: Sequence[str], earlier: Sequence[str] = ()) -> Any:
-    """The node on a server with these namespaces. One that restarts may number them otherwise."""
-    index, uri = node.NamespaceIndex, getattr(node, "NamespaceUri", None)
+def renumber(index: int, namespaces: Sequence[str], earlier: Sequence[str], uri: str | None = None) -> int:
+    """A server that restarts may number its namespaces otherwise, except 0 and its own, which is 1."""
     uri = uri or (earlier[index] if 1 < index < len(earlier) else None)
     if uri and uri not in namespaces:
         raise LoopmarkError(f"The server has no namespace {uri}. `loopmark tags` lists its tags.")
-    return ua.NodeId(node.Identifier, namespaces.index(uri) if uri else index)
+    return namespaces.index(uri) if uri else index
+
+
+def locate(node: Any, namespaces: Sequence[str], earlier: Sequence[str] = ()) -> Any:
+    """The node on a server with these namespaces."""
+    uri = getattr(node, "NamespaceUri", None)
+    return ua.NodeId(node.Identifier, renumber(node.NamespaceIndex, namespaces, earlier, uri))
 
 
 async def describe(session: Session, ids: Sequence[Any]) -> list[Node]:
-    columns = [await session.read(ids, ua.AttributeIds[name]) for name in _ASKED]
-    return [_node(each, *answers) for each, *answers in zip(ids, *columns, strict=True)]
+    """The values are asked for apart, since a gateway knows all the rest without its device."""
+    attributes, failure = await session.read(ids, _ASKED), None
+    try:
+        values = await session.read(ids)
+    except RequestFailed as error:
+        status = ua.StatusCode(getattr(ua.StatusCodes, error.status, ua.StatusCodes.Bad))
+        values, failure = [ua.DataValue(ua.Variant(), status)] * len(ids), str(error)
+    return [
+        _node(node, attributes[i * len(_ASKED) : (i + 1) * len(_ASKED)], values[i], failure)
+        for i, node in enumerate(ids)
+    ]
 
 
-def _node(node: Any, *answers: Any) -> Node:
-    family, name, declared, rank, access, own_access, value = (
-        answer.Value.Value if is_good(answer.StatusCode) else None for answer in answers
-    )
-    kind = None
+def _node(node: Any, attributes: Sequence[Any], answer: Any, failure: str | None) -> Node:
+    family, name, declared, rank, access, own_access = map(good_value, attributes)
+    value, kind, needed = good_value(answer), None, attributes[:2]
     if family == ua.NodeClass.Variable:
         # A vendor's own type, or an abstract one, shows how it is encoded only in its value.
         code = declared.Identifier if declared is not None and declared.NamespaceIndex == 0 else None
-        kind = (ua.VariantType(code) if code in _CONCRETE else answers[-1].Value.VariantType).name
-    allowed, status = (access or 0) & (own_access or 0), answers[-1].StatusCode
+        kind, needed = (
+            (ua.VariantType(code) if code in _CONCRETE else answer.Value.VariantType).name,
+            attributes,
+        )
+    unread = [
+        f"its {asked} reads {'as empty' if is_good(got.StatusCode) else got.StatusCode.name}"
+        for asked, got in zip(_ASKED, needed, strict=False)
+        # A value shows its own type and rank.
+        if good_value(got) is None and (value is None or asked not in ("DataType", "ValueRank"))
+    ]
+    allowed, status = (access or 0) & (own_access or 0), (answer if name else attributes[1]).StatusCode
     return Node(
         id=node,
         name=name and name.Name,
@@ -89,29 +123,7 @@ def _node(node: Any, *answers: Any) -> Node:
         writable=bool(allowed & _WRITE),
         value=value,
         quality=status.name if status else "Good",
+        name_space=name.NamespaceIndex if name else 0,
+        unread=next(iter(unread), None),
+        failure=failure,
     )
-
-
-async def walk(
-    session: Session, under: str | None, most: int, advance: Callable[[float], None]
-) -> tuple[list[tuple[str, Node]], bool]:
-    """The variables with their paths, and whether that is all of them within `most` nodes."""
-    root = ua.NodeId(ua.ObjectIds.ObjectsFolder)
-    if under:
-        root = locate(parse_node(under), await session.namespaces())
-        if (await describe(session, [root]))[0].name is None:
-            raise LoopmarkError(f"The server has no node {under}. Leave --under out to see them all.")
-    waiting, seen, found = [("", root)], {root}, []
-    while waiting and len(seen) < most:
-        advance(1 - len(waiting) / len(seen))
-        path, parent = waiting.pop(0)
-        for child in await session.children(parent):
-            node = ua.NodeId(child.NodeId.Identifier, child.NodeId.NamespaceIndex)
-            # Namespace 0 is the server's account of itself.
-            if node.NamespaceIndex and node not in seen and not getattr(child.NodeId, "ServerIndex", 0):
-                seen.add(node)
-                waiting.append((f"{path}/{child.BrowseName.Name}".lstrip("/"), node))
-                found += waiting[-1:] * (child.NodeClass == ua.NodeClass.Variable)
-    found.sort(key=lambda each: each[0])
-    nodes = await describe(session, [node for _, node in found])
-    return [(path, node) for (path, _), node in zip(found, nodes, strict=True)], not waiting

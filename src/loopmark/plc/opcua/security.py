@@ -74,6 +74,22 @@ class Identity:
                 file.write(identity.certificate)
         return identity
 
+    def refused(self, status: str) -> str:
+        """Servers list a certificate by its thumbprint, which is its SHA-1 hash."""
+        certificate, file = x509.load_der_x509_certificate(self.certificate), self.public_file
+        said = f"It refused our certificate ({status})." if status else "It refused an encrypted channel."
+        if "Time" in status or not _is_current(certificate):
+            return (
+                f"{said} The certificate in {file} is valid from {certificate.not_valid_before_utc:%Y-%m-%d} "
+                f"to {certificate.not_valid_after_utc:%Y-%m-%d}. Check the server's clock, or renew it."
+            )
+        where = file if file.suffix == ".der" else f"the certificate in {file}, without its private key,"
+        thumbprint = certificate.fingerprint(hashes.SHA1()).hex()
+        return (
+            f"{said} The server must trust loopmark's certificate. Import {where} there, or accept it in the "
+            f"server's list of rejected ones. Its thumbprint is {thumbprint}."
+        )
+
 
 def _narrowed(data: bytes) -> bytes:
     """PowerShell saves a PEM file in UTF-16."""
