@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Without npm, the tests against node-opcua skip.
+NODE_PLC := $(if $(shell command -v npm),tests/node_plc/node_modules/.installed)
 
 .PHONY: demo test lint bench figures
 
@@ -9,7 +11,7 @@ demo: .venv/.base
 # Three workers keep two cores busy while the real-time tests wait. The tests start the command many
 # times, and where Python is told to write no bytecode, each start would compile the source anew. BLAS's
 # own threads would only spin on cores that the other workers need.
-test: .venv/.dev
+test: .venv/.dev $(NODE_PLC)
 	$(BIN)/python -m compileall -q src
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal
 
@@ -23,6 +25,10 @@ bench: .venv/.bench
 
 figures: .venv/.dev .venv/.plants
 	$(BIN)/python benchmarks/figures.py
+
+tests/node_plc/node_modules/.installed: tests/node_plc/package.json
+	cd tests/node_plc && npm install --no-package-lock --ignore-scripts --no-audit --no-fund --loglevel=error
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

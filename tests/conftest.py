@@ -36,3 +36,18 @@ def healthy(design):
 @pytest.fixture(scope="session")
 def replayed(design):
     return loopmark.simulate(design, 1500, seed=2, attack=loopmark.Attack("replay", start=700, end=1000))
+
+
+@pytest.fixture(scope="session")
+def _node_plc(tmp_path_factory):
+    from node_process import NodePlc
+
+    with NodePlc(tmp_path_factory.mktemp("node_plc")) as plc:
+        yield plc
+
+
+@pytest.fixture
+def node_plc(_node_plc):
+    """The PLC on node-opcua, as it is when it starts. One process serves all of a worker's tests."""
+    _node_plc.tell(reset=True)
+    return _node_plc

@@ -21,12 +21,13 @@ from relay import Relay
 from support import KEY, NONCE, cli
 
 from loopmark import Key, LoopmarkError
-from loopmark.plc import link
+from loopmark.plc import guards, link
 from loopmark.plc.opcua.address import Address
 from loopmark.plc.opcua.freshness import Freshness
 from loopmark.plc.running_log import RunningLog
-from loopmark.plc.sampler import Row, Sampler, within
+from loopmark.plc.sampler import Row, Sampler
 from loopmark.plc.wiring import wire_tags
+from loopmark.plc.writer import within
 from loopmark.runtime.source import Samples
 from loopmark.watermark.shape import Watermark
 from loopmark.watermark.stream import Stream
@@ -196,7 +197,10 @@ def test_the_bias_comes_off_while_nobody_checks_the_samples(server, monkeypatch)
     assert seen == [0] and biases(server)[-1] == 0 != biases(server)[-2]
 
 
-def test_a_new_session_follows_a_renumbered_namespace_and_refuses_another_tag_under_the_old_id(server):
+def test_a_new_session_follows_a_renumbered_namespace_and_refuses_another_tag_under_the_old_id(
+    server, monkeypatch
+):
+    monkeypatch.setattr("loopmark.plc.writer._DOUBT", 0)  # the cut may catch a write on its way
     listed = server.own.get_node(ua.ObjectIds.Server_NamespaceArray)
     usual, causes = listed.read_value(), []
     with Relay(server) as relay:
@@ -208,7 +212,7 @@ def test_a_new_session_follows_a_renumbered_namespace_and_refuses_another_tag_un
                 causes.append("")
                 relay.cut()
             causes.append(getattr(news, "cause", ""))
-            if "is not on the server" in causes[-1]:  # it looked in namespace 3, and wrote nothing to 2
+            if "has renumbered its nodes" in causes[-1]:  # it looked in namespace 3, and wrote nothing to 2
                 server.writes.clear()
                 listed.write_value(usual)
                 running.stopping = True
@@ -217,7 +221,7 @@ def test_a_new_session_follows_a_renumbered_namespace_and_refuses_another_tag_un
     assert biases(server)[-1] == 0
     binding = running._samplers[0].binding
     renamed = SimpleNamespace(**vars(binding.nodes["e_valve"]) | {"name": "pump"})
-    assert "was bias and is now pump" in binding._fault("e_valve", renamed)
+    assert "was bias and is now pump" in guards.wrong_node(binding.wiring, "e_valve", renamed, "bias")
 
 
 def test_a_stale_timestamp_is_told_from_a_clock_that_is_merely_wrong():
