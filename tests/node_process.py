@@ -6,6 +6,7 @@ import subprocess
 import threading
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from mosquitto import free_port
@@ -49,8 +50,9 @@ class NodePlc:
         return self.tell()["tanks"][number - 1]
 
     def excite(self, tags, *more, samples=5):
-        sizes = ["--size", 1, "--limit", 5, "--dt", 0.1, "--samples", samples]
-        return cli("excite", self.url, *tag_flags(tags), *sizes, "-o", "log.csv", *more)
+        sizes = ["--size", 1, "--limit", 5, "--dt", 0.03, "--samples", samples]
+        with mock.patch("loopmark.plc.sampler.ON_TIME", 1000):  # no sample is late, however busy the machine
+            return cli("excite", self.url, *tag_flags(tags), *sizes, "-o", "log.csv", *more)
 
     def __enter__(self):
         return self

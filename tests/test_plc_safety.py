@@ -6,6 +6,7 @@ import math
 import sys
 import threading
 import time
+import traceback
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -75,8 +76,8 @@ def excite(url, tags, *more):
     return cli("excite", url, *tag_flags(tags), *sizes, "-o", "log.csv", *more)
 
 
-def sampler_of(url, samples=math.inf, tags=TAGS):
-    wiring = wire_tags(Address.parse(url), tags, [], 0.03, 5, "none")
+def sampler_of(url, samples=math.inf, tags=TAGS, dt=0.03):
+    wiring = wire_tags(Address.parse(url), tags, [], dt, 5, "none")
     return Sampler(wiring, Stream(Key(KEY), NONCE, Watermark.white(np.eye(1))), samples)
 
 
@@ -146,41 +147,47 @@ def test_no_value_goes_past_the_limit_even_as_a_float(value, limit, kind):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::pytest.PytestUnhandledThreadExceptionWarning")
-def test_an_exception_at_any_line_leaves_the_bias_at_zero(server):
+def test_an_exception_at_any_line_leaves_the_bias_at_zero(server, monkeypatch):
     """Each line that runs after the first write fails once, in whichever thread runs it."""
+    for name, value in {"link.POLL": 0.004, "server.FIRST": 0.004, "sampler.ON_TIME": 1000}.items():
+        monkeypatch.setattr(f"loopmark.plc.{name}", value)
     folder, tried, failed = str(Path(link.__file__).parent), set(), [None]
 
     def trace(frame, event, _):
         if not frame.f_code.co_filename.startswith(folder):
             return None
         place = frame.f_code.co_filename, frame.f_lineno
-        if event == "line" and any(biases(server)) and not failed and place not in tried:
+        if event == "line" and not failed and place not in tried and any(biases(server)):
             tried.add(place)
             failed.append(place)
             raise KeyboardInterrupt if len(tried) % 2 else MemoryError
         return trace
 
+    class Traced(link.Link):
+        async def _open(self):
+            """Nothing is written before this returns, and tracing it would double the test's time."""
+            await super()._open()
+            sys.settrace(trace)
+            for frame, _ in traceback.walk_stack(None):
+                frame.f_trace = trace
+
     while failed:
         server.writes.clear()
         failed.clear()
-        running, others = link.Link([sampler_of(server.url, 2)]), set(threading.enumerate())
+        running, others = Traced([sampler_of(server.url, 2, dt=0.01)]), set(threading.enumerate())
 
         def run(running=running):
+            sys.settrace(trace)
             with contextlib.suppress(BaseException):
                 running.run(lambda *_: None, *IDLE)
 
-        threading.settrace(trace)
-        try:
-            (owner := threading.Thread(target=run)).start()
-            owner.join()
-        finally:
-            threading.settrace(None)
+        (owner := threading.Thread(target=run)).start()
+        owner.join()
         for thread in set(threading.enumerate()) - others:
             thread.join(20)
         assert server.nodes["bias"].read_value() == 0, failed
-        failed += [None] * (not any(biases(server)))  # a busy machine was late for both samples
     sys.setswitchinterval(0.005)
-    assert len(tried) > 120
+    assert len(tried) > 240
 
 
 def test_the_bias_comes_off_while_nobody_checks_the_samples(server, monkeypatch):
@@ -212,13 +219,13 @@ def test_a_new_session_follows_a_renumbered_namespace_and_refuses_another_tag_un
                 causes.append("")
                 relay.cut()
             causes.append(getattr(news, "cause", ""))
-            if "has renumbered its nodes" in causes[-1]:  # it looked in namespace 3, and wrote nothing to 2
+            if "has renumbered its nodes" in causes[-1]:  # it looked in namespace 3
                 server.writes.clear()
                 listed.write_value(usual)
                 running.stopping = True
 
         running.run(hear, *IDLE)
-    assert biases(server)[-1] == 0
+    assert not any(biases(server)) and server.nodes["bias"].read_value() == 0
     binding = running._samplers[0].binding
     renamed = SimpleNamespace(**vars(binding.nodes["e_valve"]) | {"name": "pump"})
     assert "was bias and is now pump" in guards.wrong_node(binding.wiring, "e_valve", renamed, "bias")

@@ -12,6 +12,7 @@ from relay import Relay
 from support import cli
 
 from loopmark.plc import backoff, server, writer
+from loopmark.plc.opcua import channel
 
 OURS = "state/loopmark/opcua-client.der"
 DEAD = [{"service": "Read", "tags": "Tank2"}, {"service": "Set", "tags": "Tank2"}]
@@ -19,7 +20,7 @@ DEAD = [{"service": "Read", "tags": "Tank2"}, {"service": "Set", "tags": "Tank2"
 
 @pytest.fixture
 def hasty(monkeypatch):
-    """The attempts at 0 end after one timeout."""
+    """The attempts at 0 end soon after the first has timed out."""
     monkeypatch.setattr(server, "_PERSIST", 0.0)
     monkeypatch.setattr(server, "_TIMEOUTS", 1.5)
 
@@ -84,6 +85,24 @@ def test_a_new_session_is_made_only_when_the_old_one_is_closed_or_gone(node_plc)
         after = node_plc.tell()["requests"]
     assert (before["CreateSession"], after["CreateSession"]) == (2, 3)
     assert after["CloseSession"] == before["CloseSession"] + 1
+
+
+def test_a_session_in_which_nothing_succeeds_is_activated_anew(node_plc, monkeypatch):
+    monkeypatch.setattr(channel, "_BARREN", 0)
+    monkeypatch.setattr(channel, "_QUIET", 0.1)
+    with Running(sampler_of(node_plc.url, nodes(), dt=60)) as loop:
+        wait_until(lambda: node_plc.tank()["Bias"])
+        node_plc.tell(rules=[{"service": "Read", "status": "BadUserAccessDenied"}])
+        assert "refused every request" in wait_until(lambda: loop.told("disconnected"))[0]["reason"]
+        node_plc.tell(rules=[])
+    assert not loop.error and node_plc.tell()["requests"]["CreateSession"] == 1
+
+
+def test_a_stop_does_not_wait_for_a_server_that_is_silent_at_the_start(node_plc):
+    node_plc.tell(rules=[{"service": "Read", "tags": "Tank1"}])
+    with Running(sampler_of(node_plc.url, nodes(), timeout=120)) as loop:
+        wait_until(lambda: node_plc.tell()["held"])
+    assert not loop.error and node_plc.tell()["sessions"] == 0 and "Write" not in node_plc.tell()["requests"]
 
 
 def test_a_full_server_is_named_and_a_refused_user_leaves_no_session(node_plc):
@@ -158,7 +177,7 @@ def test_a_write_that_lands_after_the_zero_is_taken_off_again(node_plc, monkeypa
 
 def test_a_write_that_may_land_after_the_exit_is_an_error(node_plc, hasty):
     node_plc.tell(rules=[{"service": "SetNonzero", "tags": "Tank1.Bias", "times": 1}])
-    result = node_plc.excite(nodes(), "--timeout", 1, samples=20)
+    result = node_plc.excite(nodes(), "--timeout", 1)
     assert result.status == 2 and "bias may still be on" in result.err and writer.MAY_LAND in result.err
     assert node_plc.tank()["Bias"] == 0 != node_plc.tell(release=True)["tanks"][0]["Bias"]
 

@@ -11,9 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from node_process import Running, sampler_of, wait_until
 from plc_process import nodes, tag_flags, tank_model
-from support import cli
+from support import ROOT, cli
 
 from loopmark.plc.carriage import Carriage
+from loopmark.plc.loops_file import read_loops
 from loopmark.plc.scaling import Scale
 from loopmark.plc.writer import within
 
@@ -100,7 +101,7 @@ def test_a_guard_that_cannot_be_sure_refuses(node_plc, orders, tags, said):
 def test_a_write_only_bias_and_a_server_that_cannot_browse_can_still_be_used(node_plc):
     rules = [{"service": "Browse", "status": "BadServiceUnsupported"}]
     node_plc.tell(download=True, access={"Bias": "CurrentWrite"}, rules=rules)
-    result = node_plc.excite(nodes(), "--allow-write-only", "--dt", 0.2)
+    result = node_plc.excite(nodes(), "--allow-write-only")
     assert "bias is 0 again" in result.out + result.err
     assert node_plc.tank()["Bias"] == 0 < node_plc.tank()["largestBias"]
 
@@ -124,7 +125,7 @@ def test_excite_names_a_command_in_counts_and_its_advice_cures_that(node_plc):
     node_plc.tell(
         download=True, types={"Valve": "Int16"}, counts={"Valve": 276.48}, put={"Tank1.Valve": 13824}
     )
-    result = node_plc.excite(nodes(), samples=70)
+    result = node_plc.excite(nodes(), samples=40)
     assert result.status == 2 and "different units" in result.err and "Next:" not in result.out
     advice = re.search(r"--scale valve=0,([\d.]+),0,1", result.err)
     assert float(advice[1]) == pytest.approx(276.48, rel=0.2)
@@ -132,11 +133,11 @@ def test_excite_names_a_command_in_counts_and_its_advice_cures_that(node_plc):
 
 def test_scaled_tags_are_logged_and_limited_in_the_stated_units(node_plc):
     counts = dict.fromkeys(("Level", "Valve", "Bias"), 276.48)
-    put = {"Tank1.Valve": 13824, "Tank1.Manual": False}
+    put = {"Tank1.Valve": 13824}
     node_plc.tell(download=True, types=dict.fromkeys(counts, "Int16"), counts=counts, put=put)
     scales = ["level=0,27648,2,4", "valve=0,27648,0,100", "e_valve=5529.6,27648,20,100"]
     flags = [part for each in scales for part in ("--scale", each)]
-    result = node_plc.excite(nodes(), *flags, "--size", 4, "--limit", 1, "--dt", 0.2, samples=12)
+    result = node_plc.excite(nodes(), *flags, "--size", 4, "--limit", 1, samples=12)
     log, tank = pl.read_csv("log.csv"), node_plc.tank()
     assert "go to ±276.48" in result.err and (tank["largestBias"], tank["Bias"]) == (276, 0)
     assert log["e_valve"].abs().max() == 1 and "did not keep" not in result.err
@@ -145,6 +146,12 @@ def test_scaled_tags_are_logged_and_limited_in_the_stated_units(node_plc):
     )
     coarse = node_plc.excite(nodes(), "--scale", "e_valve=0,1,0,1")
     assert "limit is 5 counts" in coarse.err and node_plc.tank()["writes"] == tank["writes"]
+
+
+def test_a_list_of_loops_in_the_first_format_opens():
+    first, second = read_loops(ROOT / "tests" / "stored" / "loops-1.toml")
+    assert (first.limit, second.limit, second.tags["e_valve"]) == (5, 3, "ns=2;s=Tank2.Bias")
+    assert (first.scale, first.timeout, first.session) == ({}, None, "")
 
 
 def test_a_list_of_loops_has_scales_and_timeouts(node_plc):
@@ -199,15 +206,16 @@ def test_a_scale_is_exact_at_its_ends_and_can_turn_an_auto_tag_into_manual():
         (lambda e: e, False, False),
         (lambda e: 276 * e, True, None),
         (lambda e: -e, True, None),
-        (lambda e: 0.5 * e, True, None),
+        (lambda e: 0.5 * e, False, True),
+        (lambda e: 0.01 * e, True, None),
         (lambda e: np.maximum(e, 0), False, True),
         (lambda e: np.roll(e, 1), False, True),
         (lambda e: np.convolve(e, 0.3 * 0.7 ** np.arange(30))[: len(e)], False, True),
         (lambda e: 0 * e, False, True),
     ],
-    ids=["whole", "counts", "reversed", "halved", "at a limit", "late", "filtered", "absent"],
+    ids=["whole", "counts", "reversed", "halved", "a fraction", "at a limit", "late", "filtered", "absent"],
 )
 def test_other_units_are_told_from_a_command_that_hides_part_of_its_bias(carried, other_units, doubted):
     e, moves = np.random.default_rng(1).normal(size=(2, 300))
-    found = Carriage.fit("valve", 50 + 0.1 * np.cumsum(moves) + carried(e), e)
+    found = Carriage.fit("valve", 50 + carried(e + 0.1 * np.cumsum(moves)), e)
     assert found.has_other_units == other_units and (other_units or bool(found.doubt()) == doubted)

@@ -49,6 +49,7 @@ class Program {
       if (rule?.status) return done(null, ua.StatusCodes[rule.status]);
       const land = () => {
         tank.write(tag, value);
+        tank.scan(0, plc.settings); // so that the valve has its bias by the next Read, however busy the machine is
         done(null, ua.StatusCodes.Good);
       };
       rule ? plc.held.push(land) : land();

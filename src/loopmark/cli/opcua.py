@@ -34,7 +34,7 @@ LIMIT = (
     "each input with commas between."
 )
 Timeout = Annotated[float, Option(metavar="SECONDS", help="How long to wait for the answer to a request.")]
-TIMEOUT = 3.0
+TIMEOUT = 3.0  # as in `Address`, which is not imported until a command needs it
 WriteOnly = Annotated[
     bool, Option("--allow-write-only", help="Allow a bias tag that cannot be read, and so cannot be checked.")
 ]

@@ -1,7 +1,7 @@
 """Finding a loop's nodes in a session, and making sure that they stay the same tags."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -39,6 +39,7 @@ class Binding:
         self._paths: dict[str, Path] = {}
         self._first_namespaces: list[str] = []
         self._namespaces: list[str] = []
+        self._noticed: set[tuple[str, str]] = set()
 
     async def bind(self, session: Session) -> None:
         namespaces, tags = await session.namespaces(), self.wiring.tags
@@ -158,12 +159,17 @@ class Binding:
         if namespaces_in(listed)[: len(self._namespaces)] != self._namespaces:
             self.session = None
             raise Renumbered("The server has renumbered its namespaces.")
-        self.notice([answer.StatusCode for answer in answers])
+        self.notice("read", {signal: got.StatusCode for signal, got in zip(signals, answers, strict=True)})
         return answers
 
-    def notice(self, statuses: Sequence[Any]) -> None:
-        if any(status is not None and status.name in _CHANGED for status in statuses):
-            self.session = None
+    def notice(self, use: str, statuses: Mapping[str, Any]) -> None:
+        """A status that hints at a download has the tags checked again, once for as long as it lasts."""
+        for signal, status in statuses.items():
+            if status is None or status.name not in _CHANGED:
+                self._noticed.discard((use, signal))
+            elif (use, signal) not in self._noticed:
+                self.session = None
+                self._noticed.add((use, signal))
 
     async def find(self, session: Session, signal: str) -> Node:
         """The tag that was written, under whatever id it has now, so that it can be set to 0."""

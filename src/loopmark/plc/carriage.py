@@ -37,10 +37,10 @@ class Carriage:
 
     @property
     def has_other_units(self) -> bool:
-        """A limit or a slow scan can hide part of a bias, but neither enlarges it nor shrinks it evenly."""
+        """A limit, a slow scan or a quick controller can hide part of a bias, but not most of it evenly."""
         if self.share - self.margin > 1 / _WHOLE:
             return True
-        return self.share + self.margin < _WHOLE and self.unexplained < _CLOSE
+        return self.share + self.margin < _NONE and self.unexplained < _CLOSE
 
     def mismatch(self, wiring: Wiring) -> str:
         """The advice scales the command, which is only read, so a mistake in it cannot enlarge the bias."""

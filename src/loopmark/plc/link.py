@@ -132,7 +132,10 @@ class Link:
         runs: list[asyncio.Task[None]] = []
         keepers: list[asyncio.Task[None]] = []
         try:
-            await self._open()
+            opening = asyncio.create_task(self._open())
+            while not opening.done() and not self.stopping:  # a long timeout must not hold up Ctrl-C
+                await asyncio.wait([opening], timeout=POLL)
+            opening.result() if opening.done() else opening.cancel()
             self._started, start = True, time.monotonic() + POLL
             for server in self._servers * (not self.stopping):
                 server.tell("connected")

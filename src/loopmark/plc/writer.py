@@ -19,13 +19,20 @@ from loopmark.plc.binding import Binding
 from loopmark.plc.opcua.freshness import number
 from loopmark.plc.opcua.nodes import REALS, SIGNED, Node
 from loopmark.plc.opcua.session import Session
-from loopmark.plc.opcua.status import RequestFailed, SessionLost, is_good
+from loopmark.plc.opcua.status import RequestFailed, is_good
 from loopmark.plc.wiring import HEARTBEAT, VERIFIED
 
 _DOUBT = 20  # timeouts for which a write may still land when no answer can come any more
 _LOOK = 0.005  # seconds between looks at a write that is on its way
 # How the names begin of the status codes that leave open whether the device has the write.
-_UNSURE = ("BadTimeout", "BadRequestTimeout", "BadRequestInterrupted", "BadCommunicationError", "Uncertain")
+_UNSURE = (
+    "BadTimeout",
+    "BadRequestTimeout",
+    "BadRequestInterrupted",
+    "BadCommunicationError",
+    "BadUnknownResponse",
+    "Uncertain",
+)
 MAY_LAND = "A write had no answer, and the server may still carry it out."
 
 
@@ -42,6 +49,21 @@ class _Write:
     @property
     def is_awaited(self) -> bool:
         return self.task is not None and not self.task.done() and not self.session.fault
+
+    async def carry_out(self, request: list[tuple[Any, Any]]) -> list[Any]:
+        try:
+            statuses = await self.session.write(request)
+        except RequestFailed as error:
+            self._settle([error.status])
+            raise
+        finally:
+            self.ended = time.monotonic()
+        self._settle([status.name for status in statuses])
+        return statuses
+
+    def _settle(self, statuses: list[str]) -> None:
+        if not any(status.startswith(_UNSURE) for status in statuses):
+            self.signals = set()
 
 
 class Writer:
@@ -60,31 +82,17 @@ class Writer:
         if turned_on:
             write = _Write(turned_on, session, time.monotonic())
             self._open = [*self._unsettled(session), write]
-            write.task = asyncio.create_task(self._see_through(write, request))
+            write.task = asyncio.create_task(write.carry_out(request))
+            # It may outlive its sample, and then nobody else asks for its error.
+            write.task.add_done_callback(lambda task: task.cancelled() or task.exception())
             if not (await asyncio.wait([write.task], timeout=session.timeout))[0]:
                 raise session.overdue()
-            if isinstance(statuses := write.task.result(), LoopmarkError):
-                raise statuses
+            answers = write.task.result()
         else:
-            statuses = await _write_or_give_up(session, request)
-        binding.notice(statuses)
-        return dict(zip(values, statuses, strict=True))
-
-    async def _see_through(self, write: _Write, request: list[tuple[Any, Any]]) -> Any:
-        """It outlives its sample, so it returns its error, which nobody may be waiting for."""
-        try:
-            statuses = await write.session.write(request)
-            if not any(status.name.startswith(_UNSURE) for status in statuses):
-                write.signals = set()
-            return statuses
-        except RequestFailed as error:
-            if not error.status.startswith((*_UNSURE, "BadUnknownResponse")):
-                write.signals = set()
-            return error
-        except SessionLost as error:
-            return error
-        finally:
-            write.ended = time.monotonic()
+            answers = await _write_or_give_up(session, request)
+        statuses = dict(zip(values, answers, strict=True))
+        binding.notice("write", statuses)
+        return statuses
 
     def _unsettled(self, session: Session | None) -> list[_Write]:
         """A server that has started again has forgotten what it was asked before."""
@@ -119,7 +127,7 @@ class Writer:
         if node.id != self._binding.nodes[signal].id and node.value == 0:
             return  # the download that moved it has cleared it too
         (status,) = await _write_or_give_up(session, [_typed(node, signal, 0)])
-        self._binding.notice([status])
+        self._binding.notice("zero", {signal: status})
         if not is_good(status):
             raise LoopmarkError(f"The server refused the 0: {status.name}.")
         if node.readable:

@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 
 from asyncua import Client, ua
 
-from loopmark.errors import LoopmarkError
 from loopmark.plc.opcua.status import RequestFailed, SessionLost, in_words, status_of
 
 T = TypeVar("T")
 _ENDED = ("BadSession", "BadSecureChannel")  # how the names begin of the faults that end a session
 _QUIET = 1.0  # seconds without an answer, at most, before the server is asked whether it is there
+_BARREN = 10  # timeouts with nothing but faults, after which the session is activated anew
 _RENEWAL = 0.75  # of the lifetime of a channel's keys, after which they are renewed
 _GOODBYE = 1.0  # seconds to wait for a session to close
 
@@ -32,7 +32,7 @@ class Channel:
     def __init__(self, client: Client, timeout: float) -> None:
         self._client, self._protocol, self.timeout = client, client.uaclient.protocol, timeout
         self._fault: str | None = None
-        self.opened = self.heard = time.monotonic()
+        self.opened = self.heard = self._served = time.monotonic()
         self._upkeep = asyncio.create_task(self._keep_alive())
 
     @property
@@ -56,7 +56,7 @@ class Channel:
                 raise self.overdue() from error
             self.heard = time.monotonic()
             raise RequestFailed(f"A request failed. {words}", status or "BadUnknownResponse") from error
-        self.heard = time.monotonic()
+        self.heard = self._served = time.monotonic()
         return answer
 
     def overdue(self) -> RequestFailed:
@@ -83,8 +83,10 @@ class Channel:
                         await self.ask(client.uaclient.read_attributes, *state)
                     if self.heard < now:
                         self.abort(in_words(TimeoutError(), self.timeout))
-        except LoopmarkError as error:
-            self.abort(f"The channel's keys could not be renewed. {error}")
+                    elif now > self._served + _BARREN * self.timeout:
+                        self.abort(f"It has refused every request for {now - self._served:.0f} s.")
+        except Exception as error:
+            self.abort(self.fault or f"The channel could not be kept up. {error}")
 
     def abort(self, reason: str = "It was closed.") -> None:
         """The server keeps the session for a while, so that another channel can take it up."""

@@ -105,7 +105,7 @@ class Session(Channel):
 
         async def send(batch: list[Any]) -> Any:
             if time.monotonic() > deadline:
-                raise RequestFailed(str(self.overdue()), "BadNothingToDo")
+                raise self.overdue()
             return await self.ask(exchange, batch)
 
         # Many PLCs refuse a value that comes with a timestamp or a status.
