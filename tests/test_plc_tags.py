@@ -108,7 +108,7 @@ def test_a_write_only_bias_and_a_server_that_cannot_browse_can_still_be_used(nod
 
 @pytest.mark.parametrize("kind", ["limits", "unpublished"])
 def test_every_request_keeps_to_the_servers_limits(node_plc, kind):
-    node_plc.tell(download=True, ids="numbers", spare=4, page=5, continuationPoints=1, **{kind: LIMITS})
+    node_plc.tell(download=True, ids="numbers", spare=4, page=5, **{kind: LIMITS | {"points": 1}})
     listed = cli("tags", node_plc.url, "--json").json
     assert listed["complete"] and [each["quality"] for each in listed["tags"]] == ["Good"] * 24
     with Running(sampler_of(node_plc.url, NUMBERED, dt=0.3)) as loop:

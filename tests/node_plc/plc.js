@@ -25,9 +25,8 @@ const USUAL = {
   // The server. A rule is { service, tags, status, times }, and one without a status holds the request until
   // `release`. `tags` is how the labels begin. The services Set and SetNonzero are a device's part of a Write.
   rules: [],
-  limits: {}, // { Read: 5 }
+  limits: {}, // { Read: 5, points: 1 }, where `points` are continuation points
   unpublished: {}, // limits that it keeps and does not tell
-  continuationPoints: 0,
   page: null, // references in one answer
   parents: true, // whether it can browse upward
   sessions: 10,

@@ -28,6 +28,8 @@ class Server extends ua.OPCUAServer {
     plc.largest[service] = Math.max(plc.largest[service] ?? 0, items.length);
     plc.hints[service] = request.requestHeader.timeoutHint;
     if (service === "CreateSession") request.requestedSessionTimeout = settings.sessionMs ?? request.requestedSessionTimeout;
+    const points = service === "Browse" ? settings.unpublished.points : null;
+    this.engine.serverCapabilities.maxBrowseContinuationPoints = points ?? settings.limits.points ?? 0;
     if (service === "Browse") {
       request.requestedMaxReferencesPerNode = settings.page ?? request.requestedMaxReferencesPerNode;
       for (const item of items) {
@@ -47,9 +49,9 @@ class Server extends ua.OPCUAServer {
   }
 
   applySettings() {
-    const { limits, sessions, continuationPoints, keysMs } = this.plc.settings, able = this.engine.serverCapabilities;
+    const { limits, sessions, keysMs } = this.plc.settings, able = this.engine.serverCapabilities;
     for (const service of Object.keys(ITEMS)) able.operationLimits[`maxNodesPer${service}`] = limits[service] ?? 0;
-    Object.assign(able, { maxSessions: sessions, maxBrowseContinuationPoints: continuationPoints });
+    able.maxSessions = sessions;
     for (const endpoint of this.endpoints) endpoint.defaultSecureTokenLifetime = keysMs;
   }
 
