@@ -135,9 +135,9 @@ class OnItsClass:
         return y + SLOPE * next(self.counter)
 
 
-def test_state_that_a_copy_would_share_is_refused(campaign):
+def test_state_that_a_copy_would_share_is_named(campaign):
     for attack in (OnAGlobalGenerator(), OnItsClass()):
-        with pytest.raises(LoopmarkError, match=r"its own attack.*factory"):
+        with pytest.warns(UserWarning, match=r"keeps in a class.*factory"):
             campaign(attack)
     controller = OnAGlobalGenerator()
     controller.size = 2

@@ -20,7 +20,8 @@ from loopmark.watermark.keys import Key, as_nonce
 _BITS = {"spoofed": 1, "anomaly": 2, "unverified": 8, "changed": 16, "implausible": 64}
 _UNTRUE = ("spoofed", "unverified", "implausible")  # the alarms under which no reading counts as verified
 UNMARKED = (
-    "The PLC does not add the bias, the tag is not the command as applied, or no write arrives in time."
+    "The PLC does not add the bias, the tag is not the command as applied or lacks its --scale, or no write "
+    "arrives in time."
 )
 
 
@@ -76,7 +77,9 @@ class _Protected:
                     self._design.plant.D.shape,
                 )
                 y, u = np.full((count, m), np.nan), np.full((count, q), np.nan)
-                self._check(Samples(first, y, u, np.zeros((count, q)), np.full(count, watched.manual)), False)
+                e = np.zeros((count, q))
+                e[0] = news.e if first == news.sample else 0.0
+                self._check(Samples(first, y, u, e, np.full(count, watched.manual and not e.any())), False)
         else:
             for fault, message in news.faults.items():
                 watched.count(fault, sample=news.sample, message=message)

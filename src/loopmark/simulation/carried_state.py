@@ -14,6 +14,10 @@ _FACTORY = (
     "The runs changed something that the {0}'s factory keeps outside the {0} that it makes. That is not "
     "reset, so a run may depend on those before it. Create all of the {0}'s state inside the factory."
 )
+_SHARED = (
+    "The runs changed state that the attack keeps in a class, a module or something that cannot be copied. "
+    f"That is not reset, so it carries from one run into the next. {CURE}"
+)
 _GENERATOR = (
     "The global generator of `{0}` was drawn from during the runs, and it is not reset between them. If your "
     "attack or controller uses it, the results cannot be repeated. Give that a generator of its own, such as "
@@ -43,6 +47,8 @@ def outside_state(scenario: Scenario, on_cluster: bool) -> dict[str, str]:
     watched: dict[str, Any] = {}
     if attack is not None and makes_attacks(attack):
         watched[_FACTORY.format("attack")] = attack
+    elif attack is not None:
+        watched[_SHARED] = attack
     if controller and controller.is_factory:
         watched[_FACTORY.format("controller")] = controller.given
     watched[_GENERATOR.format("numpy.random")] = np.random.get_state(legacy=False)

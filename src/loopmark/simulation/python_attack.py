@@ -14,30 +14,14 @@ CURE = (
 _FORMS = "An attack is a function of (sample, y), or a class or function of no arguments that returns one."
 
 
-class PythonAttack:
-    """`forge(sample, y)` is the run's own if `afresh`, and otherwise the user's very object."""
-
-    def __init__(self, given: Callable[..., Any], afresh: bool) -> None:
-        self.forge = given
-        self._copy: Copy | None = None
-        if makes_attacks(given):
-            self.forge = from_factory(given)
-        elif afresh:
-            try:
-                self._copy = Copy(given)
-            except NotCopyable:  # it may have no state, so the campaign has only warned of this
-                return
-            self.forge = self._copy.function
-
-    def check_apart(self) -> None:
-        """A copy that shares state with the original is not the attack that the user gave."""
-        try:
-            if self._copy:
-                self._copy.check_apart()
-        except NotCopyable as error:
-            raise LoopmarkError(
-                f"Each run needs its own attack, and this one cannot be copied: {error}. {CURE}"
-            ) from error
+def attack_for_a_run(given: Callable[..., Any], afresh: bool) -> Callable[..., Any]:
+    """A function of (sample, y). It is the run's own if `afresh`, and otherwise the user's very object."""
+    if makes_attacks(given):
+        return from_factory(given)
+    try:
+        return Copy(given).function if afresh else given
+    except NotCopyable:  # it may have no state, so the campaign only warns of this
+        return given
 
 
 def makes_attacks(given: Callable[..., Any]) -> bool:
