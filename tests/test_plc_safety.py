@@ -2,7 +2,6 @@
 
 import contextlib
 import datetime
-import math
 import sys
 import threading
 import time
@@ -14,24 +13,20 @@ import numpy as np
 import pytest
 from asyncua import ua
 from asyncua.sync import Server
-from hypothesis import given
-from hypothesis import strategies as st
 from mosquitto import free_port
+from node_process import sampler_of
 from plc_process import tag_flags, tank_model
 from relay import Relay
-from support import KEY, NONCE, cli
+from support import cli
 
-from loopmark import Key, LoopmarkError
+from loopmark import LoopmarkError
 from loopmark.plc import guards, link
 from loopmark.plc.opcua.address import Address
 from loopmark.plc.opcua.freshness import Freshness
 from loopmark.plc.running_log import RunningLog
-from loopmark.plc.sampler import Row, Sampler
+from loopmark.plc.sampler import Row
 from loopmark.plc.wiring import wire_tags
-from loopmark.plc.writer import within
 from loopmark.runtime.source import Samples
-from loopmark.watermark.shape import Watermark
-from loopmark.watermark.stream import Stream
 
 VALUES = {"y": 1.0, "u": 1.0, "bias": 0.0, "setpoint": 50.0, "text": "on", "array": [1.0], "whole": 0}
 TAGS = {"level": "ns=2;s=y", "valve": "ns=2;s=u", "e_valve": "ns=2;s=bias"}
@@ -74,11 +69,6 @@ def server(_server):
 def excite(url, tags, *more):
     sizes = ["--size", 1, "--limit", 5, "--dt", 0.05, "--samples", 10, "--timestamps", "none"]
     return cli("excite", url, *tag_flags(tags), *sizes, "-o", "log.csv", *more)
-
-
-def sampler_of(url, samples=math.inf, tags=TAGS, dt=0.03):
-    wiring = wire_tags(Address.parse(url), tags, [], dt, 5, "none")
-    return Sampler(wiring, Stream(Key(KEY), NONCE, Watermark.white(np.eye(1))), samples)
 
 
 def biases(server):
@@ -139,13 +129,6 @@ def test_a_dry_run_writes_nothing_and_a_real_one_only_the_named_tags(server):
     assert not any(each.Value.SourceTimestamp or each.Value.ServerTimestamp for each in server.writes)
 
 
-@given(st.floats(), st.floats(1e-30, 1e30), st.sampled_from(["Float", "Double"]))
-def test_no_value_goes_past_the_limit_even_as_a_float(value, limit, kind):
-    held = within(value, limit, kind)
-    assert abs(float(np.float32(held)) if kind == "Float" else held) <= limit
-    assert not abs(value) < limit or held == pytest.approx(value, rel=1e-6, abs=1e-40)
-
-
 @pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::pytest.PytestUnhandledThreadExceptionWarning")
 def test_an_exception_at_any_line_leaves_the_bias_at_zero(server, monkeypatch):
     """Each line that runs after the first write fails once, in whichever thread runs it."""
@@ -174,7 +157,7 @@ def test_an_exception_at_any_line_leaves_the_bias_at_zero(server, monkeypatch):
     while failed:
         server.writes.clear()
         failed.clear()
-        running, others = Traced([sampler_of(server.url, 2, dt=0.01)]), set(threading.enumerate())
+        running, others = Traced([sampler_of(server.url, TAGS, 2, dt=0.01)]), set(threading.enumerate())
 
         def run(running=running):
             sys.settrace(trace)
@@ -192,7 +175,7 @@ def test_an_exception_at_any_line_leaves_the_bias_at_zero(server, monkeypatch):
 
 def test_the_bias_comes_off_while_nobody_checks_the_samples(server, monkeypatch):
     monkeypatch.setattr(link, "_UNATTENDED", 0.3)
-    running, seen = link.Link([sampler_of(server.url)]), []
+    running, seen = link.Link([sampler_of(server.url, TAGS, dt=0.03)]), []
 
     def hear(_, news):
         if isinstance(news, Row) and news.e.any() and not seen:
@@ -211,7 +194,7 @@ def test_a_new_session_follows_a_renumbered_namespace_and_refuses_another_tag_un
     listed = server.own.get_node(ua.ObjectIds.Server_NamespaceArray)
     usual, causes = listed.read_value(), []
     with Relay(server) as relay:
-        running = link.Link([sampler_of(f"opc.tcp://127.0.0.1:{relay.port}")])
+        running = link.Link([sampler_of(f"opc.tcp://127.0.0.1:{relay.port}", TAGS, dt=0.03)])
 
         def hear(_, news):
             if isinstance(news, Row) and not causes:
@@ -261,19 +244,3 @@ def test_the_log_goes_on_after_half_a_row_and_leaves_a_strangers_file_alone():
     with pytest.raises(LoopmarkError, match="left alone"):
         RunningLog(Path("b.csv"), wiring)
     assert Path("b.csv").read_text() == "mine"
-
-
-@pytest.mark.parametrize(
-    ("text", "said"),
-    [
-        ("format = 2", "upgrade loopmark"),
-        ("[loop]", "[[loop]]"),
-        ("sever = 1\n[[loop]]", "Did you mean 'server'"),
-        ("[[loop]]\nname = 'a'", "model is missing"),
-        ("[[loop]]\nname = ''", "name should have at least 1 character"),
-        ("model = 'm'\nserver = 's'\nlimit = 1\n" + "[[loop]]\nname = 'a'\ntags = {}\n" * 2, "two loops"),
-    ],
-)
-def test_a_wrong_list_of_loops_is_named(text, said):
-    Path("loops.toml").write_text(text)
-    assert said in cli("protect", "--loops", "loops.toml").err

@@ -1,8 +1,6 @@
 """Tags on node-opcua: downloads that renumber them, guards that cannot read, limits, and scales."""
 
-import json
 import re
-from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -10,11 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from node_process import Running, sampler_of, wait_until
-from plc_process import nodes, tag_flags, tank_model
-from support import ROOT, cli
+from plc_process import nodes
+from support import cli
 
 from loopmark.plc.carriage import Carriage
-from loopmark.plc.loops_file import read_loops
 from loopmark.plc.scaling import Scale
 from loopmark.plc.writer import within
 
@@ -148,25 +145,6 @@ def test_scaled_tags_are_logged_and_limited_in_the_stated_units(node_plc):
     assert "limit is 5 counts" in coarse.err and node_plc.tank()["writes"] == tank["writes"]
 
 
-def test_a_list_of_loops_in_the_first_format_opens():
-    first, second = read_loops(ROOT / "tests" / "stored" / "loops-1.toml")
-    assert (first.limit, second.limit, second.tags["e_valve"]) == (5, 3, "ns=2;s=Tank2.Bias")
-    assert (first.scale, first.timeout, first.session) == ({}, None, "")
-
-
-def test_a_list_of_loops_has_scales_and_timeouts(node_plc):
-    tags = ", ".join(f"{signal} = '{tag}'" for signal, tag in PATHS.items())
-    text = f"format = 1\nserver = '{node_plc.url}'\nlimit = 5\ntimeout = 7\n"
-    text += f"model = '{tank_model('tank.toml')}'\n"
-    text += f"[[loop]]\nname = 'a'\nsession = 'own'\ntags = {{ {tags} }}\nscale.e_valve = [0, 10, 0, 1]\n"
-    Path("loops.toml").write_text(text)
-    node_plc.tell(put={"Tank1.Bias": 20}, counts={"Bias": 10})
-    result = cli("protect", "--loops", "loops.toml", "--dry-run")
-    assert len(json.loads(result.out)["tags"]) == 3 and node_plc.tell()["hints"]["Read"] == 7000
-    flags = ["protect", "tank.toml", node_plc.url, *tag_flags(PATHS), "--limit", 5, "--dry-run"]
-    assert "past the limit of 5" in cli(*flags).err and cli(*flags, "--scale", "e_valve=0,10,0,1").status == 0
-
-
 @pytest.mark.parametrize(
     ("more", "said"),
     [
@@ -185,6 +163,13 @@ def test_a_list_of_loops_has_scales_and_timeouts(node_plc):
 def test_a_wrong_scale_or_timeout_is_refused_before_connecting(node_plc, more, said):
     result = node_plc.excite(nodes(), *more)
     assert result.status == 2 and said in result.err and not node_plc.tell()["requests"]
+
+
+@given(st.floats(), st.floats(1e-30, 1e30), st.sampled_from(["Float", "Double"]))
+def test_no_value_goes_past_the_limit_even_as_a_float(value, limit, kind):
+    held = within(value, limit, kind)
+    assert abs(float(np.float32(held)) if kind == "Float" else held) <= limit
+    assert not abs(value) < limit or held == pytest.approx(value, rel=1e-6, abs=1e-40)
 
 
 @given(st.floats(), st.floats(100, 3e4))

@@ -29,8 +29,9 @@ class Program {
         this.addTag(namespace, { componentOf: folder, browseName: tag, nodeId }, number);
       });
       for (let i = 0; i < spare; i++) {
-        this.nodes.push(namespace.addVariable({ componentOf: folder, browseName: `Spare${i}`, dataType: "Double",
-                                                nodeId: `s=${name}.Spare${i}`, value: { dataType: "Double", value: i } }));
+        const nodeId = `s=${name}.Spare${i}`, dataType = "Double", value = { dataType, value: i };
+        const options = { componentOf: folder, browseName: `Spare${i}`, nodeId, dataType, value };
+        this.nodes.push(namespace.addVariable(options));
       }
     });
   }
@@ -55,11 +56,12 @@ class Program {
       rule ? plc.held.push(land) : land();
     };
     const node = namespace.addVariable({ ...options, dataType, accessLevel: access, userAccessLevel: access,
-                                         minimumSamplingInterval: 0, value: { timestamped_get, timestamped_set } });
+                                         minimumSamplingInterval: 1, value: { timestamped_get, timestamped_set } });
     const readAttribute = node.readAttribute.bind(node);
     node.readAttribute = (context, attribute, ...rest) => {
       const status = plc.settings.quality[`${label}.${ua.AttributeIds[attribute]}`];
-      return status ? new ua.DataValue({ statusCode: ua.StatusCodes[status] }) : readAttribute(context, attribute, ...rest);
+      if (status) return new ua.DataValue({ statusCode: ua.StatusCodes[status] });
+      return readAttribute(context, attribute, ...rest);
     };
     this.nodes.push(node);
     this.labels.set(node.nodeId.toString(), label);

@@ -27,14 +27,13 @@ class Server extends ua.OPCUAServer {
     plc.requests[service] = (plc.requests[service] ?? 0) + 1;
     plc.largest[service] = Math.max(plc.largest[service] ?? 0, items.length);
     plc.hints[service] = request.requestHeader.timeoutHint;
-    if (service === "CreateSession") request.requestedSessionTimeout = settings.sessionMs ?? request.requestedSessionTimeout;
+    if (service === "CreateSession" && settings.sessionMs) request.requestedSessionTimeout = settings.sessionMs;
     const points = service === "Browse" ? settings.unpublished.points : null;
     this.engine.serverCapabilities.maxBrowseContinuationPoints = points ?? settings.limits.points ?? 0;
     if (service === "Browse") {
       request.requestedMaxReferencesPerNode = settings.page ?? request.requestedMaxReferencesPerNode;
-      for (const item of items) {
-        if (!settings.parents && item.browseDirection === ua.BrowseDirection.Inverse) item.nodeClassMask = ua.NodeClass.View;
-      }
+      const upward = items.filter((item) => item.browseDirection === ua.BrowseDirection.Inverse);
+      if (!settings.parents) for (const item of upward) item.nodeClassMask = ua.NodeClass.View; // no parent is one
     }
     const values = items.filter((item) => item.attributeId === ua.AttributeIds.Value);
     const rule = items.length > (settings.unpublished[service] ?? Infinity)
