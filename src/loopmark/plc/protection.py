@@ -83,8 +83,8 @@ class _Protected:
         else:
             for fault, message in news.faults.items():
                 watched.count(fault, sample=news.sample, message=message)
-            y, u, e = news.y[None], news.u[None], news.e[None]
-            self._check(Samples(news.sample, y, u, e, np.array([news.manual])), True)
+            row = Samples(news.sample, news.y[None], news.u[None], news.e[None], np.array([news.manual]))
+            self._check(row, True)
         self._sampler.alarm = sum(bit for kind, bit in _BITS.items() if watched.is_on(kind))
         self._sampler.verified = self._is_verified()
 
