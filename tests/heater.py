@@ -64,6 +64,7 @@ def streamed(path, lines_at_once=37, **options):
     parts, notes, lines = [], [], Path(path).read_text(encoding="utf-8").splitlines()
     watched = SimpleNamespace(
         design=design(),
+        monitor=SimpleNamespace(verified={}),
         check=parts.append,
         count=lambda what, *_, reason="": notes.append(f"{what}: {reason}"),
         emit=lambda _, message: notes.append(message),

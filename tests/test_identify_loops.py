@@ -174,7 +174,9 @@ def test_a_reading_at_its_sensors_limit_is_missing_in_a_log_live_and_in_the_c():
         small(plant, watermark={"covariance": 0.05}), as_log(design, np.where(y < 0.2, y, np.nan), u, e)
     )
     assert found.missing == loop.missing == {"y1": np.sum(y == 0.2)} and found.missing["y1"] > 100
-    assert (found.alarms, found.verified) == (twin.alarms, twin.verified) == (loop.alarms, loop.verified)
+    assert (found.alarms, found.verified) == (loop.alarms, loop.verified)
+    # Gaps that nothing explains follow the watermark here, so they hold the proof back.
+    assert found.alarms == twin.alarms and twin.verified["y1"] < 1000 < found.verified["y1"]
     build(design, flags=[])
     commands, _, alarms = drive(design, y, proofs=(proofs := []))
     np.testing.assert_allclose(commands, u, atol=1e-9)

@@ -14,10 +14,10 @@ def life_tables(life: Life) -> dict[str, Any]:
         raise LoopmarkError(
             "The watermark is too faint for any sensor to prove itself live. Raise watermark.covariance."
         )
-    numbers, memory, rows = Pool(), 0, []
+    numbers, floats, memory, rows = Pool(), Pool(), 0, []
     for sensor in life.sensors:
         s, b, c, n = sensor.signals, sensor.bets, sensor.comparison, sensor.learning
-        first = numbers.add([*s.poles, *s.mix, *s.axis, *s.importance, *b.proved, *c.template])
+        first = numbers.add([*s.poles, *s.mix, *s.axis, *s.importance])
         places = s.sensor, s.row, s.pitch, s.actuators
         sizes = *places, b.horizon, b.taps, c.lags, c.earliest, c.latest, s.depth
         lengths = n.least, sensor.usual_age, int(sensor.usual_lag), sensor.limit
@@ -33,7 +33,7 @@ def life_tables(life: Life) -> dict[str, Any]:
             n.patience,
             sensor.gaps.steady,
         )
-        pooled = first, numbers.add(sensor.gaps.chance), memory
+        pooled = first, floats.add([*b.proved, *sensor.gaps.chance.ravel(), *c.template]), memory
         rows.append((*sizes, *pooled, *lengths, s.scale, float(b.shares[0]), b.usual_noise, *rates))
         memory += len(s.history) * (s.depth + signals.TILE) + 2 * (b.taps + n.size + len(c.recent)) + c.lags
     return {
@@ -49,6 +49,7 @@ def life_tables(life: Life) -> dict[str, Any]:
         ),
         "sensors": rows,
         "life_numbers": numbers.values,
+        "life_floats": floats.values,
         "life_memory": memory,
         "most_lags": max(each.comparison.lags for each in life.sensors),
         "automatic": life.automatic,

@@ -1,5 +1,7 @@
 """Which spans of a log were not proved live, and why."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -7,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopmark.arrays import joined, true_runs
+from loopmark.detection.alarms import Alarm
 from loopmark.detection.life.standing import Sensor, allowed_lag
 from loopmark.runtime.monitor import Monitor
 from loopmark.runtime.saturation import is_saturated, stopped_inputs
@@ -21,6 +24,7 @@ Reason = Literal[
     "unreachable",
     "predictable watermark",
 ]
+Proofs = NDArray[np.int64]  # rows as in `Life.proofs`
 _SPELL = 16  # samples in a row without a reading or a watermark that are worth naming
 _MOST = 1000  # spans of one sensor; the last one then grows to cover all that follow
 _BLAME = (
@@ -50,12 +54,15 @@ class Coverage:
         self._late: dict[tuple[int, Reason], list[list[int]]] = {}  # spells in which a proof was late
         # Stretches that may explain a late proof: the first and last sample, and how many had the fault.
         self._faulty: dict[tuple[int, Reason], list[list[int]]] = {}
+        self._heard: dict[tuple[str, str], int] = {}  # the start of each sensor's last alarm of each kind
+        self._accused: dict[int, int] = {}  # by sensor: the start of an alarm that no proof has passed yet
+        self._caught: list[tuple[int, int, int]] = []  # sensors, and the samples between those two proofs
         self._sensors = {each.signals.sensor: each for each in monitor.life.sensors} if monitor.life else {}
 
-    def after_block(self, count: int) -> None:
+    def after_block(self, count: int) -> Proofs:
         monitor, block = self._monitor, self._monitor.block
         if not monitor.life:
-            return
+            return np.zeros((0, 4), np.int64)
         first = monitor.sample - count
         if block.faults:
             manual = (block.manual[:count] != 0) & bool(block.manuals)
@@ -69,11 +76,28 @@ class Coverage:
         if stopped is not None:
             for i, sensor in self._sensors.items():
                 self._note_fault(i, "saturated", first, is_saturated(stopped, sensor.signals))
-        for i, before, after in monitor.life.lapses[: monitor.life.lapsed].tolist():
+        proofs = monitor.life.proofs[: monitor.life.proved].copy()
+        for i, before, after, _ in proofs[proofs[:, 3] != 0].tolist():
             self._explain(i, max(before + 1, self._first), after - 1, "no proof")
         for (i, _), stretches in self._faulty.items():
             proved = self._sensors[i].proof.verified if i in self._sensors else monitor.sample
             stretches[:] = [each for each in stretches if each[1] > proved]
+        return proofs
+
+    def after_alarms(self, alarms: Sequence[Alarm], proofs: Proofs) -> None:
+        """A forgery that was caught began after the proof before its alarm, however soon the next one came.
+
+        It takes a block's alarms and what `after_block` returned, and may be called from another thread.
+        """
+        for alarm in alarms:
+            for name in alarm.sensors if alarm.kind in ("spoofed", "unverified") else ():
+                if alarm.start > self._heard.get((alarm.kind, name), -1):
+                    self._heard[alarm.kind, name] = alarm.start
+                    self._accused.setdefault(self._monitor.outputs.index(name), alarm.start)
+        for i, before, after, late in proofs.tolist() if self._accused else ():
+            if after >= self._accused.get(i, math.inf):
+                del self._accused[i]
+                self._caught += [(i, max(before + 1, self._first), after - 1)] * (not late)
 
     def skip_to(self, sample: int) -> None:
         first = self._monitor.sample
@@ -157,6 +181,8 @@ class Coverage:
                 self._add(i, "unreachable", self._first, last)
             elif reason := self._open_end(self._sensors[i]):
                 self._explain(i, max(self._sensors[i].proof.verified + 1, self._first), last, reason)
+        for i, start, end in self._caught:
+            self._late.setdefault((i, "no proof"), []).append([start, end])
         found = []
         for i, reason in self._spells | self._late:
             # A log that ends with the actuator at its limit has no later proof to vouch for those samples.

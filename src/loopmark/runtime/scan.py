@@ -114,6 +114,7 @@ def scan(
     monitor, tester = stages.prover, stages.tester
     dater = Dater()
     for part in stages.run(source):
+        stages.coverage.after_alarms(part.ended + part.active, part.proofs)
         dated = dater.date(part.ended + part.active, part.samples.times)
         alarms += dated[: len(part.ended)]
         active = dated[len(part.ended) :]

@@ -14,7 +14,7 @@ from queue import SimpleQueue
 from loopmark.detection.alarms import Alarm
 from loopmark.detection.residuals.block import CAPACITY, Block
 from loopmark.native.struct import altered, exchange
-from loopmark.runtime.coverage import Coverage
+from loopmark.runtime.coverage import Coverage, Proofs
 from loopmark.runtime.monitor import Monitor
 from loopmark.runtime.source import Samples
 from loopmark.workers import ahead
@@ -33,6 +33,7 @@ class Checked:
     count: int
     ended: list[Alarm]
     active: list[Alarm]
+    proofs: Proofs
 
 
 class Stages:
@@ -86,8 +87,8 @@ class Stages:
             for first in range(0, len(samples.y), CAPACITY):
                 count = prover.load(first, samples.y, samples.u, samples.e, samples.manual)
                 ended = prover.check(count)
-                self.coverage.after_block(count)
-                yield Checked(samples, first, count, ended, prover.active() if prover.checker.alarmed else [])
+                active = prover.active() if prover.checker.alarmed else []
+                yield Checked(samples, first, count, ended, active, self.coverage.after_block(count))
 
 
 def _view(monitor: Monitor, proves: bool, **changes: object) -> Monitor:

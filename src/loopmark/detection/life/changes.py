@@ -44,9 +44,14 @@ def _is_misshapen(c: Comparison, record: Floats, fit: Floats, misfit: float) -> 
 
 @inline
 def lacks_response(c: Comparison, batch: Floats) -> bool:
-    """An inverted response has none of the model's either, though a little of it fits at some delay."""
+    """An inverted response has none of the model's either, though a little of it fits at some delay.
+
+    Lively commands can drown the comparison, so it must also be far from the model's, in standard errors.
+    """
     fit_record(c, batch, c.trial)
-    return c.trial[GAIN] < max(NOTHING, -gain_at(c, batch, 0))
+    if c.trial[GAIN] >= max(NOTHING, -gain_at(c, batch, 0)):
+        return False
+    return distance(c, batch, c.trial, c.as_modelled, 0.0, 0.0) > BATCH_BREAK
 
 
 @inline
@@ -80,7 +85,8 @@ def compare(c: Comparison, batch: Floats, sudden: bool, slowed: bool) -> None:
     apart = distance(c, c.lasting, c.fit, c.normal, c.tolerance, 1.0)
     misfit = min(c.fit[MISFIT], inner(c.work, c.work, c.lags))
     # The alarm begins on strong evidence, and ends only when the best estimate has been normal for a while.
-    if apart > (1.0 if c.changed else c.threshold) or _is_misshapen(c, c.lasting, c.fit, misfit):
+    unusual = apart > (1.0 if c.changed else c.threshold) or _is_misshapen(c, c.lasting, c.fit, misfit)
+    if unusual and c.fit[GAIN] >= NOTHING:
         c.changed = LINGERING
     else:
         c.changed = max(c.changed - 1, 0)

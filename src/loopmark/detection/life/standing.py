@@ -47,7 +47,7 @@ class Sensor(Struct):
 
 
 class Life(Struct):
-    scratch = ("lapses", "lapsed")
+    scratch = ("proofs", "proved")
 
     count: int
     sensors: list[Sensor]
@@ -64,14 +64,14 @@ class Life(Struct):
     changes: int = 0  # a mask of sensors
     onsets: int = 0  # of `changed`
     causes: Floats  # a ring by onset: each sensor's gain and delay
-    lapsed: int = 0  # in this block
-    lapses: Ints  # for each proof that came late: the sensor, and the old and the new `verified`
+    proved: int = 0  # in this block
+    proofs: Ints  # for each of those: the sensor, the old and the new `verified`, and whether it came late
 
 
 @kernel
 def prove(life: Life, block: Block, _: Verdicts, count: int) -> None:
     """Bet on the block's samples, and put in it how each sensor stands after each of them."""
-    done, life.lapsed = 0, 0
+    done, life.proved = 0, 0
     while done < count:
         length = min(count - done, TILE - life.phase)
         for i in range(life.count):
@@ -122,8 +122,8 @@ def _settle(life: Life, sample: int) -> None:
         signals, bets, comparison = sensor.signals, sensor.bets, sensor.comparison
         won, age, before = sensor.kept * sensor.won, bets.horizon + TILE, sensor.proof.verified
         start, clock = max(sample - age, life.first), max(life.clock - age, sensor.proof.clock)
-        if climb(sensor.proof, won, start, clock) and life.clock > sensor.due:
-            _note_lapse(life, sensor, before)
+        if climb(sensor.proof, won, start, clock):
+            _note_proof(life, sensor, before)
         if bets.exposure > 0.0:
             learn(sensor.learning, bets, comparison, signals, won, life.clock > sensor.due)
         sensor.due = sensor.proof.clock + int(sensor.usual_lag * stretch(sensor.learning))
@@ -153,10 +153,11 @@ def _deadline(life: Life, sensor: Sensor) -> int:
 
 
 @inline
-def _note_lapse(life: Life, sensor: Sensor, before: int) -> None:
-    row = life.lapses + 3 * life.lapsed
+def _note_proof(life: Life, sensor: Sensor, before: int) -> None:
+    row = life.proofs + 4 * life.proved
     row[0], row[1], row[2] = sensor.signals.sensor, before, sensor.proof.verified
-    life.lapsed += 1
+    row[3] = life.clock > sensor.due
+    life.proved += 1
 
 
 @helper

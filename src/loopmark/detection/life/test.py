@@ -83,7 +83,7 @@ class LifeTest:
             unverified=_episodes(Test.hold, first_sample),
             changed=_episodes(0, first_sample),
             causes=np.zeros((CAUSES, len(sensors), 2)),
-            lapses=np.zeros((len(sensors) * (CAPACITY // TILE + 1), 3)),
+            proofs=np.zeros((len(sensors) * (CAPACITY // TILE + 1), 4)),
         )
 
     def _sensor(self, index: int, guess: Guess) -> Sensor:
