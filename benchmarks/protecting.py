@@ -10,8 +10,8 @@ import psutil
 from harness import table
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
-from plc_process import Plc, nodes, tank_model
-from watch_process import Watch
+from support.simulated_plc import Plc, nodes, tank_model
+from support.watch_process import Watch
 
 SAMPLE_TIMES, SECONDS, SCAN = [1.0] * 50 + [0.05], 120, 0.011
 EXTRAS = ("heartbeat", "manual", "alarm", "verified")

@@ -16,7 +16,7 @@ import loopmark
 from loopmark.examples import VEHICLE
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
-from mosquitto import Mosquitto, find_mosquitto
+from support.mosquitto import Mosquitto, find_mosquitto
 
 LOOPS, RATE, SECONDS = 20, 100, 60
 

@@ -1,8 +1,11 @@
 import pytest
 from hypothesis import settings
-from support import VEHICLE, vehicle
 
 import loopmark
+from loopmark.examples import VEHICLE
+
+# This must come before any import from the package, so the fixtures below import it themselves.
+pytest.register_assert_rewrite("support")
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -25,6 +28,8 @@ def model(tmp_path):
 
 @pytest.fixture(scope="session")
 def design():
+    from support.plants import vehicle
+
     return vehicle(0.005, interval=1e6)
 
 
@@ -40,7 +45,7 @@ def replayed(design):
 
 @pytest.fixture(scope="session")
 def _node_plc(tmp_path_factory):
-    from node_process import NodePlc
+    from support.node_plc import NodePlc
 
     with NodePlc(tmp_path_factory.mktemp("node_plc")) as plc:
         yield plc

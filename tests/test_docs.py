@@ -8,10 +8,13 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from mosquitto import free_port
-from support import ROOT, VEHICLE, cli, need
+from support.command import cli
+from support.paths import ROOT
+from support.ports import free_port
+from support.programs import need
 
 import loopmark
+from loopmark.examples import VEHICLE
 from loopmark.monitoring import telemetry
 from loopmark.plc.loops_file import read_loops
 

@@ -2,7 +2,7 @@
 
 import re
 
-from support import ROOT
+from support.paths import ROOT
 
 SOURCE = ROOT / "src" / "loopmark"
 

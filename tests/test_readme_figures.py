@@ -5,7 +5,11 @@ import shlex
 import shutil
 import subprocess
 
-from support import ROOT, VEHICLE, cli, need
+from support.command import cli
+from support.paths import ROOT
+from support.programs import need
+
+from loopmark.examples import VEHICLE
 
 README = (ROOT / "README.md").read_text()
 

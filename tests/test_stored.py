@@ -8,13 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import KEY, NONCE, cli
-from test_export import build
-from test_watch import telemetry, watch
+from support.c_build import build
+from support.command import cli
+from support.keys import KEY, NONCE
+from support.monitor import telemetry, watch
+from support.paths import STORED
 
 import loopmark
 
-STORED = Path(__file__).parent / "stored"
 MODEL = STORED / "model-1.toml"
 
 

@@ -5,10 +5,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import signal
-from support import DATA, KEY, NONCE, VEHICLE, as_log, cli, small
+from support.command import cli
+from support.keys import KEY, NONCE
+from support.logs import as_log
+from support.paths import DATA
+from support.plants import small
 
 import loopmark
 from loopmark import Attack
+from loopmark.examples import VEHICLE
 
 HEATER = """format = 1
 [plant]

@@ -7,7 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import COMMAND, ROOT, cli, pictures, small
+from support.command import COMMAND, cli
+from support.pages import pictures
+from support.paths import ROOT
+from support.plants import small
 
 import loopmark
 from loopmark.files import whole_file

@@ -7,21 +7,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, signal
 from scipy.linalg import solve_discrete_are
-from support import (
-    INTEGRATOR,
-    VEHICLE,
-    assert_binomial,
-    cli,
-    kinds,
-    poisson_limit,
-    reference_run,
-    shared,
-    small,
-    vehicle,
-)
+from support.alarms import kinds
+from support.command import cli
+from support.paths import shared
+from support.plants import INTEGRATOR, small, vehicle
+from support.reference_loop import reference_run
+from support.statistics import assert_binomial, poisson_limit
 
 import loopmark
 from loopmark.arrays import impulse_response
+from loopmark.examples import VEHICLE
 
 PLANTS = {"ac18": 0.01, "he6": 0.02, "je1": 0.01, "ih": 0.1, "lah": 0.01, "CDplayer": 1e-3}
 

@@ -7,10 +7,15 @@ import numpy as np
 import pytest
 from process import Process, Rig
 from scipy import signal
-from support import KEY, NONCE, VEHICLE, cli, reference_run, small, vehicle
+from support.command import cli
+from support.keys import KEY, NONCE
+from support.paths import STORED
+from support.plants import small, vehicle
+from support.reference_loop import reference_run
 
 import loopmark
 from loopmark import Attack, LoopmarkError
+from loopmark.examples import VEHICLE
 
 SLOW = {"dt": 0.5, "A": [[0.99]], "B": [[0.015]], "C": [[1]], "input_delay": 5}
 PI = {"external": True, "pid": {"kp": 2, "ti": 50}}
@@ -128,7 +133,7 @@ def test_a_given_covariance_is_kept_whatever_the_shape():
 
 def test_what_auto_chooses_is_fixed_for_every_release():
     """A keyed watermark rests on these. A change that moves one must keep the old way for old models."""
-    stored = json.loads((Path(__file__).parent / "stored" / "shapes.json").read_text())
+    stored = json.loads((STORED / "shapes.json").read_text())
     for case in stored:
         design = car(**case["watermark"]) if case["plant"] == "vehicle" else lag(case["watermark"])
         np.testing.assert_allclose(design.watermark(KEY, NONCE, 1, 1000)[0], case["sample 1000"], rtol=1e-6)

@@ -8,8 +8,11 @@ import pytest
 import tank
 from hypothesis import given
 from hypothesis import strategies as st
-from support import KEY, NONCE, kinds, poisson_limit, small
-from tanks import ONE, THREE, TWO, changed, identified, protected
+from support.alarms import kinds
+from support.keys import KEY, NONCE
+from support.plants import small
+from support.statistics import poisson_limit
+from support.tanks import ONE, THREE, TWO, changed, identified, protected
 
 import loopmark
 from loopmark import LoopmarkError

@@ -1,27 +1,20 @@
 """Plants that change, sensors that fall still, and loops in manual."""
 
-import re
 from dataclasses import replace
-from functools import cache, partial
 
 import numpy as np
-import process
 import pytest
 import workflow
 from process import Process, Rig
-from support import KEY, NONCE, as_log, kinds, small, vehicle
+from support.alarms import figures, kinds
+from support.keys import KEY, NONCE
+from support.logs import as_log
+from support.plants import small, vehicle
+from support.process_loop import BASE, CHANGES, identified
 from workflow import FORGED
 
 import loopmark
 from loopmark import Attack, LoopmarkError
-
-BASE = Process()
-CHANGES = process.changes(BASE)
-
-
-@cache
-def identified(loop=BASE):
-    return workflow.identify(partial(Rig, process=loop), loop.watermark, process.EXCITED).design
 
 
 def drive(loop, rig, samples, forge=None):
@@ -33,13 +26,6 @@ def drive(loop, rig, samples, forge=None):
         rig.actuate(u)
         rows.append([*y, *u, *loop.watermark])
     return np.array(rows)
-
-
-def figures(cause):
-    """The gain and the delay that a cause states."""
-    late = re.match(r"(\d+) samples? (late|early)", cause)
-    delay = int(late[1]) * (1 if late[2] == "late" else -1) if late else 0
-    return int(re.search(r"at (\d+)% of the model's strength", cause)[1]) / 100, delay
 
 
 @pytest.mark.parametrize("name", CHANGES)

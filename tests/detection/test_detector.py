@@ -5,7 +5,12 @@ import itertools
 import numpy as np
 import pytest
 from scipy import signal
-from support import as_log, assert_binomial, kinds, poisson_limit, reference_run, shared, small, vehicle
+from support.alarms import kinds
+from support.logs import as_log
+from support.paths import shared
+from support.plants import small, vehicle
+from support.reference_loop import reference_run
+from support.statistics import assert_binomial, poisson_limit
 
 import loopmark
 from loopmark import Attack

@@ -10,9 +10,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal
-from support import COMMAND, KEY, NONCE, as_log, small
-from test_export import build, drive
-from test_watch import watch
+from support.c_build import build, drive
+from support.command import COMMAND
+from support.keys import KEY, NONCE
+from support.logs import as_log
+from support.monitor import watch
+from support.plants import small
 
 import loopmark
 from loopmark import LoopmarkError

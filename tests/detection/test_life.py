@@ -7,7 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal, stats
-from support import KEY, NONCE, RISK, as_log, kinds, poisson_limit, reference_run, shared, small, vehicle
+from support.alarms import kinds
+from support.keys import KEY, NONCE
+from support.logs import as_log
+from support.paths import shared
+from support.plants import small, vehicle
+from support.reference_loop import reference_run
+from support.statistics import RISK, poisson_limit
 
 import loopmark
 from loopmark import Attack, LoopmarkError

@@ -8,24 +8,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal, stats
-from support import (
-    KEY,
-    NONCE,
-    RISK,
-    ROOT,
-    as_log,
-    cli,
-    kinds,
-    poisson_limit,
-    reference_run,
-    shared,
-    small,
-    vehicle,
-)
-from test_export import build, drive, without_causes
-from test_watch import expected, telemetry, watch
-from test_watermark import THREE, specified_normal
-from watch_process import episodes
+from support.alarms import kinds, without_causes
+from support.c_build import build, drive
+from support.command import cli
+from support.keys import KEY, NONCE
+from support.logs import as_log
+from support.monitor import expected, telemetry, watch
+from support.paths import ROOT, shared
+from support.plants import small, vehicle
+from support.reference_loop import reference_run
+from support.specified_stream import THREE, specified_normal
+from support.statistics import RISK, poisson_limit
+from support.watch_process import episodes
 
 import loopmark
 from loopmark import Attack, LoopmarkError

@@ -9,12 +9,15 @@ import numpy as np
 import polars as pl
 import pytest
 import tank
-from plc_process import Plc, nodes, tag_flags, tank_model
-from support import COMMAND, KEY, NONCE, cli, kinds, pictures
-from tanks import ONE, THREE, TWO, changed, identified, protected
-from test_export import build, drive, without_causes
-from test_fmu import SECRET, Unit
-from watch_process import Watch, episodes
+from support.alarms import kinds, without_causes
+from support.c_build import build, drive
+from support.command import COMMAND, cli
+from support.fmu import SECRET, Unit
+from support.keys import KEY, NONCE
+from support.pages import pictures
+from support.simulated_plc import Plc, nodes, tag_flags, tank_model
+from support.tanks import ONE, THREE, TWO, changed, identified, protected
+from support.watch_process import Watch, episodes
 
 import loopmark
 from loopmark.report.design import describe

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 from firmware import run_on_cortex_m4
-from support import KEY, NONCE, need, vehicle
-from test_export import build, drive, spoil
-from test_recovery import car
+from support.c_build import build, drive, spoil
+from support.keys import KEY, NONCE
+from support.plants import vehicle
+from support.programs import need
+from support.recovery import car
 
 import loopmark
 from loopmark import Attack

@@ -6,8 +6,9 @@ from types import SimpleNamespace
 import fmpy
 import numpy as np
 import pytest
-from support import need, small
-from test_fmu import KINDS, SECRET, Unit
+from support.fmu import KINDS, SECRET, Unit
+from support.plants import small
+from support.programs import need
 
 import loopmark
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from test_identify import pulse_response, record
+from support.lag_record import pulse_response, record
 
 import loopmark
 from loopmark import LoopmarkError

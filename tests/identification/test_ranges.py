@@ -10,8 +10,10 @@ import process
 import pytest
 import tank
 import workflow
-from support import cli, pictures, shared
-from tanks import ONE, TWO, history, identified, protected
+from support.command import cli
+from support.pages import pictures
+from support.paths import shared
+from support.tanks import ONE, TWO, history, identified, protected
 
 import loopmark
 from loopmark import LoopmarkError

@@ -9,10 +9,14 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from loops import GAIN, KP, LAG, TI, assert_holds, fitted, forged, level_loop, response, sound
 from scipy import signal
-from support import KEY, NONCE, as_log, cli, small
-from test_export import build, drive, without_causes
+from support.alarms import without_causes
+from support.c_build import build, drive
+from support.command import cli
+from support.keys import KEY, NONCE
+from support.level_loop import GAIN, KP, LAG, TI, assert_holds, fitted, forged, level_loop, response, sound
+from support.logs import as_log
+from support.plants import small
 
 import loopmark
 from loopmark import LoopmarkError

@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from loops import fitted, forged, level_loop, sound
 from scipy import signal
-from support import cli, small
+from support.command import cli
+from support.level_loop import fitted, forged, level_loop, sound
+from support.plants import small
 
 import loopmark
 from loopmark import LoopmarkError

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from support import kinds, small
+from support.alarms import kinds
+from support.plants import small
 
 import loopmark
 from loopmark import Attack, LoopmarkError

@@ -12,9 +12,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import io
-from support import COMMAND, KEY, NONCE, cli, small
-from test_logs import START, read, rows_of, text, values
-from test_loop import pi_controller, tank
+from support.command import COMMAND, cli
+from support.fed_tank import pi_controller, tank
+from support.keys import KEY, NONCE
+from support.logs import START, read, rows_of, text, values
+from support.plants import small
 
 import loopmark
 from loopmark import LoopmarkError

@@ -5,8 +5,8 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-from heater import ROWS, assert_whole, frame, long, read, saved, streamed
-from support import cli
+from support.command import cli
+from support.heater_log import ROWS, assert_whole, frame, long, read, saved, streamed
 
 from loopmark import LoopmarkError
 

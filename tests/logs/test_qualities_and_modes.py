@@ -4,8 +4,8 @@ import asammdf
 import numpy as np
 import pandas as pd
 import pytest
-from heater import ROWS, SIGNALS, assert_whole, frame, long, read, saved, streamed
-from support import cli
+from support.command import cli
+from support.heater_log import ROWS, SIGNALS, assert_whole, frame, long, read, saved, streamed
 
 from loopmark import LoopmarkError
 

@@ -1,7 +1,7 @@
 """A log gives the clean file's values however it was saved, or a message that names the cause."""
 
 import gzip
-from datetime import datetime, timedelta
+from datetime import timedelta
 from itertools import pairwise
 from pathlib import Path
 
@@ -13,34 +13,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import io
-from support import KEY, NONCE, as_log, cli, kinds, shared, small
+from support.alarms import kinds
+from support.command import cli
+from support.keys import KEY, NONCE
+from support.logs import START, as_log, read, rows_of, text, values
+from support.paths import shared
+from support.plants import small
 
 import loopmark
 from loopmark import LoopmarkError
 from loopmark.logs import cells, lines
 from loopmark.logs.formats import open_log
 from loopmark.logs.table import Reading
-from loopmark.runtime.source import LogOptions, Source
-
-START = datetime(2026, 3, 1, 23, 59, 30)
-
-
-def read(design, log, **options):
-    source = Source.open(design._compiled, log, LogOptions(**options))
-    return np.vstack([np.hstack([part.y, part.u, part.e]) for part in source]), " ".join(source.notes())
-
-
-def values(log):
-    return np.hstack([log.y, log.u, log.e])
-
-
-def rows_of(log):
-    columns = log.columns()
-    return [list(columns), *([repr(float(x)) for x in row] for row in zip(*columns.values(), strict=True))]
-
-
-def text(rows, separator=",", end="\n"):
-    return "".join(separator.join(row) + end for row in rows)
 
 
 def retimed(rows, title, form):

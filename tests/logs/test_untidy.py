@@ -6,9 +6,9 @@ import asammdf
 import numpy as np
 import pandas as pd
 import pytest
-from heater import ROWS, SIGNALS, assert_whole, frame, long, read, saved, streamed
 from scipy.signal import lfilter
-from support import cli
+from support.command import cli
+from support.heater_log import ROWS, SIGNALS, assert_whole, frame, long, read, saved, streamed
 
 from loopmark import LoopmarkError
 from loopmark.logs.compression import Restorer

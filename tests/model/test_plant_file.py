@@ -9,7 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import io
-from support import kinds, small
+from support.alarms import kinds
+from support.plants import small
 
 import loopmark
 from loopmark import Attack, LoopmarkError

@@ -9,7 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal
-from support import cli, kinds, need, small
+from support.alarms import kinds
+from support.command import cli
+from support.plants import small
+from support.programs import need
 
 import loopmark
 from loopmark.design.gains import check_modes

@@ -14,12 +14,14 @@ import time
 from pathlib import Path
 
 import pytest
-from mosquitto import Mosquitto, find_mosquitto
-from relay import Relay
-from support import KEY, NONCE, cli, need
-from test_mqtt import write_certificate
-from test_watch import expected, run, watch
-from watch_process import Watch, episodes
+from support.certificates import write_certificate
+from support.command import cli
+from support.keys import KEY, NONCE
+from support.monitor import expected, run, watch
+from support.mosquitto import Mosquitto, find_mosquitto
+from support.programs import need
+from support.relay import Relay
+from support.watch_process import Watch, episodes
 
 import loopmark
 from loopmark import Key, Publisher

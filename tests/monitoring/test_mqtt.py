@@ -1,7 +1,5 @@
 """`watch` and `Publisher` through a real Mosquitto on loopback."""
 
-import datetime
-import ipaddress
 import json
 import queue
 import subprocess
@@ -10,12 +8,15 @@ from pathlib import Path
 
 import paho.mqtt.client as mqtt
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
-from mosquitto import Mosquitto, find_mosquitto, free_port
-from support import COMMAND, KEY, ROOT, need, small
-from watch_process import Watch, episodes
+from support.certificates import write_certificate
+from support.command import COMMAND
+from support.keys import KEY
+from support.mosquitto import Mosquitto, find_mosquitto
+from support.paths import ROOT
+from support.plants import small
+from support.ports import free_port
+from support.programs import need
+from support.watch_process import Watch, episodes
 
 import loopmark
 from loopmark import Attack, Key, LoopmarkError, Publisher
@@ -127,21 +128,6 @@ def test_the_step_goes_on_with_no_broker_and_the_queue_is_bounded():
     with pytest.warns(UserWarning, match="100 samples"):
         publisher.close(timeout=0)
     assert publisher.dropped == 1000
-
-
-def write_certificate():
-    key, name = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string("CN=test broker")
-    now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(days=1)
-    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
-    address = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
-    pem, certificate = (
-        serialization.Encoding.PEM,
-        builder.add_extension(address, False).sign(key, hashes.SHA256()),
-    )
-    Path("cert.pem").write_bytes(certificate.public_bytes(pem))
-    Path("key.pem").write_bytes(
-        key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-    )
 
 
 def test_tls_and_credentials(tmp_path, model, design, monkeypatch):

@@ -11,15 +11,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tank
-from support import COMMAND, KEY, NONCE, small
-from tanks import ONE, changed, identified
-from test_watch import telemetry, watch
-from watch_process import episodes
+from support.command import COMMAND
+from support.keys import KEY, NONCE
+from support.monitor import telemetry, watch
+from support.paths import STORED
+from support.plants import small
+from support.tanks import ONE, changed, identified
+from support.watch_process import episodes
 
 import loopmark
 from loopmark import Attack, Key
 
-STORED = Path(__file__).parent / "stored"
 A, B, C = np.array([[0.8, 0.1], [0, 0.6]]), np.array([[0.2], [0.5]]), np.eye(2)
 
 

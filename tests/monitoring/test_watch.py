@@ -1,7 +1,6 @@
 """The monitor's handling of messages, and `watch` on standard input."""
 
 import json
-import operator
 import os
 import signal
 import subprocess
@@ -13,44 +12,19 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import COMMAND, KEY, NONCE, as_log, kinds, vehicle
-from watch_process import Watch, episodes
+from support.alarms import kinds
+from support.command import COMMAND
+from support.keys import KEY, NONCE
+from support.logs import as_log
+from support.monitor import expected, run, telemetry, watch
+from support.paths import STORED
+from support.plants import vehicle
+from support.watch_process import Watch, episodes
 
 import loopmark
-from loopmark import Attack, Key, LoopmarkError
+from loopmark import Key, LoopmarkError
 from loopmark.monitoring.store import Store
 from loopmark.monitoring.telemetry import encode
-from loopmark.monitoring.watcher import Route, Watcher
-
-
-def run(design, nonce=NONCE, samples=1200, attack=True):
-    """A log, and its telemetry written straight from the documented format."""
-    log = loopmark.simulate(
-        design, samples, key=KEY, nonce=nonce, attack=Attack("twin", start=600, end=900) if attack else None
-    )
-    return log, telemetry(log, nonce)
-
-
-def telemetry(log, nonce):
-    rows = enumerate(zip(log.y.tolist(), log.u.tolist(), strict=True))
-    return [
-        json.dumps({"version": 1, "nonce": nonce.hex(), "sample": t, "y": y, "u": u}) for t, (y, u) in rows
-    ]
-
-
-def watch(design, messages, state=None, key=KEY):
-    events, store = [], Store(state)
-    watcher = Watcher([Route("car", design._compiled, Key(key))], store, events.append, None, operator.eq)
-    watcher.restore()
-    for message in messages:
-        watcher.receive("car", message)
-    totals = watcher.finish()
-    store.close()
-    return events, totals
-
-
-def expected(design, log):
-    return loopmark.detect(design, log).as_dict()["alarms"]
 
 
 @given(st.integers(0, 10**6))
@@ -210,7 +184,7 @@ def test_it_survives_a_kill_and_stops_cleanly_on_sigterm(model, design):
         assert monitor.stop() == 1 and monitor.events[-1]["event"] == "summary"
 
 
-WORN = Path(__file__).parent / "stored" / "model-1.toml"
+WORN = STORED / "model-1.toml"
 
 
 def worn(design, nonce, samples=4000):

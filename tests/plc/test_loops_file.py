@@ -4,8 +4,9 @@ import json
 from pathlib import Path
 
 import pytest
-from plc_process import tag_flags, tank_model
-from support import ROOT, cli
+from support.command import cli
+from support.paths import STORED
+from support.simulated_plc import tag_flags, tank_model
 
 from loopmark.plc.loops_file import read_loops
 
@@ -13,7 +14,7 @@ PATHS = {"level": "/Tank1/Level", "valve": "/Tank1/Valve", "e_valve": "/Tank1/Bi
 
 
 def test_a_list_of_loops_in_the_first_format_opens():
-    first, second = read_loops(ROOT / "tests" / "stored" / "loops-1.toml")
+    first, second = read_loops(STORED / "loops-1.toml")
     assert (first.limit, second.limit, second.tags["e_valve"]) == (5, 3, "ns=2;s=Tank2.Bias")
     assert (first.scale, first.timeout, first.session) == ({}, None, "")
 

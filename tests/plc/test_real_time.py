@@ -10,11 +10,12 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
-from plc_process import Plc, nodes, tag_flags, tank_model
-from relay import Relay
 from scipy import stats
-from support import COMMAND, RISK, cli
-from watch_process import Watch, episodes
+from support.command import COMMAND, cli
+from support.relay import Relay
+from support.simulated_plc import Plc, nodes, tag_flags, tank_model
+from support.statistics import RISK
+from support.watch_process import Watch, episodes
 
 EXTRAS = ("heartbeat", "manual", "alarm", "verified")
 

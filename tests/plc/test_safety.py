@@ -13,11 +13,11 @@ import numpy as np
 import pytest
 from asyncua import ua
 from asyncua.sync import Server
-from mosquitto import free_port
-from node_process import sampler_of
-from plc_process import tag_flags, tank_model
-from relay import Relay
-from support import cli
+from support.command import cli
+from support.node_plc import sampler_of
+from support.ports import free_port
+from support.relay import Relay
+from support.simulated_plc import tag_flags, tank_model
 
 from loopmark import LoopmarkError
 from loopmark.plc import guards, link

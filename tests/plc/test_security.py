@@ -8,9 +8,9 @@ import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
-from plc_process import Plc, nodes, tag_flags, tank_model
-from relay import Relay
-from support import cli
+from support.command import cli
+from support.relay import Relay
+from support.simulated_plc import Plc, nodes, tag_flags, tank_model
 
 from loopmark import LoopmarkError
 from loopmark.plc.opcua.address import Address

@@ -6,10 +6,10 @@ import time
 from pathlib import Path
 
 import pytest
-from node_process import Running, sampler_of, wait_until
-from plc_process import nodes
-from relay import Relay
-from support import cli
+from support.command import cli
+from support.node_plc import Running, sampler_of, wait_until
+from support.relay import Relay
+from support.simulated_plc import nodes
 
 from loopmark.plc import backoff, server, writer
 from loopmark.plc.opcua import channel

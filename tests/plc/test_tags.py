@@ -8,9 +8,10 @@ import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from node_process import Running, sampler_of, wait_until
-from plc_process import nodes
-from support import KEY, NONCE, cli
+from support.command import cli
+from support.keys import KEY, NONCE
+from support.node_plc import Running, sampler_of, wait_until
+from support.simulated_plc import nodes
 
 from loopmark import Key
 from loopmark.plc.carriage import Carriage

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from support import small
+from support.plants import small
 
 import loopmark
 from loopmark.design.preview import preview

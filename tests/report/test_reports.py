@@ -14,8 +14,12 @@ import polars as pl
 import pytest
 from matplotlib import pyplot
 from scipy import signal
-from support import COMMAND, KEY, NONCE, assert_binomial, cli, pictures, small
-from watch_process import Watch
+from support.command import COMMAND, cli
+from support.keys import KEY, NONCE
+from support.pages import pictures
+from support.plants import small
+from support.statistics import assert_binomial
+from support.watch_process import Watch
 
 import loopmark
 from loopmark import Attack, LoopmarkError

@@ -8,13 +8,16 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import KEY, NONCE, as_log, kinds, small
-from test_export import build, drive, without_causes
-from test_fmu import SECRET, Unit
-from test_recovery_tools import DRIVER, both
-from test_step_safety import heard, interrupted
-from test_watch import watch
-from watch_process import episodes
+from support.alarms import kinds, without_causes
+from support.c_build import build, drive
+from support.c_recovery import DRIVER, both
+from support.fmu import SECRET, Unit
+from support.interrupts import heard, interrupted
+from support.keys import KEY, NONCE
+from support.logs import as_log
+from support.monitor import watch
+from support.plants import small
+from support.watch_process import episodes
 
 import loopmark
 from loopmark.model.angles import unwrapped

@@ -15,8 +15,10 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from support import KEY, NONCE, ROOT, small, vehicle
-from test_loop import tank
+from support.fed_tank import tank
+from support.interrupts import heard, interrupted
+from support.keys import KEY, NONCE
+from support.plants import small, vehicle
 
 import loopmark
 from loopmark import Attack, LoopmarkError
@@ -28,34 +30,6 @@ NAMES = ["heading", "lateral", "distance"]
 def _frequent_chores(monkeypatch):
     monkeypatch.setattr("loopmark.runtime.loop._REFILL", 64)
     monkeypatch.setattr("loopmark.runtime.loop._BACKLOG", 1)
-
-
-def interrupted(call, at):
-    """Raise before the `at`th instruction that loopmark runs. Returns whether there were that many."""
-    seen = count()
-
-    def trace(frame, event, _):
-        if str(ROOT / "src") not in frame.f_code.co_filename:
-            return None
-        frame.f_trace_opcodes = True
-        if event == "opcode" and next(seen) == at:
-            raise KeyboardInterrupt
-        return trace
-
-    sys.settrace(trace)
-    try:
-        call()
-    except KeyboardInterrupt:
-        return True
-    finally:
-        sys.settrace(None)
-    return False
-
-
-def heard(loop):
-    samples = {}
-    loop._listen(lambda t, y, u, manual: samples.setdefault(t, (y.tolist(), u.tolist(), manual)))
-    return samples
 
 
 CALLS = {

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from distributed import LocalCluster
-from support import COMMAND, cli
+from support.cluster import cluster
+from support.command import COMMAND, cli
 
 import loopmark
 from loopmark import Attack, LoopmarkError, workers
@@ -53,17 +53,6 @@ def test_a_functions_digest_follows_what_it_uses():
     ):
         assert code_digest(make(1.0)) == code_digest(make(1.0)) != code_digest(make(2.0))
     assert code_digest(lambda sample, y: y + 1) != code_digest(lambda sample, y: y - 1)
-
-
-def cluster(count):
-    return LocalCluster(
-        n_workers=count,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        protocol="tcp://",
-        dashboard_address=None,
-        processes=False,
-    )
 
 
 @pytest.mark.filterwarnings("ignore:The Dask scheduler")

@@ -10,7 +10,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import signal, stats
-from support import RISK, ROOT, cli
+from support.command import cli
+from support.paths import STORED
+from support.statistics import RISK
 
 import loopmark
 from loopmark import Attack, LoopmarkError
@@ -42,7 +44,7 @@ CONTROLLERS = {
     "unknown": {},
 }
 LAG = {"dt": 1.0, "A": [[0.95]], "B": [[0.05]], "C": [[1.0]]}
-IDENTIFIED = ROOT / "tests" / "stored" / "model-1-identified.toml"
+IDENTIFIED = STORED / "model-1-identified.toml"
 SAMPLES = 600
 
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import cli
-from test_long_work import cluster
+from support.cluster import cluster
+from support.command import cli
 
 import loopmark
 from loopmark import Attack, LoopmarkError

@@ -6,7 +6,9 @@ import threading
 import numpy as np
 import pytest
 from scipy import stats
-from support import RISK, assert_binomial, cli, small, vehicle
+from support.command import cli
+from support.plants import small, vehicle
+from support.statistics import RISK, assert_binomial
 
 import loopmark
 from loopmark import Attack, LoopmarkError

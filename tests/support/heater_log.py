@@ -6,10 +6,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
-from support import small
 
 from loopmark.monitoring.table_feed import TableFeed
 from loopmark.runtime.source import LogOptions, Source
+from support.plants import small
 
 ROWS = 300
 SIGNALS = ["temperature", "power", "e_power"]

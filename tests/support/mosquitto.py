@@ -7,15 +7,11 @@ import socket
 import subprocess
 import time
 
+from support.ports import free_port
+
 
 def find_mosquitto():
     return shutil.which("mosquitto", path=os.environ.get("PATH", "") + os.pathsep + "/usr/sbin")
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 class Mosquitto:

@@ -5,13 +5,9 @@ import math
 import subprocess
 import threading
 import time
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
-from mosquitto import free_port
-from plc_process import tag_flags
-from support import KEY, NONCE, cli, need
 
 from loopmark import Key, LoopmarkError
 from loopmark.plc.link import Link
@@ -20,8 +16,14 @@ from loopmark.plc.sampler import Gap, Row, Sampler
 from loopmark.plc.wiring import wire_tags
 from loopmark.watermark.shape import Watermark
 from loopmark.watermark.stream import Stream
+from support.command import cli
+from support.keys import KEY, NONCE
+from support.paths import ROOT
+from support.ports import free_port
+from support.programs import need
+from support.simulated_plc import tag_flags
 
-FOLDER = Path(__file__).parent / "node_plc"
+FOLDER = ROOT / "tests" / "node_plc"
 
 
 def wait_until(holds, seconds=60):

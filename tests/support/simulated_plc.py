@@ -4,7 +4,7 @@ import math
 import time
 from pathlib import Path
 
-from watch_process import Watch
+from support.watch_process import Watch
 
 
 class Plc(Watch):

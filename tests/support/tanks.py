@@ -3,9 +3,9 @@
 from functools import cache
 
 import tank
-from support import KEY, NONCE
 
 import loopmark
+from support.keys import KEY, NONCE
 
 ONE, TWO, THREE = (tank.Tank(thermometers=count) for count in (1, 2, 3))
 

@@ -6,7 +6,7 @@ import signal
 import subprocess
 import threading
 
-from support import COMMAND
+from support.command import COMMAND
 
 
 class Watch:
