@@ -33,6 +33,13 @@ def design():
     return vehicle(0.005, interval=1e6)
 
 
+@pytest.fixture(scope="module")
+def shaped():
+    from support.plants import vehicle
+
+    return vehicle(0.001, interval=1e6, shape="auto")
+
+
 @pytest.fixture(scope="session")
 def healthy(design):
     return loopmark.simulate(design, 1500, seed=1)

@@ -1,20 +1,14 @@
-import os
+"""The main commands, their files and their exit statuses."""
+
 import re
 import subprocess
 import sys
-import zipfile
 from pathlib import Path
 
-import numpy as np
 import pytest
 from support.command import COMMAND, cli
-from support.pages import pictures
-from support.paths import ROOT
-from support.plants import small
 
-import loopmark
 from loopmark.files import whole_file
-from loopmark.runtime.trace import Trace
 
 
 def test_simulate_then_detect(model):
@@ -103,27 +97,6 @@ def test_a_failed_write_leaves_the_old_file():
     assert [path.read_text() for path in Path().iterdir()] == ["old"]
 
 
-def test_a_report_is_one_page_in_which_names_stay_text():
-    name = "<script>alert(1)</script> $\\oops{$"
-    design = small({"dt": 1, "A": [[0.5]], "B": [[1]], "C": [[1]], "outputs": [name]})
-    loopmark.detect(
-        design, loopmark.simulate(design, 900, attack=loopmark.Attack("twin", start=300)), report="r.html"
-    )
-    page = Path("r.html").read_text()
-    assert "<script" not in page and "&lt;script&gt;" in page
-    assert page.index("SPOOFED") < page.index("Signals") < page.index("Statistics") < page.index("<h2>Alarms")
-    assert len(drawn := pictures("r.html")) == 6 and name in drawn[0] and f"{name}, measured" in drawn[3]
-
-
-def test_thinning_a_long_log_keeps_every_peak():
-    trace, values = Trace(1), np.zeros((10**6, 1))
-    values[[123_457, 876_543], 0] = 5, -3
-    for first in range(0, len(values), 2048):
-        trace.add(first, values[first : first + 2048])
-    assert len(trace.samples) <= 3000 and (trace.high.max(), trace.low.min()) == (5, -3)
-    assert 0 <= 123_457 - trace.samples[trace.high.argmax()] < trace.width
-
-
 def test_evaluate_with_a_report(model):
     result = cli(
         "evaluate", model, "--runs", 4, "--samples", 800, "--attack", "twin", "--report", "r.html", "--json"
@@ -143,30 +116,3 @@ def test_help_imports_nothing_heavy():
         [sys.executable, "-X", "importtime", *COMMAND[1:], "--help"], capture_output=True, text=True
     )
     assert "detect" in shown.stdout and not re.search(r"\b(numpy|numba|scipy|pydantic)\b", shown.stderr)
-
-
-def test_a_wheel_works_away_from_the_checkout_and_needs_no_writable_install(tmp_path):
-    from hatchling.builders.wheel import WheelBuilder
-
-    (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path / "dist"), versions=["standard"])
-    with zipfile.ZipFile(wheel) as archive:
-        archive.extractall("site")
-    Path("site/loopmark/__pycache__").write_text("")  # unwritable even for root
-    environment = os.environ | {
-        "PYTHONPATH": str(tmp_path / "site"),
-        "XDG_CACHE_HOME": str(tmp_path / "cache"),
-    }
-    environment.pop("NUMBA_CACHE_DIR", None)
-
-    def run(*arguments):
-        return subprocess.run(
-            [*COMMAND, *arguments], capture_output=True, text=True, env=environment, check=True
-        )
-
-    assert run("demo", "--runs", "4").stderr.count("Compiling") == 1
-    page = Path("loopmark-demo.html").read_text()
-    assert page.index("How fast each test is") < page.index("Figure 1") and page.count("<img") == 8
-    assert page.index("it stays in its lane") < page.index("at one false alarm in") < page.index("<img")
-    run("example", "-o", "m.toml")
-    assert "Compiling" not in run("export-c", "m.toml", "-o", "c").stderr
-    assert list((tmp_path / "cache" / "loopmark").rglob("*.nbi"))

@@ -1,3 +1,5 @@
+"""Gains, covariances, costs and delays, against the paper's equations and SciPy."""
+
 import warnings
 
 import control

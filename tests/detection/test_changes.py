@@ -1,4 +1,4 @@
-"""Plants that change, sensors that fall still, and loops in manual."""
+"""Plants that change, and forgers who try to pass for a change."""
 
 from dataclasses import replace
 
@@ -8,24 +8,12 @@ import workflow
 from process import Process, Rig
 from support.alarms import figures, kinds
 from support.keys import KEY, NONCE
-from support.logs import as_log
-from support.plants import small, vehicle
-from support.process_loop import BASE, CHANGES, identified
+from support.plants import vehicle
+from support.process_loop import BASE, CHANGES, drive, identified
 from workflow import FORGED
 
 import loopmark
-from loopmark import Attack, LoopmarkError
-
-
-def drive(loop, rig, samples, forge=None):
-    """Rows of y, u and e."""
-    rows = []
-    for t in range(samples):
-        y = forge(t) if forge else rig.measure()
-        u = loop.step(y, command=rig.control(np.nan_to_num(y, nan=50)), manual=rig.manual)
-        rig.actuate(u)
-        rows.append([*y, *u, *loop.watermark])
-    return np.array(rows)
+from loopmark import Attack
 
 
 @pytest.mark.parametrize("name", CHANGES)
@@ -171,98 +159,3 @@ def test_a_bias_is_an_anomaly_at_its_onset_which_ends_only_with_drift():
         drive(loop, biased, 5000, lambda t, rig=biased: [rig.measure()[0] + 5.0 * (t >= 2000)])
         (alarm,) = loop.alarms
         assert alarm.kind == "anomaly" and alarm.start == 2000 and (alarm.end < 2300) == drift
-
-
-def test_identify_finds_the_controller_through_set_point_steps():
-    rig = Rig(0)
-    plain = rig.control
-    rig.control = lambda y: plain([y[0] - 3 * (rig.sample // 700 % 2)])
-    found = loopmark.identify(workflow.excite(rig, 1.0, 5000, 0), rig.inputs, rig.outputs, dt=1)
-    assert found._tables["controller"]["pid"] == [{"input": "valve", "output": "level", "kp": 1, "ti": 30}]
-
-
-def test_a_controller_that_is_incomplete_or_of_the_wrong_sign_is_named():
-    plant, gain = {"dt": 1, "A": [[0.9]], "B": [[1]], "C": [[1]]}, {"A": [[0]], "B": [[0]], "C": [[0]]}
-    assert not small(plant, controller={"external": True, **gain, "D": [[-0.5]]}).notes
-    assert "does not stabilise" in small(plant, controller={"external": True, **gain, "D": [[0.5]]}).notes[0]
-    with pytest.raises(LoopmarkError, match="Give all four"):
-        small(plant, controller={"external": True, **gain})
-
-
-@pytest.mark.parametrize("sensor", ["heading", "lateral", "distance"])
-@pytest.mark.parametrize("start", [0, 1000])
-def test_a_frozen_sensor_is_an_anomaly_even_under_a_faint_watermark(sensor, start):
-    design = vehicle(1e-4, interval=1e6)
-    log = loopmark.simulate(design, 1500, attack=Attack("freeze", start=start, sensors=[sensor]))
-    alarm = loopmark.detect(design, log).alarms[0]
-    assert alarm.kind == "anomaly" and sensor in alarm.sensors and alarm.end == 1499
-    assert start < alarm.start < start + (15 if start else 120)
-
-
-def test_a_coarse_sensor_at_rest_is_not_stuck():
-    coarse = replace(BASE, resolution=0.5, noise=0.02, watermark=0.5)
-    loop = identified(coarse).start(KEY, NONCE)
-    still, rig, readings, worst = loop._monitor.gauges.stillness[0], Rig(1, coarse), [], 0.0
-    for _ in range(10_000):
-        readings.append(drive(loop, rig, 1)[0, 0])
-        worst = max(worst, still.stuck * (len(set(readings[:200])) > 1), still.collapse)
-    assert np.diff(np.flatnonzero(np.diff(readings))).max() > 100 and worst == 0
-
-
-@pytest.mark.parametrize("kind", ["paper", "scaling", "freeze"])
-def test_a_collapse_is_caught_as_soon_as_by_the_papers_test(kind):
-    design, attack = vehicle(1e-4), Attack(kind, start=1000)
-    ours = loopmark.evaluate(design, 100, 2000, attack=attack).delay
-    for window in (10, 30):
-        assert (
-            ours.high
-            < loopmark.evaluate(design, 100, 2000, attack=attack, test="wishart", window=window).delay.low
-        )
-
-
-def test_a_cautious_noise_model_is_no_collapse():
-    result = loopmark.evaluate(vehicle(0.005, 1e6, sensor_noise=1e-3), 8, 50_000, plant=vehicle(0.005))
-    assert result.false_alarms == 0
-
-
-def test_manual_raises_nothing_proves_nothing_and_keeps_the_watermark_in_step():
-    design, rig = identified(), Rig(0)
-    loop = design.start(KEY, NONCE)
-    drive(loop, rig, 2000)
-    for t in range(5000):  # long past the limit, with the valve moved far and the sensor taken out
-        u = [70.0 if t < 2000 else 50.0]
-        assert loop.peek(u, manual=True).tolist() == u
-        y = [None] if 500 < t < 1000 else [1e9] if t == 1200 else rig.measure()
-        assert loop.step(y, command=u, manual=True).tolist() == u and not loop.watermark.any()
-        rig.actuate(u)
-    assert 1700 < loop.verified["level"] < 2000 and loop.missing == {"level": 0}
-    rows = drive(loop, rig, 2000)
-    np.testing.assert_allclose(rows[:, 2:], design.watermark(KEY, NONCE, 2000, start=7000))
-    assert not loop.alarms and loop.verified["level"] > 8500
-    with pytest.raises(LoopmarkError, match="what the operator applies"):
-        vehicle(0.005).start().step([0, 0, 0], manual=True)
-
-
-def test_spells_in_manual_do_not_wind_the_limit_back():
-    design, random = identified(), np.random.default_rng(0)
-    loop = design.start(KEY, NONCE)
-    for t in range(2 * int(design.max_unverified["level"]) + 400):
-        loop.step([random.normal(50, 10)], command=[50.0], manual=t // 100 % 2 == 1)
-    assert loop.alarm.kind == "unverified"
-
-
-def test_a_log_of_a_loop_with_spells_in_manual_raises_nothing_either():
-    design = identified()
-    rows = drive(design.start(KEY, NONCE), Rig(0, CHANGES["Spells in manual"]), 9000)
-    log = as_log(design, *np.split(rows, 3, axis=1)) | {"mode": (rows[:, 2] == 0) * 1.0}
-    keyed = {name: column for name, column in log.items() if name != "e_valve"}
-    for reason, result in (
-        ("watermark off", loopmark.detect(design, log)),
-        ("manual", loopmark.detect(design, log, mapping={"manual": "mode"})),
-        ("manual", loopmark.detect(design, keyed, mapping={"manual": "mode"}, key=KEY, nonce=NONCE)),
-    ):
-        assert result.verdict == "inconclusive" and result.verified["level"] > 8500
-        assert [(span.start, span.end, span.reason) for span in result.unproved] == [
-            (3000, 3999, reason),
-            (7000, 7999, reason),
-        ]

@@ -1,4 +1,4 @@
-"""The default detector and the baselines: false alarms, delays, and the sensors named."""
+"""The default detector: false alarms, delays, and the sensors named."""
 
 import itertools
 
@@ -10,11 +10,10 @@ from support.logs import as_log
 from support.paths import shared
 from support.plants import small, vehicle
 from support.reference_loop import reference_run
-from support.statistics import assert_binomial, poisson_limit
+from support.statistics import poisson_limit
 
 import loopmark
 from loopmark import Attack
-from loopmark.detection import baselines
 from loopmark.detection.spoofed import bets
 from loopmark.runtime.monitor import Monitor
 
@@ -209,34 +208,3 @@ def test_the_evaporator_needs_no_calibration(interval):
         log = second.copy()
         log[onset:, 3:] = first[: len(log) - onset, 3:]
         assert 0 <= kinds(loopmark.detect(design, log), "spoofed")[0].start - onset < 100
-
-
-@pytest.mark.parametrize(
-    ("test", "window"), [("chi2", None), ("chi2", 30), ("cusum", None), ("mewma", None), ("wishart", 20)]
-)
-def test_each_baseline_is_tuned_to_the_interval(test, window):
-    design = vehicle(0.005, interval=5000)
-    result = loopmark.evaluate(design, 16, 500_000, test=test, window=window)
-    assert_binomial(result.false_alarms, 8_000_000, 1 / 5000)
-    assert (
-        loopmark.evaluate(
-            design, 8, 2000, test=test, window=window, attack=Attack("noise", start=100, size=0.02)
-        ).undetected
-        == 0
-    )
-
-
-@pytest.mark.parametrize("test", ["cusum", "mewma"])
-def test_thresholds_keep_rising_to_the_longest_interval(test):
-    found = [
-        vehicle(0.005, interval=interval)._compiled.detector(test).tests[0].threshold
-        for interval in (10, 1e3, 1e7, 1e11, 1e15)
-    ]
-    assert np.diff(found).min() > 0 and np.diff(found)[-1] == pytest.approx(np.diff(found)[-2], rel=0.05)
-
-
-def test_a_new_test_is_one_new_file(tmp_path, monkeypatch, replayed):
-    source = open(f"{baselines.__path__[0]}/cusum.py").read()  # noqa: SIM115
-    (tmp_path / "eager.py").write_text(source.replace("_RISE = 1.5", "_RISE = 4.0"))
-    monkeypatch.setattr(baselines, "__path__", [*baselines.__path__, str(tmp_path)])
-    assert loopmark.detect(vehicle(0.005), replayed, test="eager").alarms

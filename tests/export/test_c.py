@@ -211,3 +211,22 @@ def test_it_replaces_only_its_own_files(design):
     with pytest.raises(loopmark.LoopmarkError, match="did not write it"):
         loopmark.export_c(design, "c")
     assert [path.name for path in Path("c").rglob("*.?")] == ["main.c"]
+
+
+@pytest.mark.parametrize("precision", ["double", "float"])
+def test_the_exported_c_equals_python(shaped, precision):
+    y = loopmark.simulate(shaped, 4000, key=KEY, nonce=NONCE, attack=Attack("twin", start=2000)).y
+    manual, loop = (np.arange(4000) >= 3000) & (np.arange(4000) < 3100), shaped.start(KEY, NONCE)
+    added = [
+        (loop.step(row, command=[0, 0] if off else None, manual=off), loop.watermark)[1]
+        for row, off in zip(y, manual, strict=True)
+    ]
+    build(shaped, precision=precision)
+    _, e, alarms = drive(shaped, y, own=2 * manual, proofs=(proofs := []))
+    np.testing.assert_allclose(e, added, atol=1e-13 if precision == "double" else 1e-5)
+    assert [each.kind for each in alarms if each.start < 2000] == [] and 2000 < next(
+        each.start for each in alarms if each.kind == "spoofed"
+    ) < 2400
+    if precision == "double":
+        assert alarms == without_causes(loop.alarms)
+        assert proofs[-1][:, 0].tolist() == [-1 if at is None else at for at in loop.verified.values()]

@@ -1,3 +1,5 @@
+"""`identify` finds the plant, on simulated and on public records."""
+
 import car
 import heaters
 import numpy as np

@@ -14,7 +14,6 @@ from hypothesis import strategies as st
 from scipy import io
 from support.command import COMMAND, cli
 from support.fed_tank import pi_controller, tank
-from support.keys import KEY, NONCE
 from support.logs import START, read, rows_of, text, values
 from support.plants import small
 
@@ -438,25 +437,3 @@ def test_watch_refuses_what_it_cannot_follow_as_it_arrives(model, healthy):
     ):
         done = subprocess.run([*COMMAND, "watch", model, "-"], input=log, capture_output=True, text=True)
         assert done.returncode == 2 and words in done.stderr and '"alarm"' not in done.stdout
-
-
-def test_a_watermark_that_repeats_in_another_log_proves_nothing(model):
-    design = loopmark.load(model)
-    for name, seed, nonce, first, digits in (
-        ("a", 1, NONCE, 0, 12),
-        ("b", 2, bytes(12), 0, 12),
-        ("c", 3, NONCE, 777, 4),
-    ):
-        log = loopmark.simulate(design, 9000, seed=seed, key=KEY, nonce=nonce)
-        pd.DataFrame(log.columns())[first:].round(digits).to_csv(f"{name}.csv", index=False)
-    found = cli("detect", model, "a.csv", "b.csv", "c.csv", "--strict", "--json")
-    assert [log["verdict"] for log in found.json["logs"]] == ["inconclusive", "verified", "inconclusive"]
-    assert found.status == 3 and "it is that of c.csv" in found.err and "fresh nonce" in found.err
-    assert cli("detect", model, "a.csv", "b.csv", "a.csv", "--strict").status == 0
-
-
-def test_a_watermark_that_repeats_itself_proves_nothing():
-    design, random = small({"dt": 1, "A": [[0.0]], "B": [[1]], "C": [[1]]}), np.random.default_rng(0)
-    e = np.tile(random.normal(0, 0.1, 1000), 3)
-    result = loopmark.detect(design, {"u1": e, "e_u1": e, "y1": np.roll(e, 1) + random.normal(0, 0.14, 3000)})
-    assert result.verified == {"y1": None} and "repeats itself" in " ".join(result.notes)

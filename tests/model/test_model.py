@@ -1,3 +1,5 @@
+"""Building a model, and refusing a bad one."""
+
 import re
 
 import control

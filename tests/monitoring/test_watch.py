@@ -19,6 +19,7 @@ from support.logs import as_log
 from support.monitor import expected, run, telemetry, watch
 from support.paths import STORED
 from support.plants import vehicle
+from support.recovery import cart
 from support.watch_process import Watch, episodes
 
 import loopmark
@@ -261,3 +262,12 @@ def test_manual_in_telemetry_is_an_event_and_no_alarm():
     assert modes == [("manual", 1000), ("automatic", 3000)] and totals["manual"] == 2000
     assert not begun(events) and not totals["unchecked"]
     assert watch(design, [sent[0].replace(b"}", b',"manual":[true,false]}')])[1]["malformed"] == 1
+
+
+def test_a_senders_own_field_of_that_name_costs_no_samples():
+    message = {"version": 1, "nonce": NONCE.hex(), "y": [0, 0], "u": [0], "held": False}
+    odd = ["no", [7], [[0]], {"x": 1}]
+    events, totals = watch(
+        cart(), [json.dumps(message | {"sample": t, "distrusted": x}) for t, x in enumerate(odd)]
+    )
+    assert totals["samples"] == 4 and "recovery" not in [event["event"] for event in events]

@@ -1,57 +1,28 @@
-"""What an engineer is shown: dates, units, verdicts on a design or a fit, pages, and notebooks."""
+"""What an engineer is shown: dates, units, verdicts on a design or a fit, and pages."""
 
-import os
-import pickle
-import pty
 import re
-import subprocess
 from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
-from matplotlib import pyplot
 from scipy import signal
-from support.command import COMMAND, cli
-from support.keys import KEY, NONCE
+from support.command import cli
+from support.model_file import write_model
 from support.pages import pictures
 from support.plants import small
 from support.statistics import assert_binomial
 from support.watch_process import Watch
 
 import loopmark
-from loopmark import Attack, LoopmarkError
+from loopmark import Attack
 from loopmark.design.preview import preview, sizing
 from loopmark.report.plots.detection import STANDINGS, standing
 from loopmark.report.wording import proofs
-from loopmark.runtime import stages
 
 LAG = {"dt": 1, "A": [[0.9]], "B": [[0.1]], "C": [[1]], "inputs": ["power"], "outputs": ["温度"]}
-TOML = """format = 1
-[plant]
-dt = 1
-A = [[0.9]]
-B = [[0.1]]
-C = [[1]]
-inputs = ["power"]
-outputs = ["温度"]
-{plant}
-[noise]
-process = 1e-3
-measurement = 1e-3
-[watermark]
-covariance = {size}
-[detector]
-{detector}
-"""
 START = datetime(2026, 3, 4, 23, 50)
-
-
-def write_model(plant="", size=1.0, detector='max_unverified = "auto"'):
-    Path("m.toml").write_text(TOML.format(plant=plant, size=size, detector=detector))
-    return "m.toml"
 
 
 @pytest.fixture
@@ -224,79 +195,6 @@ def test_a_clean_campaign_reads_as_one_and_a_broken_promise_as_that():
     assert "none in 16,000 healthy samples" in clean and "kept so far" in clean
     Path("noisy.toml").write_text(Path("m.toml").read_text().replace("1e-3", "1e-2"))
     assert "BROKEN" in cli("evaluate", "m.toml", "--plant", "noisy.toml", "--runs", 8, "--samples", 2000).out
-
-
-@pytest.mark.filterwarnings("ignore:Glyph")
-def test_results_show_themselves_in_a_notebook_and_functions_take_a_path():
-    model, attack = Path(write_model()), Attack("replay", start=1000)
-    run = loopmark.simulate(model, 2000, attack=attack)
-    found, fitted = (
-        loopmark.detect(model, run),
-        loopmark.identify(loopmark.simulate(model, 2000), "power", "温度"),
-    )
-    campaign, deviations = loopmark.evaluate(model, 4, 1500, attack=attack), loopmark.deviations(model, run)
-    for result, said, rows, column in (
-        (run, "2,000 samples", 2000, "true_温度"),
-        (found, "SPOOFED", 2000, "spoofed_statistic"),
-        (fitted, "FIT TO DEPLOY", 500, "predicted_温度"),
-        (campaign, "samples to any alarm", None, "high"),
-        (deviations, "covariance", 2000, "sk_correlation"),
-        (run.design, "power", 1, "replay_delay"),
-    ):
-        frame, figure = result.to_frame(), result.plot()
-        assert said in repr(result) and len(repr(result)) < 2000
-        assert type(result) is getattr(loopmark, type(result).__name__)
-        assert isinstance(frame, pl.DataFrame) and column in frame and len(frame) == (rows or len(frame))
-        assert len(pd.DataFrame(result.columns())) == len(frame) and any(ax.lines for ax in figure.axes)
-        figure.savefig("figure.png")
-        pyplot.close(figure)
-    frame, alarm = found.to_frame(), next(each for each in found.alarms if each.kind == "spoofed")
-    assert np.array_equal(frame["温度"], run.y[:, 0]) and np.array_equal(frame["e_power"], run.e[:, 0])
-    assert frame["spoofed"].arg_max() == (frame["spoofed_statistic"] > 1).arg_max() == alarm.start
-    assert loopmark.export_c(model, "c")[0].exists()
-    with pytest.raises(LoopmarkError, match=r"Give its \.design"):
-        loopmark.detect(fitted, run)
-
-
-def test_a_result_does_not_draw_another_log_or_carry_a_key_into_a_pickle():
-    run = loopmark.simulate(write_model(), 1500, key=KEY, nonce=NONCE)
-    run.save("a.csv")
-    found = loopmark.detect("m.toml", "a.csv", key=KEY, nonce=NONCE)
-    assert KEY not in pickle.dumps(found) and pickle.loads(pickle.dumps(found)) == found
-    with pytest.raises(LoopmarkError, match="lost its log"):
-        pickle.loads(pickle.dumps(found)).plot()
-    loopmark.simulate("m.toml", 1400, key=KEY, nonce=NONCE).save("a.csv")
-    with pytest.raises(LoopmarkError, match="has changed"):
-        found.to_frame()
-
-
-def test_the_scan_in_two_stages_equals_the_one_in_one(design, monkeypatch):
-    log = loopmark.simulate(design, 150_000, attack=Attack("replay", start=60_000, end=70_000)).columns()
-    log["manual"] = (np.arange(150_000) // 1000 == 90) * 1.0
-    log["heading"][100_000:100_300] = np.nan
-    log = {name: np.delete(values, slice(120_000, 126_000)) for name, values in log.items()}
-    results = []
-    for most in (stages._MOST_BYTES, 0):
-        monkeypatch.setattr(stages, "_MOST_BYTES", most)
-        found = loopmark.detect(design, log, mapping={"manual": "manual"})
-        results.append((found, found.to_frame()))
-    assert results[0][0] == results[1][0] and results[0][1].equals(results[1][1])
-    assert {alarm.kind for alarm in found.alarms} >= {"spoofed", "unverified", "anomaly"}
-
-
-def test_long_work_shows_progress_on_a_terminal_and_nowhere_else():
-    ours, theirs = pty.openpty()
-    command = [*COMMAND, "evaluate", write_model(), "--runs", "64", "--samples", "1e9", "--json"]
-    process = subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=theirs, env=os.environ | {"TERM": "xterm"}
-    )
-    os.close(theirs)
-    shown = b""
-    while not re.search(rb"\d s  Simulating", shown):
-        shown += os.read(ours, 4096)
-    process.terminate()
-    assert process.communicate()[0] == b'{"error": "Interrupted before the work was finished."}\n'
-    os.close(ours)
 
 
 def test_a_forgery_that_a_slow_proof_bridges_is_still_listed_as_not_proved():

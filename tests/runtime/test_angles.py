@@ -1,94 +1,35 @@
-"""Outputs that wrap: a log, a live loop, a monitor and the C all see through the wrap."""
+"""Outputs that wrap: a log, a live loop and a monitor all see through the wrap."""
 
-import re
-from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.alarms import kinds, without_causes
-from support.c_build import build, drive
+from support.alarms import kinds
+from support.c_build import build
 from support.c_recovery import DRIVER, both
 from support.fmu import SECRET, Unit
 from support.interrupts import heard, interrupted
 from support.keys import KEY, NONCE
 from support.logs import as_log
 from support.monitor import watch
-from support.plants import small
+from support.turntable import (
+    REPLAYED,
+    SAMPLES,
+    WRAP,
+    closed_loop,
+    fold,
+    reference,
+    spinning,
+    turntable,
+    twins,
+)
 from support.watch_process import episodes
 
 import loopmark
 from loopmark.model.angles import unwrapped
 from loopmark.monitoring.telemetry import encode
-
-# A turntable with a tachometer and a compass. A command of 1 turns it by 1° a sample.
-TABLE = {
-    "dt": 0.1,
-    "A": [[0.9, 0], [0.1, 1]],
-    "B": [[1], [0]],
-    "C": [[1, 0], [0, 1]],
-    "outputs": ["rate", "heading"],
-    "output_offset": [0, 10],
-}
-WRAP = {"output_wrap": {"heading": [0, 360]}}
-LOAD = [{"kind": "drift", "input": "u1", "variance": 1e-8, "range": 0.2}]
-SAMPLES, REPLAYED = 3000, 2000
-
-
-def turntable(plant=WRAP, **tables):
-    return small(
-        TABLE | plant,
-        noise={"process": [0.01, 1e-3], "measurement": [0.04, 0.04]},
-        watermark={"covariance": 1.0},
-        detector={"max_unverified": "auto"},
-        controller={"Q": [0, 0.01]},
-        **tables,
-    )
-
-
-@cache
-def twins():
-    return turntable(disturbance=LOAD), turntable({}, disturbance=LOAD)
-
-
-def fold(y):
-    return np.column_stack([y[:, 0], np.where(np.abs(y[:, 1]) < 1e9, y[:, 1], 0) // 360 * -360 + y[:, 1]])
-
-
-def closed_loop(step, samples, heading=10.0):
-    """`step` takes the sample and the unwrapped readings. Returns those, and the commands."""
-    random, x, ys, us = np.random.default_rng(0), np.array([0, heading]), [], []
-    for t, noise in enumerate(random.normal(size=(samples, 4)) * np.sqrt([0.01, 1e-3, 0.04, 0.04])):
-        ys.append(x + noise[2:])
-        us.append(step(t, ys[-1]))
-        x = TABLE["A"] @ x + TABLE["B"] @ us[-1] + noise[:2]
-    return np.array(ys), np.array(us)
-
-
-@cache
-def spinning():
-    """Ten turns forward and six back, with gaps and spikes. In the end the compass is replayed."""
-    e = twins()[0].watermark(KEY, NONCE, SAMPLES)
-    command = np.where(np.arange(SAMPLES) < 1200, 3.0, -1.2)[:, None]
-    y, u = closed_loop(lambda t, _: command[t] + e[t], SAMPLES)
-    y[REPLAYED:, 1] = y[REPLAYED - 500 : -500, 1] + y[REPLAYED, 1] - y[REPLAYED - 500, 1]
-    crossings = np.flatnonzero(np.diff(y[:, 1] // 360))
-    y[crossings[0] - 10 : crossings[0] + 10, 1], y[crossings[1], 1], y[crossings[2] + 1, 1] = (
-        np.nan,
-        1e30,
-        np.inf,
-    )
-    y[crossings[3], 1] += 170
-    y[crossings[4], 1] = y[crossings[4] - 1, 1] - 179  # the next reading is nearer to it the wrong way round
-    return y, u, e, command
-
-
-@cache
-def reference():
-    y, u, e, _ = spinning()
-    return loopmark.detect(twins()[1], as_log(twins()[1], y, u, e))
 
 
 @given(st.integers(0, 10**6), st.sampled_from([360, 2 * np.pi, 1]), st.floats(-2, 1))
@@ -142,15 +83,6 @@ def test_the_live_loop_and_its_monitor_agree_with_the_twin_across_a_restart():
     before, _ = watch(design, messages[:25], Path("state"))
     after, _ = watch(design, messages[25:], Path("state"))
     assert episodes(before + after) == reference().as_dict()["alarms"]
-
-
-@pytest.mark.parametrize("precision", ["double", "float"])
-def test_the_c_agrees_with_the_twin(precision):
-    design, (y, _, _, command) = twins()[0], spinning()
-    build(design, precision=precision, flags=[])
-    _, _, alarms = drive(design, fold(y), command=command, own=1, proofs=(proofs := []))
-    assert alarms == without_causes(reference().alarms)
-    assert proofs[-1][:, 0].tolist() == list(reference().verified.values())
 
 
 def test_an_interrupt_leaves_the_count_and_the_set_point_whole():
@@ -223,17 +155,3 @@ def test_a_stuck_compass_is_an_anomaly_and_a_coarse_one_at_its_wrap_is_not():
     for t in range(40):
         loop.step([np.nan, 360.0 * (t % 2)], command=0.0)
     assert kinds(loop, "anomaly")
-
-
-@pytest.mark.parametrize(
-    ("plant", "message"),
-    [
-        ({"output_wrap": {"headin": 360}}, "Did you mean 'heading'?"),
-        ({"output_wrap": {"heading": [360, 0]}}, "the low and the high end"),
-        (WRAP | {"safe_min": {"heading": 340}, "safe_max": {"heading": 20}}, "Count through the wrap"),
-        (WRAP | {"safe_min": {"heading": 340}, "safe_max": {"heading": 380}}, "move them by a whole turn"),
-    ],
-)
-def test_errors_name_the_cause(plant, message):
-    with pytest.raises(loopmark.LoopmarkError, match=re.escape(message)):
-        turntable(plant)

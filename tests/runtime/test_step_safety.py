@@ -4,7 +4,6 @@ import copy
 import os
 import pickle
 import signal
-import subprocess
 import sys
 import warnings
 from collections import namedtuple
@@ -251,30 +250,6 @@ def test_residuals_from_an_unknown_start_are_a_plain_kalman_filters():
         weights = np.linalg.lstsq(past.T, rows[t], rcond=1e-15)[0]
         expected = (steady[t] - weights[:t] @ steady[:t]) / np.sqrt(1 + weights @ weights)
         assert monitor.block.rows[0, t] == pytest.approx(expected, abs=2e-3)
-
-
-def test_a_damaged_kernel_cache_is_mended(tmp_path):
-    Path("job.py").write_text(
-        "import numpy as np\nfrom loopmark.identification.predictor import run_many\n"
-        "rows = np.ones((3, 1, 1))\nrun_many(np.eye(1), np.zeros((1, 1)), rows)\n"
-        "print(rows.sum(), sum(run_many.stats.cache_hits.values()))"
-    )
-
-    def run():
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-        return subprocess.run(
-            [sys.executable, "job.py"], env=environment, capture_output=True, text=True
-        ).stdout
-
-    assert run() == "3.0 0\n"
-    for suffix, damage in (
-        (".nbi", lambda data: data[:20]),
-        (".nbc", lambda data: data[:900] + bytes(64) + data[964:]),
-    ):
-        (path,) = (tmp_path / "cache").rglob(f"*{suffix}")
-        path.write_bytes(damage(path.read_bytes()))
-        assert run() == "3.0 0\n"
-    assert run() == "3.0 1\n"
 
 
 def test_each_command_is_an_array_of_its_own_and_no_reference_is_lost_or_kept(design):

@@ -22,3 +22,6 @@ def vehicle(covariance, interval=1e4, wind=True, sensor_noise=1e-5, shape="white
 def small(plant=INTEGRATOR, **tables):
     defaults = {"noise": {"process": 0.01, "measurement": 0.01}, "watermark": {"covariance": 0.01}}
     return loopmark.build(plant, **(defaults | tables))
+
+
+LAG = {"dt": 1, "A": [[0.8]], "B": [[0.5]], "C": [[1]]}

@@ -52,3 +52,6 @@ def cart(plant=(), controller=(), **recovery):
 
 def keyed(design, samples, attack, **more):
     return loopmark.simulate(design, samples, attack=attack, key=KEY, nonce=NONCE, **more)
+
+
+STEERED = {"input_min": -1, "input_max": 1, "safe_min": {"x": -1}, "safe_max": {"x": 2.2}}

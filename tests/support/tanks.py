@@ -1,7 +1,8 @@
-"""The example tank's identified models, which several test files share."""
+"""The example tank's identified models, its logs, and ramps on its sensors."""
 
 from functools import cache
 
+import polars as pl
 import tank
 
 import loopmark
@@ -29,3 +30,18 @@ def protected(rig, samples, design=None, seed=5, **schedules):
     """The loop, and its log."""
     loop = (design or identified(rig).design).start(KEY, NONCE)
     return loop, tank.run(rig, samples, seed, loop, **schedules)
+
+
+ON = {"on": ["spoofed", "unverified", "implausible"]}
+
+
+def comes_and_goes(sample, y):
+    """Ramps that end, on one sensor and then on another, and a jump."""
+    y = y.copy()
+    y[0] += 0.002 * (sample - 1000) * (1000 < sample < 1600) + (4000 <= sample < 4050)
+    y[-1] += 0.004 * (sample - 2200) * (2200 < sample < 2500)
+    return y
+
+
+def save(log, path, rig):
+    pl.DataFrame({name: log[name] for name in ("time", *rig.sensors, "heater", "e_heater")}).write_csv(path)

@@ -1,5 +1,6 @@
+"""The keyed stream, against its specification."""
+
 import math
-import os
 import pickle
 import re
 
@@ -8,15 +9,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support.command import cli
 from support.keys import KEY, NONCE
 from support.paths import ROOT
 from support.plants import small
 from support.specified_stream import THREE, chacha_block, specified_normal
 from support.statistics import RISK
 
-import loopmark
-from loopmark import Key, LoopmarkError
+from loopmark import LoopmarkError
 
 
 def test_the_reference_cipher_matches_rfc_8439():
@@ -63,35 +62,3 @@ def test_a_restart_never_repeats_the_watermark():
     assert len({design.start(key).step([0.0])[0] for key in (None, None, KEY, KEY)}) == 4
     with pytest.raises(LoopmarkError, match="would repeat"):
         pickle.dumps(design.start())
-
-
-def test_keygen_is_private_and_never_overwrites(tmp_path):
-    made = cli("keygen", "a.key")
-    text = (tmp_path / "a.key").read_text()
-    assert os.stat("a.key").st_mode & 0o777 == 0o600
-    assert Key.load("a.key").reveal().hex() in text and text.split()[1] not in made.out
-    assert cli("keygen", "-o", "a.key").status == 2
-    assert (tmp_path / "a.key").read_text() == text and [path.name for path in tmp_path.iterdir()] == [
-        "a.key"
-    ]
-    os.chmod("a.key", 0o644)
-    with pytest.warns(UserWarning, match="chmod 600"):
-        Key.load("a.key")
-
-
-def test_a_key_file_of_format_1_opens(tmp_path):
-    (tmp_path / "k").write_text(f"loopmark-key-1 {KEY.hex()}\r\n", encoding="utf-16")
-    os.chmod("k", 0o600)
-    assert Key.load("k") == Key(KEY)
-
-
-def test_keys_stay_out_of_logs_reports_and_reprs(model, tmp_path):
-    Key(KEY).save("k")
-    loop = loopmark.load(model).start("k")
-    nonce = cli("simulate", model, "-o", "log.csv", "--samples", 300, "--key", "k", "--json").json["nonce"]
-    checked = cli("detect", model, "log.csv", "--key", "k", "--nonce", nonce, "--report", "r.html")
-    assert checked.status == 0
-    mistaken = cli("detect", model, "log.csv", "--key", KEY.hex(), "--nonce", nonce)
-    texts = [repr(loop), repr(vars(loop)), checked.out, checked.err, mistaken.err]
-    for text in [*texts, (tmp_path / "log.csv").read_text(), (tmp_path / "r.html").read_text()]:
-        assert KEY.hex() not in text and repr(KEY) not in text
