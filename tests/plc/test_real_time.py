@@ -45,6 +45,7 @@ def is_verified(status):
     return all(status["verified"])
 
 
+@pytest.mark.first
 def test_three_commands_protect_a_loop_across_a_restart_of_the_server(plc):
     assert cli(*excite(plc.url, samples=400)).status == 0 and plc.tell("status")["bias"] == [0]
     assert (
