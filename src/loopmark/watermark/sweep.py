@@ -5,6 +5,7 @@ A short one is enough for a false proof, so every sample is looked at, in window
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from loopmark.arrays import Array, true_runs
 
@@ -27,11 +28,26 @@ def predictable_stretches(z: Array) -> list[tuple[int, int]]:
     found, width = np.zeros(cells, dtype=bool), 1
     while width < cells:
         width = min(2 * width, cells)
-        totals = np.pad(np.cumsum(sums * ~found, axis=1), ((0, 0), (1, 0)))
         starts = np.append(np.arange(0, cells - width, max(width // 4, 1)), cells - width)
-        *products, power, mean, count = totals[:, starts + width] - totals[:, starts]
+        *products, power, mean, count = _window_sums(sums * ~found, starts, width)
         power, count = np.maximum(power, 1e-9), np.maximum(count, 1)
-        strongest = np.maximum(np.abs(products).max(axis=0) / power, np.abs(mean) / np.sqrt(power * count))
-        for start in starts[strongest > np.maximum(_SIGNIFICANT / np.sqrt(count), _LEAST)].tolist():
+        limit, colour = np.maximum(_SIGNIFICANT / np.sqrt(count), _LEAST), np.abs(products) / power
+        if (colour > limit).any():
+            # Beside a gap, a window's own power can be far less than that of the values it is multiplied by.
+            surplus = _window_sums(_lagged_surplus(padded) * ~found, starts, width)
+            colour /= np.sqrt(1 + np.maximum(surplus, 0.0) / power)
+        strongest = np.maximum(colour.max(axis=0), np.abs(mean) / np.sqrt(power * count))
+        for start in starts[strongest > limit].tolist():
             found[start : start + width] = True
     return [(start * _CELL, min(stop * _CELL, len(z)) - 1) for start, stop in true_runs(found).tolist()]
+
+
+def _window_sums(by_cell: Array, starts: NDArray[np.intp], width: int) -> Array:
+    totals = np.pad(np.cumsum(by_cell, axis=1), ((0, 0), (1, 0)))
+    return totals[:, starts + width] - totals[:, starts]
+
+
+def _lagged_surplus(padded: Array) -> Array:
+    """For each lag and cell, the power of the lagged values less that of the cell's own."""
+    before = np.cumsum(sliding_window_view(padded, _LAGS)[::_CELL, ::-1] ** 2, axis=1)[:, ::-1]
+    return (before[:-1] - before[1:]).T
