@@ -10,7 +10,7 @@ from loopmark.logs.clocks.daylight import Daylight
 from loopmark.logs.clocks.local_time import LocalColumns, Mask
 from loopmark.logs.modes import Modes
 from loopmark.logs.names import find_time, time_unit
-from loopmark.logs.quality import Rating, with_qualities
+from loopmark.logs.quality import Rating, note_if_unrated, with_qualities
 from loopmark.logs.table import DATE, Reading, Stream, Table
 
 
@@ -56,6 +56,10 @@ class Interpreter:
         times, unplaced = self._local.place({j: seconds})
         return {j: found[j] + (times[j] - seconds) / 86400}, unplaced
 
+    def finish(self) -> None:
+        for rating in self._ratings.values():
+            rating.finish()
+
     def check_modes(self, read: Callable[[Sequence[int]], Iterator[Sequence[Array]]]) -> None:
         """In a live log, a mode that is not understood would make every line a malformed one."""
         for j, modes in self._modes.items():
@@ -64,13 +68,15 @@ class Interpreter:
 
 
 def interpreted(table: Table, reading: Reading) -> Table:
+    note_if_unrated(with_qualities(table, reading), range(len(table.columns)), reading)
     if table.streams:
         return table if table.reads_modes else _with_numbered_modes(table, reading)
-    plain_read = with_qualities(table, reading).read
+    plain_read = table.read
 
     def read(wanted: Sequence[int]) -> Iterator[Sequence[Array]]:
         interpreter = Interpreter(table, wanted, reading)
-        return map(interpreter, plain_read(interpreter.needed))
+        yield from map(interpreter, plain_read(interpreter.needed))
+        interpreter.finish()
 
     table.read = read
     return table

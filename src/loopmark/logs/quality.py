@@ -1,27 +1,30 @@
 """Which values a historian or an OPC server marks as not to be trusted."""
 
 import re
+import shlex
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from loopmark.arrays import Array
+from loopmark.logs.modes import is_manual
 from loopmark.logs.names import is_time, matches, plain
 from loopmark.logs.table import DATE, Reading, Table, listed
 
 _ONE_IS_GOOD = r"validity|(?:is_?)?(?:valid|good)"
 _ONE_IS_BAD = r"(?:is_?)?(?:bad|invalid|questionable)"
 _QUALITY = rf"(?:opc_?|data_?)?quality(?:_?(?:code|flag))?|qualität|qual|qlty|qc|{_ONE_IS_GOOD}|{_ONE_IS_BAD}"
-# pump_status may say whether a pump runs, and i_q may be a current. These count only with OPC's terms.
+# pump_status may say whether a pump runs, and i_q may be a current. These need OPC's terms or --good.
 _PERHAPS = r"status(?:_?code)?|state|q|flag"
 _GOOD = re.compile(r"(?i)[\W\d]*(good|ok|true|yes|valid|normal|gut).*")
 _BAD = re.compile(r"(?i)[\W\d]*(bad|uncertain|questionable|invalid).*")
 _FALSE = re.compile(r"(?i)false|no")
 _MOST = 200  # different qualities. A column with more is a measurement
-CURE = "If such a quality is a good one, name every good one with --good."
+_NAME_THEM = "name every good one with --good"
+CURE = f"If such a quality is a good one, {_NAME_THEM}."
 
 
 def _code(quality: str) -> int | None:
@@ -97,6 +100,15 @@ def with_qualities(table: Table, reading: Reading) -> Table:
     return table
 
 
+def note_if_unrated(table: Table, used: Iterable[int], reading: Reading) -> None:
+    rated = table.reads_qualities or any(table.columns[j].quality not in (None, table.mode) for j in used)
+    if reading.good and "*" not in reading.good and not rated:
+        table.note(
+            "--good was not applied, because no column of qualities was found for the signals. Such a column "
+            "is called Quality or Status, alone or after its signal's name."
+        )
+
+
 def names_a_quality(title: str) -> bool:
     found = _split(_words(title))
     return found is not None and _is_sure(*found)
@@ -127,30 +139,84 @@ class Rating:
     def __init__(self, table: Table, column: int, reading: Reading) -> None:
         self._table, self._column, self._reading = table, column, reading
         self._title = table.columns[column].title
+        self._where = f"{table.source}, column {self._title}"
         stem, self._word = _split(_words(self._title)) or ("", "")
-        self._sure = _is_sure(stem, self._word) or bool(reading.good and re.fullmatch(_QUALITY, self._word))
+        others = {each.quality for each in table.columns} - {column, table.mode}
+        self._rivals = [table.columns[j].title for j in others if j is not None]
+        meant = bool(reading.good) and bool(re.fullmatch(_QUALITY, self._word) or not self._rivals)
+        self._sure = _is_sure(stem, self._word) or meant
         self._binary = bool(re.fullmatch("good|bad", self._word))  # or else it may count a line's products
         self._counts: Counter[str] = Counter()
         self._bad: set[str] = set()
+        self._mentioned: set[str] = set()
         self._measured = False  # the column has turned out to be no quality
 
     def rejects(self, numbers: Array, codes: Array) -> NDArray[np.bool_]:
         self._measured |= bool((numbers > np.floor(numbers)).any() or (self._binary and (numbers > 1).any()))
-        if self._measured:
-            return np.zeros(len(numbers), dtype=bool)
+        if self._measured or self._column == self._table.mode:
+            return self._nothing(len(numbers))
         seen: dict[str, int] = {}
         places = self._table.words[self._column].labels(numbers, codes, seen).astype(int)
         passed = self._counts.keys() - self._bad
         self._counts.update(dict(zip(seen, np.bincount(places + 1)[1:].tolist(), strict=False)))
         self._measured = len(self._counts) > _MOST
-        bad = set() if self._measured else self._judged()
-        if bad is None or bad & passed:
-            where = f"{self._table.source}, column {self._title}"
-            self._table.refuse(undecided(where, self._counts), self._reading)
+        if self._measured:
+            return self._nothing(len(numbers))
+        self._sure = self._sure or self._has_a_named_value()
+        bad = self._judged()
+        if bad and bad & passed and self._reading.good:
+            self._table.refuse(
+                f"{self._where} begins with no good value, so it was at first not taken for a quality, and "
+                f"values marked {listed(sorted(bad & passed))} were used. Put Quality in its name.",
+                self._reading,
+            )
+        elif bad is None or bad & passed:
+            self._table.refuse(undecided(self._where, self._counts), self._reading)
         self._bad = bad or set()
         for quality in sorted(self._bad & seen.keys())[:6]:
             self._table.note(f"Values count as missing where {self._title} is {quality}. {CURE}")
+        self._mention_unknown_words()
         return np.array([*(quality in self._bad for quality in seen), False])[places]
+
+    def finish(self) -> None:
+        """At the end of a file, in which the only column of qualities may have rejected everything."""
+        if self._reading.good and not self._rivals and self._counts and self._counts.keys() == self._bad:
+            self._table.refuse(
+                f"{self._where} has only {listed(list(self._counts))}, and none of the values that --good "
+                "names, so every value that it rates is missing. Correct --good, or leave it out.",
+                self._reading,
+            )
+
+    def _nothing(self, rows: int) -> NDArray[np.bool_]:
+        if self._measured and set(self._reading.good) - {"*"}:
+            self._table.note(f"--good was not applied to {self._title}, which holds measurements.")
+        return np.zeros(rows, dtype=bool)
+
+    def _has_a_named_value(self) -> bool:
+        """Any status may be 0 or 1, so a number counts only if no other column is surely a quality."""
+        named = self._counts.keys() - (bad_qualities(self._word, self._counts, self._reading.good) or set())
+        numbers_count = not any(map(names_a_quality, self._rivals))
+        return bool(self._reading.good) and any(numbers_count or _code(each) is None for each in named)
+
+    def _mention_unknown_words(self) -> None:
+        """In a column that may describe the process, the values beside them are used."""
+        if self._sure or len(self._mentioned) >= 6:
+            return
+        if self._reading.good:
+            if self._counts and not self._mentioned and not any(map(names_a_quality, self._rivals)):
+                self._mentioned = set(self._counts)
+                self._table.note(f"--good was not applied to {self._title}, which has none of its values.")
+            return
+        words = [each for each in self._counts if _code(each) is None and is_manual(each) is None]
+        good = [each for each in words if _GOOD.fullmatch(plain(each))]
+        unknown = [each for each in words if each not in {*good, *self._bad, *self._mentioned}]
+        if unknown and len(self._counts) > 1:
+            self._mentioned.update(unknown)
+            flags = " ".join(f"--good {shlex.quote(each)}" for each in good[:6])
+            self._table.note(
+                f"Values were used where {self._title} is {listed(unknown)}, since that column may describe "
+                f"the process. If it is their quality, {f'give {flags}' if good else _NAME_THEM}."
+            )
 
     def _judged(self) -> set[str] | None:
         if self._sure:

@@ -117,6 +117,7 @@ class Table:
     calendar: Calendar = field(default_factory=Calendar)
     mode: int | None = None  # the column that is read as 1 in manual and 0 in automatic
     reads_modes: bool = False  # its `streams` do that themselves, because a mode may be a word
+    reads_qualities: bool = False  # its `streams` leave out the values that are not good
     tagged: int | None = None  # a long table's column of values. A number there has the code of its unit
 
     def note(self, message: str) -> None:

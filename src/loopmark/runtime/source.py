@@ -13,6 +13,7 @@ from loopmark.design.compiled import CompiledDesign
 from loopmark.errors import LoopmarkError
 from loopmark.logs.calendar import Times
 from loopmark.logs.formats import open_log
+from loopmark.logs.quality import note_if_unrated
 from loopmark.logs.selection import select
 from loopmark.logs.signals import Stretch, Timeline
 from loopmark.logs.table import Reading, Table
@@ -91,6 +92,7 @@ class Source:
         )
         names, places = design.outputs + design.inputs, selection.outputs + selection.inputs
         check_units(table, dict(zip(names, places, strict=True)), dict(design.plant.units))
+        note_if_unrated(table, selection.signals, options.reading(()))
         self._guessed = False  # that the inputs are a shaped watermark
         if logged and not selection.watermark:
             if not design.model.inputs_are_watermark and (table.has_header or design.K is not None):
@@ -131,11 +133,7 @@ class Source:
                 self.sketch.add(samples.first, np.convolve(samples.e[:, j], whitening)[: len(samples.e)])
             yield samples
         if repeat := self.sketch.own_repeat():
-            self.doubts["repeat"] = (
-                f"The watermark repeats itself: from sample {repeat[1]:,} it is the one from sample "
-                f"{repeat[0]:,}. A recording would pass there, so no sensor can be proved live. Use a fresh "
-                "random value in every sample."
-            )
+            self.doubts["repeat"] = audit.REPEATED.format(*repeat)
         if self._rows > 1 and not self._ever_marked:
             self.refuse_if_compressed()
             raise LoopmarkError(
@@ -189,12 +187,7 @@ class Source:
                 [*self.guessable, *((first + start, first + end) for start, end in found)]
             )
         if self.guessable:
-            self.doubts.setdefault(
-                "stretch",
-                f"From sample {self.guessable[0][0]:,} the logged watermark is for a time not centred, or "
-                "not white. A forger could guess it there, so that stretch proves no sensor live. Log the "
-                "watermark as it was drawn, before any limit, or give --key and --nonce.",
-            )
+            self.doubts.setdefault("stretch", audit.GUESSABLE.format(self.guessable[0][0]))
 
     def _audit(self, u: Array, e: Array, fresh: Array) -> None:
         design, source = self._design, self.timeline.table.source

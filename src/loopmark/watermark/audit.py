@@ -14,6 +14,15 @@ _SIGNIFICANT = 5.0  # standard errors: a sound watermark is doubted about once i
 _ENOUGH = 30
 _LOST = "The bound on false `spoofed` alarms no longer holds"
 PREDICTABLE = ("colour", "mean", "repeat")  # the doubts under which no sensor can be proved live
+REPEATED = (
+    "The watermark repeats itself: from sample {1:,} it is the one from sample {0:,}. A recording would pass "
+    "there, so no sensor can be proved live. Use a fresh random value in every sample."
+)
+GUESSABLE = (
+    "From sample {0:,} the logged watermark is for a time not centred, or not white. A forger could guess it "
+    "there, so a sensor counts as proved live only if it has a proof after that stretch. Log the watermark "
+    "as it was drawn, before any limit, or give --key and --nonce."
+)
 
 
 def is_on(e: Array) -> NDArray[np.bool_]:

@@ -57,6 +57,7 @@ class _LongTable:
         details = table.details | {"layout": "long, with " + ", ".join(roles)}
         self.result = of_streams(table.source, [], self._streams, details)
         self.result.calendar, self.result.reads_modes = table.calendar, True
+        self.result.reads_qualities = layout.quality is not None
         self._local, self._census = LocalTags(Daylight(self.result, reading)), Census()
         self._spool, self._qualities = Spool(), dict[str, int]()
         self._rated: Counter[int] = Counter()
