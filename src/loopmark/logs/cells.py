@@ -26,6 +26,10 @@ MISSING = frozenset(
         "none",
         "-",
         "--",
+        "---",
+        "----",
+        "--.-",
+        "—",
         "?",
         "1.#qnan",
         "-1.#ind",
@@ -40,14 +44,24 @@ _GROUPED = {
 _UNUSUAL = str.maketrans(
     {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None, "\ufeff": None}
 )
+# The types of IEC 61131-3's literals for dates and times of day, and Siemens's DTL.
+IEC_DATE = r"(?i)^(?:L?(?:DT|DATE_AND_TIME|D|DATE|TOD|TIME_OF_DAY)|DTL)#"
+_IEC_SECONDS = {"d": 86400.0, "h": 3600.0, "m": 60.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_IEC_PART = r"(\d+(?:\.\d+)?)([mun]s|[dhms])"
 _DATE_LIKE = re.compile(
-    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(([ T_]|, (?=\d+:))[^;|\t]*)?|\d{1,2}:\d\d(:\d\d)?([.,]\d+)?( ?[AP]M)?"
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(([ T_]|(, |-)(?=\d+:))[^;|\t]*)?"
+    r"|\d{1,2}:\d\d(:\d\d)?([.,]\d[\d_]*)?( ?[AP]M)?"
     r"|((mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(\d{1,2}[- ][a-z]{3}[- ]\d{2,4}[^;|\t]*"
     r"|(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)[a-z]* +\d\d?,? (\d{4},? )?\d\d?:\d\d[^;|\t]*)",
     re.IGNORECASE,
 )
-_QUANTITY = re.compile(
-    r"([+-]?[\d.,'’ ]*\d(?:[eE][+-]?\d+)?) ?((?:[^\W\d_]|[%‰°℃℉])[\w%°/·*^]{0,11}|° [CF]|1/\w+)"
+_WORD = r"(?:[^\W\d_]|[%‰°℃℉])[\w%°/·*^().]{0,11}"
+_UNIT = rf"{_WORD}(?: \(?{_WORD}){{0,2}}|1/\w+"
+_QUANTITY = re.compile(rf"([+-]?[\d.,'’ ]*\d(?:[eE][+-]?\d+)?) ?({_UNIT})")
+_NO_QUANTITY = re.compile(rf"([-—?#n][^\s\d%°]{{0,4}})(?: |(?=[%°]))({_UNIT})")
+# A unit and what it refers to, as in deg C, % open, in H2O or bar(g).
+_QUALIFIED = re.compile(
+    r"(?i)(.+?)\.? ?\(?([acdfgk]|abs|gauge|open|closed|h2o|hg|w[cg]|rh|[ad]c|rms|celsius|fahrenheit)\)?"
 )
 TRUTHS = {"true": 1.0, "on": 1.0, "yes": 1.0, "wahr": 1.0, "false": 0.0, "off": 0.0, "no": 0.0, "falsch": 0.0}
 
@@ -66,6 +80,8 @@ def number(cell: str, decimal: str) -> float | None:
     text = tidy(cell).lower().removeprefix("'")
     if text in MISSING:
         return math.nan
+    if "#" in text and (duration := _iec_duration(text)) is not None:
+        return duration
     if ":" in text or (text[0].isalpha() and text[0] != "i"):  # a time or a word, as most that get here are
         return None
     if _GROUPED[decimal].fullmatch(text):
@@ -78,8 +94,29 @@ def number(cell: str, decimal: str) -> float | None:
     return (-math.inf if text[0] == "-" else math.inf) if _INFINITE.fullmatch(text) else None
 
 
+def _iec_duration(text: str) -> float | None:
+    """t#1m30s in seconds."""
+    found = re.fullmatch(rf"l?t(?:ime)?#(-?)((?:{_IEC_PART})+)", text.replace("_", ""))
+    if not found:
+        return None
+    seconds = sum(float(count) * _IEC_SECONDS[unit] for count, unit in re.findall(_IEC_PART, found[2]))
+    return -seconds if found[1] else seconds
+
+
 def is_missing(cell: str) -> bool:
-    return tidy(cell).lower() in MISSING
+    """A display that has no value may still show its unit, as in --- °C."""
+    text = tidy(cell).lower()
+    found = _NO_QUANTITY.fullmatch(text)
+    return text in MISSING or bool(found and found[1] in MISSING and is_surely_unit(found[2]))
+
+
+def is_surely_unit(text: str) -> bool:
+    found = _QUALIFIED.fullmatch(text)
+    if not found or is_unit(text):
+        return is_unit(text)
+    # Without a blank or a bracket, only a few are no ordinary word.
+    joined = text[len(found[1])].isalpha() and not re.fullmatch(r"(?i)(m?bar|psi|kpa)[ag]|.+(h2o|hg)", text)
+    return not joined and (is_unit(found[1]) or found[1].lower() in ("in", "inch", "degrees", "grad"))
 
 
 def is_number(cell: str) -> bool:
@@ -93,7 +130,8 @@ def is_number(cell: str) -> bool:
 
 
 def is_date(cell: str) -> bool:
-    return bool(_DATE_LIKE.fullmatch(tidy(cell)[:60])) and not is_number(cell)
+    text = re.sub(IEC_DATE, "", tidy(cell)) if "#" in cell else tidy(cell)
+    return bool(_DATE_LIKE.fullmatch(text[:60])) and not is_number(cell)
 
 
 def split_quantity(cell: str) -> tuple[str, str]:
@@ -106,7 +144,7 @@ def split_quantity(cell: str) -> tuple[str, str]:
         found
         and is_number(found[1])
         and not is_number(cell)
-        and (re.search("[.,]", found[1]) or is_unit(found[2]))
+        and (re.search("[.,]", found[1]) or is_surely_unit(found[2]))
     ):
         return found[1], found[2]
     return cell, ""

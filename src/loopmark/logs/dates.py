@@ -9,7 +9,7 @@ from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.logs.calendar import ISO_DAY, Calendar
 from loopmark.logs.forked import with_polars
-from loopmark.logs.stamps import CLOCKS, Stamps, formats_to_try, has_day, read_stamps
+from loopmark.logs.stamps import Stamps, formats_to_try, has_day, read_stamps
 from loopmark.logs.table import Reading
 
 
@@ -49,7 +49,7 @@ class Dates:
         known = self._choose(
             {form: (each - self._origins.setdefault(form, each[0])) * 1e-9 for form, each in readings.items()}
         )
-        if self.formats[0] in CLOCKS:  # a clock without a date wraps at midnight
+        if not has_day(self.formats[0]):  # a clock without a date wraps at midnight
             known = np.unwrap(np.append(self._last, known), period=86400.0)[1:]
             self._last = known[-1]
         values[stamps.known], self._begun = known, True

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopmark.errors import LoopmarkError
+from loopmark.logs.cells import IEC_DATE
 
 CLOCKS = ("%H:%M:%S%.f", "%H:%M", "%I:%M:%S%.f %p", "%I:%M %p")
 _DAYS = (
@@ -22,7 +23,13 @@ _WITH_NAMES = (
     (r"(?i)^([a-z]{3}) +(\d\d?) (\d\d?:.+) (\d{4})$", "${2} ${1} ${4} ${3}"),  # Java, and Unix's date
     (r"(?i)^([a-z]{3})[a-z]* +(\d\d?),? (\d{4})", "${2} ${1} ${3}"),
 )
-_PUNCTUATION = ((r"(\d)(?:[Tt_]|, |\s\s+)(\d)", "${1} ${2}"), (r"(:\d\d),(\d)", "${1}.${2}"))
+_PUNCTUATION = (
+    (IEC_DATE, ""),
+    (r"^(\d{4}-\d\d?-\d\d?)-(\d\d?:)", "${1} ${2}"),
+    (r"(:\d\d\.\d+)_(\d+)_?(\d*)$", "${1}${2}${3}"),
+    (r"(\d)(?:[Tt_]|, |\s\s+)(\d)", "${1} ${2}"),
+    (r"(:\d\d),(\d)", "${1}.${2}"),
+)
 _ZONED = (
     r"(?i)^(.*?\d(?::\d\d| \d{6})(?::\d\d)?(?:[.,]\d+)?(?:\s?[AP]M\b)?)"
     r"(\s?(?:[A-Z]+/[A-Z_/-]+|[A-Z]{1,5})?(?:\s?[+-]\d\d?(?::?\d\d)?)?(?:\s[A-Z]{2,5}|\s?\(.+\)|\[.+\])?)$"
@@ -41,7 +48,8 @@ def formats_to_try(given: str | None) -> list[str]:
     """The user's format loses what the cells lose before they are parsed. It may give only the day."""
     if not given:
         return list(_FORMATS)
-    form = re.sub(r"(%\w)(?:T|_|, )%", r"\1 %", re.sub(r"[.,]%f", "%.f", given))
+    form = re.sub(r"^([^%]*(?:%Y-%m-%d|%F))-(?=%H:|%[TR])", r"\1 ", re.sub(IEC_DATE, "", given))
+    form = re.sub(r"(%\w)(?:T|_|, )%", r"\1 %", re.sub(r"[.,]%f", "%.f", form))
     form = re.sub(r"(%[SMp]|%\.f)(?: ?(?:%[#:]?[zZ]|[A-Z]{1,5}))+$", r"\1", form)
     return [form] if re.search("%[HITRs]", form) else [*(f"{form} {clock}" for clock in CLOCKS), form]
 
@@ -60,12 +68,20 @@ def read_stamps(cells: Any, formats: Sequence[str]) -> Stamps:
     text = text.drop_nulls()
     if text.str.len_bytes().sum() != text.str.len_chars().sum():
         text = text.str.replace_all(r"\s", " ")  # such as the narrow blank before AM
-    named_first = any(re.match("%[aAbB]", form) for form in formats)  # as only a user's format is
+    # Only a user's format has literal text before its first field, or begins with a name.
+    prefix = formats[0][: max(formats[0].find("%"), 0)]
+    text = text.str.strip_prefix(prefix.lstrip()) if prefix else text
+    fields = {form: form.removeprefix(prefix) for form in formats}
+    named_first = any(re.match("%[aAbB]", each) for each in fields.values())
     spellings = _PUNCTUATION if named_first else _WITH_NAMES + _PUNCTUATION
     for alike in (True, False):  # nearly always, every cell is spelled as the first is
         local, zones, which = _without_zones(_respelled(text, spellings, alike), alike)
-        likely = [form for form in formats if len(formats) == 1 or _marks(form) <= set(local[0])]
-        tried = {form: _parse(local, form) for form in likely if not _parse(local.head(1), form).null_count()}
+        tried = {
+            form: _parse(local, each)
+            for form, each in fields.items()
+            if (len(formats) == 1 or _marks(each) <= set(local[0]))
+            and not _parse(local.head(1), each).null_count()
+        }
         if complete := {form: each.to_numpy() for form, each in tried.items() if not each.null_count()}:
             return Stamps(known, complete, None, zones, which)
     misfit = max((each.is_null().arg_max() for each in tried.values()), default=0)
@@ -103,7 +119,7 @@ def _parse(text: Any, form: str) -> Any:
 
     if not has_day(form):
         text, form = "2000-01-01 " + text, "%Y-%m-%d " + form
-    elif not form.startswith("%Y") and "%Y" in form and re.match(r"\w+\W\w+\W\d\d\b", text[0]):
+    elif re.match(r"(%-?\w\W){2}%Y", form) and re.match(r"\w+\W\w+\W\d\d\b", text[0]):
         form = form.replace("%Y", "%y")
     elif form.startswith("%Y"):
         text = text.set(~text.str.contains(r"^\d{4}"), None)

@@ -10,11 +10,11 @@ from loopmark.logs.names import is_unit
 from loopmark.logs.table import Table
 
 _SPELLINGS = {
-    r"(deg(ree)?s?|°) ?c(elsius)?|celsius": "c",
-    r"(deg(ree)?s?|°) ?f(ahrenheit)?|fahrenheit": "f",
+    r"(deg(ree)?s?\.?|grad|°) ?c(elsius)?|celsius": "c",
+    r"(deg(ree)?s?\.?|°) ?f(ahrenheit)?|fahrenheit": "f",
     r"kelvin": "k",
     r"deg(ree)?s?|°": "deg",
-    r"percent|pct": "%",
+    r"percent|pct|% ?open": "%",
     r"met(er|re)s?": "m",
     r"volts?": "v",
     r"radians?": "rad",
@@ -30,7 +30,13 @@ def _plain(unit: str) -> str:
 
 
 def _usual(word: str) -> str:
-    return next((usual for spelling, usual in _SPELLINGS.items() if re.fullmatch(spelling, word)), word)
+    """Blanks and brackets before a qualifier do not matter: bar g, bar(g) and barg are one unit."""
+    bare = re.sub(r"(?<=\w) ?\(?(g|a|h2o|hg|wc)\)?$", r"\1", word)
+    return next((usual for spelling, usual in _SPELLINGS.items() if re.fullmatch(spelling, word)), bare)
+
+
+def known_to_differ(one: str, other: str) -> bool:
+    return all(is_unit(each) or is_unit(_plain(each)) for each in (one, other)) and not same_unit(one, other)
 
 
 @lru_cache(256)
