@@ -5,6 +5,7 @@ import math
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.detector import DEFAULT
 from loopmark.model.durations import describe
+from loopmark.report.reasons import spans_in_words
 from loopmark.runtime.scan import Detection
 from loopmark.simulation.estimates import Estimate, Evaluation
 
@@ -15,16 +16,6 @@ MEANINGS = {
     "anomaly": "the residuals left the noise model: injected or missing data, a stuck sensor, a fault, or a "
     "disturbance that the model lacks",
     "changed": "the sensor is live, but answers the watermark differently from the model",
-}
-REASONS = {
-    "too short": "the log is too short for a proof",
-    "missing": "readings were missing",
-    "saturated": "the actuator was saturated",
-    "manual": "the loop was in manual",
-    "watermark off": "the watermark was off",
-    "no proof": "the readings did not show the watermark",
-    "unreachable": "the watermark does not reach it",
-    "predictable watermark": "the watermark was predictable",
 }
 PERFECT = "A perfect forgery copies the plant exactly, and lacks only the watermark."
 STAND_IN = (
@@ -145,9 +136,7 @@ def proofs(result: Detection) -> list[tuple[str, str, str, list[str]]]:
 
 def _doubted(result: Detection, sensor: str) -> list[tuple[int, int, str]]:
     """A slow proof can bridge a forgery that an alarm saw, so what was called forged counts too."""
-    spans = [
-        (each.start, each.end, REASONS[each.reason]) for each in result.unproved if each.sensor == sensor
-    ]
+    spans = spans_in_words(result, sensor)
     forged: list[tuple[int, int, str]] = []
     for alarm in result.alarms:
         if alarm.kind in ("spoofed", "unverified") and sensor in alarm.sensors:

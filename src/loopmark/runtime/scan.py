@@ -22,6 +22,7 @@ from loopmark.runtime.monitor import Monitor, in_order
 from loopmark.runtime.present import present_bound
 from loopmark.runtime.source import LogOptions, Source
 from loopmark.runtime.stages import Stages
+from loopmark.runtime.unproved import reconciled
 from loopmark.watermark.repeats import Sketch, find_repeats
 
 # Hears each block: its first sample, and its columns of y, u, each test's score, and e.
@@ -144,7 +145,7 @@ def scan(
         rejected=tally.rejected if tally else None,
         threshold=tally.threshold if tally else None,
         verified=monitor.verified_from(source.sound_from),
-        unproved=unproved,
+        unproved=reconciled(unproved, monitor.verified, source.sound_from, first, first + count - 1),
         max_error=design.by_sensor(present_bound(design, tester, ever=True)),
         _units=dict(design.plant.units),
         _first=first,
