@@ -1,6 +1,6 @@
 """A checked log: how each sensor stood, the signals, and the tests' statistics."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -122,7 +122,8 @@ def _traces(
     columns: Sequence[int],
     titles: Sequence[str],
     height: float,
-) -> list[Any]:
+    rescale: Callable[[Any], None] | None = None,
+) -> None:
     kinds = [kind for kind in KINDS if any(alarm.kind == kind for alarm in result.alarms)]
     if kinds:
         sheet.legend([Patch(color=KINDS[kind], label=kind) for kind in kinds])
@@ -130,13 +131,25 @@ def _traces(
     spans, strip = [_alarmed(result, [kind]) for kind in kinds], 0.045 / height
     for ax, column in zip(axes, columns, strict=True):
         draw_trace(ax, trace, column, 1 if sheet.wide else 3)
-        ax.margins(y=0.06 + strip * len(kinds))
+        ax.margins(y=0.06)
+        if rescale:
+            rescale(ax)
+        _clear_top(ax, strip * len(kinds))
         for level, (kind, covered) in enumerate(zip(kinds, spans, strict=True)):
             _bars(ax, result, covered, 0, 1, color=KINDS[kind], alpha=0.2 / len(kinds))
             _bars(
                 ax, result, covered, 1 - strip * (level + 1), 1 - strip * level, color=KINDS[kind], zorder=3
             )
-    return axes
+
+
+def _clear_top(ax: Any, share: float) -> None:
+    """Raise the upper limit until that share of the panel's height is empty, on a scale of any kind."""
+    scale, (bottom, _) = ax.yaxis.get_transform(), ax.get_ylim()
+    low, high = scale.transform(np.array(ax.get_ylim()))
+    with np.errstate(over="ignore"):
+        (top,) = scale.inverted().transform(np.array([low + (high - low) / (1 - share)]))
+    if np.isfinite(top):
+        ax.set_ylim(bottom, top)
 
 
 def signals(sheet: Sheet, design: CompiledDesign, result: Detection, trace: Trace) -> None:
@@ -155,10 +168,13 @@ def statistics(sheet: Sheet, design: CompiledDesign, result: Detection, trace: T
         len(design.outputs + design.inputs),
     )
     titles = [f"{_TESTS[kind]} test ({kind})" for kind in scored] or [f"{result.test} test"]
-    for ax in _traces(sheet, result, trace, range(first, first + len(titles)), titles, 1.3):
-        ax.axhline(1, color="black", ls="--", lw=1)
-        top = max(ax.get_ylim()[1], 1.3)
-        if top > 5:
-            ax.set_yscale("symlog", linthresh=1)
-            ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        ax.set_ylim(0, top * (2 if top > 5 else 1))
+    _traces(sheet, result, trace, range(first, first + len(titles)), titles, 1.3, _against_threshold)
+
+
+def _against_threshold(ax: Any) -> None:
+    ax.axhline(1, color="black", ls="--", lw=1)
+    top = max(ax.get_ylim()[1], 1.3)
+    if top > 5:
+        ax.set_yscale("symlog", linthresh=1)
+        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.set_ylim(0, top * (2 if top > 5 else 1))
