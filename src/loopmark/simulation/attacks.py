@@ -33,7 +33,9 @@ class Attack:
     """What an attacker does to `sensors` (default: all) from sample `start` up to, not including, `end`.
 
     `kind` is one of the names below, or a function `(sample, y) -> y` of the true measurements, or a
-    factory of such functions: a class, or a function of no arguments.
+    factory of such functions: a class, or a function of no arguments. A function with an argument `past_y`
+    also gets the true measurements of all earlier samples, one row each. One with `past_u` gets the commands
+    as they were applied, watermark included, which only an insider could see.
 
         paper    y + α y + C ξ + ζ, with ξ⁺ = (A - B K) ξ + ω. Takes `alpha` (default -0.6),
                  `initial_state` (ξ₀), `process` (Σ_O) and `measurement` (Σ_S); the last three default to 0
@@ -49,7 +51,7 @@ class Attack:
     >>> attack = loopmark.Attack("twin", start=500, sensors=["lateral"])
     """
 
-    kind: str | Callable[[int, Array], Any] | Callable[[], Callable[[int, Array], Any]]
+    kind: str | Callable[..., Any]
     _: KW_ONLY
     start: int = 0
     end: int | None = None

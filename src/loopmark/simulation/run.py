@@ -15,6 +15,7 @@ from loopmark.simulation.attacks import Attack, targets
 from loopmark.simulation.closed_loop import start_simulated_loop
 from loopmark.simulation.creep.creeper import Creeper
 from loopmark.simulation.guard import Guard
+from loopmark.simulation.past import Past
 from loopmark.simulation.python_attack import attack_for_a_run
 from loopmark.simulation.python_controller import Instances
 from loopmark.simulation.scenario import Scenario
@@ -51,7 +52,10 @@ class Run:
         self._own = own_steps.start_own_controller(linear, design.plant) if linear else None
         self._python = Instances(python, design, scenario.attack) if python else None
         attack = scenario.python_attack
-        self._attack = None if attack is None else attack_for_a_run(attack, afresh)
+        # With feedthrough, a reading depends on its own sample's command, which is then settled first.
+        feedthrough = bool(scenario.plant.D.any()) and not (self._own and self._own.direct)
+        self._past = Past(scenario.samples, self.loop.outputs, self.loop.inputs, feedthrough)
+        self._attack = None if attack is None else attack_for_a_run(attack, afresh, self._past)
         self._last_seen = scenario.plant.output_offset
         self._twin_seen: Array | None = None  # the twin's latest outputs, once there is a twin
         self._guard = Guard(design, self.loop, self._own) if scenario.recovers else None
@@ -92,6 +96,8 @@ class Run:
         """Put the next samples in the block, and return how many."""
         scenario, plant, first = self.scenario, self.scenario.design.plant, self.loop.sample
         count = self._advance(block)
+        if self._past.wanted:
+            self._past.u[first : first + count] = block.u[:count]
         if self._python:
             self._python.check_apart()
         skipped = min(max(scenario.attack.start - first, 0), count) if scenario.attack else 0
@@ -180,6 +186,10 @@ class Run:
     def _sense(self, block: Block, t: int) -> None:
         attack, sample = self.scenario.attack, self.loop.sample
         steps.sense(self.loop, block, t)
+        if self._past.wanted:
+            self._past.y[sample] = block.y[t]
+            since = max(t - 1, 0)  # the last command may have been settled after its sample's readings
+            self._past.u[sample - t + since : sample + 1] = block.u[since : t + 1]
         if attack and self._attack is not None and attack.start <= sample < (attack.end or np.inf):
             sent = by_name(
                 "The attack's result",
