@@ -107,7 +107,11 @@ def calibrated(design: CompiledDesign, detector: Detector, healthy: Any, options
 
 
 def scan(
-    design: CompiledDesign, detector: Detector, source: Source, record: Record | None = None
+    design: CompiledDesign,
+    detector: Detector,
+    source: Source,
+    record: Record | None = None,
+    after_block: Callable[[Monitor, int], None] | None = None,
 ) -> Detection:
     first = source.timeline.next_sample
     stages, alarms, active = Stages(Monitor(detector, first_sample=first)), [], []
@@ -120,6 +124,8 @@ def scan(
         active = dated[len(part.ended) :]
         if not part.first:
             progress.tell(f"Checking sample {part.samples.first:,}")
+        if after_block:
+            after_block(tester, part.count)
         if record:
             block, scores = tester.block, tester.scores
             values = np.column_stack([each[: part.count] for each in (block.y, block.u, *scores, block.e)])
