@@ -23,12 +23,14 @@ if TYPE_CHECKING:
     from loopmark.errors import LoopmarkError
     from loopmark.runtime.coverage import Span
     from loopmark.simulation.attacks import Attack
-    from loopmark.simulation.estimates import Estimate
+    from loopmark.simulation.estimates import Calibration, Estimate
+    from loopmark.simulation.own_test.function import Signals
     from loopmark.watermark.keys import Key
 
 __all__ = [
     "Alarm",
     "Attack",
+    "Calibration",
     "Design",
     "Detection",
     "Deviations",
@@ -39,6 +41,7 @@ __all__ = [
     "Loop",
     "LoopmarkError",
     "Publisher",
+    "Signals",
     "Simulation",
     "Span",
     "build",
@@ -66,7 +69,8 @@ _HOMES = {
     "errors": ("LoopmarkError",),
     "runtime.coverage": ("Span",),
     "simulation.attacks": ("Attack",),
-    "simulation.estimates": ("Estimate",),
+    "simulation.estimates": ("Calibration", "Estimate"),
+    "simulation.own_test.function": ("Signals",),
     "watermark.keys": ("Key",),
 }
 

@@ -1,7 +1,7 @@
 """Results as users hold them: each says what it is, draws itself, and gives a table."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -14,7 +14,9 @@ from loopmark.detection.test import KINDS
 from loopmark.errors import LoopmarkError
 from loopmark.logs.calendar import ISO_DAY, Times
 from loopmark.report import wording
+from loopmark.report.campaign import evaluation_rows
 from loopmark.runtime import asymptotic, scan
+from loopmark.runtime.recording import RecordedLog
 from loopmark.runtime.trace import Trace
 from loopmark.simulation import estimates
 
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 
 Result = TypeVar("Result")
 _LISTED = 5  # alarms in a repr
+_CHANGED = "The log has changed since it was checked. Call detect again."
 
 
 def public(kind: type[Result], result: Any, **more: Any) -> Result:
@@ -40,23 +43,39 @@ class Detection(scan.Detection, Shown):
 
     `samples` spans the log, lost ones included. `missing` and `absurd` count, for each sensor, the
     values that could not be checked. `notes` say what else qualifies the verdict. `windows`,
-    `rejected` and `threshold` belong to the tests on windows, and are otherwise `None`.
+    `rejected` and `threshold` belong to the tests on windows, and are otherwise `None`. Your own test has a
+    `threshold` too, and a `calibration` that says how it was found.
 
-    A result keeps no samples, so `plot`, `to_frame` and `columns` check the log again.
+    A result keeps no samples, so `plot`, `to_frame`, `columns` and `residuals` read the log again.
     """
 
+    calibration: estimates.Calibration | None = None
     _design: CompiledDesign | None = field(default=None, compare=False)
     _scan: Callable[[scan.Record], scan.Detection] | None = field(default=None, compare=False)
+    _read: Callable[[], RecordedLog] | None = field(default=None, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds neither the log nor a key."""
-        return vars(self) | {"_design": None, "_scan": None}
+        return vars(self) | {"_design": None, "_scan": None, "_read": None}
+
+    def as_dict(self) -> dict[str, Any]:
+        return super().as_dict() | ({"calibration": asdict(self.calibration)} if self.calibration else {})
+
+    @property
+    def residuals(self) -> Array:
+        """The whitened residuals, as in `Signals`, with the same rows as `to_frame`."""
+        self._known_design()
+        assert self._read is not None
+        log = self._read()
+        if (log.found.samples, log.found.missing) != (self.samples, self.missing):
+            raise LoopmarkError(_CHANGED)
+        return log.recording.residuals
 
     def _again(self, record: scan.Record) -> None:
         assert self._scan is not None
         found = self._scan(record)
         if (found.samples, found.alarms, found.missing) != (self.samples, self.alarms, self.missing):
-            raise LoopmarkError("The log has changed since it was checked. Call detect again.")
+            raise LoopmarkError(_CHANGED)
 
     def _known_design(self) -> CompiledDesign:
         if self._design is None:
@@ -129,7 +148,7 @@ class Evaluation(estimates.Evaluation, Shown):
         campaigns.estimates(sheet, self)
 
     def __repr__(self) -> str:
-        rows = (f"{name}: {text}" for name, text in wording.evaluation_rows(self))
+        rows = (f"{name}: {text}" for name, text in evaluation_rows(self))
         return "\n  ".join(["<Evaluation>", *rows, *wording.controller_notes(self.controller)])
 
 

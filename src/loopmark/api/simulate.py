@@ -1,6 +1,7 @@
 """Simulating one run, or a campaign of many."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,13 +18,15 @@ from loopmark.logs.write import log_columns, write_log
 from loopmark.model.matrices import whole_number
 from loopmark.report.recovery import run_lines
 from loopmark.report.wording import controller_notes
+from loopmark.runtime.recording import residuals_of
 from loopmark.simulation.attacks import Attack
 from loopmark.simulation.campaign import Progress, run_campaign
+from loopmark.simulation.own_test.function import TestLike, chosen_test
+from loopmark.simulation.own_test.trials import plan_trials
 from loopmark.simulation.python_controller import Controller, Factory, python_controller
 from loopmark.simulation.run import Run
 from loopmark.simulation.scenario import ControllerKind, make_scenario
 from loopmark.simulation.simulate import whole_run
-from loopmark.simulation.trials import make_trials
 from loopmark.watermark.keys import KeyLike
 
 if TYPE_CHECKING:
@@ -52,6 +55,11 @@ class Simulation(Shown):
     excursion: dict[str, float] = field(default_factory=dict)
     safe: bool | None = None
     controller: ControllerKind = "built-in"
+
+    @cached_property
+    def residuals(self) -> Array:
+        """The whitened residuals, as in `Signals`. So your own test can be called on a simulation."""
+        return residuals_of(unwrap(self.design), self.y, self.u)
 
     def columns(self) -> dict[str, Array]:
         """The log, by column name. `pandas.DataFrame` and `polars.DataFrame` take it as it is."""
@@ -147,9 +155,11 @@ def evaluate(
     *,
     seed: int = 0,
     attack: Attack | None = None,
-    test: str = DEFAULT,
+    test: TestLike = DEFAULT,
     window: int | None = None,
     alpha: float | None = None,
+    threshold: float | None = None,
+    calibration_samples: int | None = None,
     plant: Design | PathLike | None = None,
     gain: Any = 1.0,
     student_t: float | None = None,
@@ -166,9 +176,13 @@ def evaluate(
     the same result either way. With a `checkpoint` file, the same call resumes an interrupted campaign.
     `progress` hears the share that is done.
 
+    `test` can be your own function, which takes one run's `Signals` and returns a score for each sample,
+    higher when more suspicious. Unless you give its `threshold`, that is found on other, healthy runs of the
+    model, of the same length and with `calibration_samples` in all, for the design's false-alarm interval.
+
     `controller` is as for `simulate`, but each run has a new one: a factory is called again, and a function
-    of `(sample, y)` is copied with its state. So it is for an attack that you wrote. A campaign with either
-    takes one thread unless `threads` says more.
+    of `(sample, y)` is copied with its state. So it is for an attack that you wrote. A campaign with any
+    function of yours takes one thread unless `threads` says more.
 
     >>> result = loopmark.evaluate(design, 20, 2000, attack=loopmark.Attack("twin", start=500))
     >>> result.undetected
@@ -178,7 +192,8 @@ def evaluate(
     scenario = make_scenario(
         unwrap(design), samples, attack, _true_plant(plant), gain, student_t, None, python
     )
-    plan = make_trials(scenario, test, window, alpha, whole_number("seed", seed, 0))
+    chosen = chosen_test(test, window, alpha, threshold, calibration_samples)
+    plan = plan_trials(scenario, chosen, window, alpha, whole_number("seed", seed, 0))
     found = run_campaign(plan, whole_number("runs", runs, 1), threads, scheduler, checkpoint, progress)
     return public(Evaluation, found)
 

@@ -1,20 +1,20 @@
 """--attack FILE.py:FUNCTION"""
 
-import runpy
 from typing import Any
 
+from loopmark.cli.user_file import load_function
 from loopmark.errors import LoopmarkError
+from loopmark.simulation.copying import Copy
+from loopmark.simulation.past import asks_for
 from loopmark.simulation.python_attack import from_factory, makes_attacks
+from loopmark.simulation.python_controller import takes
 
 
 def load_attack(reference: str) -> Any:
-    path, _, name = reference.rpartition(":")
-    try:
-        function = runpy.run_path(path).get(name)
-    except Exception as error:
-        raise LoopmarkError(f"Cannot load the attack from {path}: {error!r}. Mend that file.") from error
-    if not callable(function):
-        raise LoopmarkError(f"{path} has no function {name!r}. It should take (sample, y) and return y.")
+    """The wrappers here are part of a checkpoint's digest of the attack, so editing them makes it stale."""
+    function = load_function(reference, "attack", "take (sample, y) and return y")
+    if _sees_the_past(function) or (makes_attacks(function) and not takes(function, 0)):
+        return function  # the run words its errors
     if not makes_attacks(function):
         return _with_clear_errors(function, reference)
 
@@ -28,6 +28,15 @@ def load_attack(reference: str) -> Any:
 
     factory.__qualname__ = reference
     return factory
+
+
+def _sees_the_past(function: Any) -> bool:
+    if isinstance(function, type):
+        return bool(asks_for(function.__call__, skipped=1))
+    try:
+        return bool(asks_for(Copy(function).function() if makes_attacks(function) else function))
+    except Exception:  # the run will say what is wrong with it
+        return False
 
 
 def _with_clear_errors(function: Any, reference: str) -> Any:

@@ -26,8 +26,10 @@ def detect(
     alpha: options.Alpha = None,
     calibrate: Annotated[
         Path | None,
-        Option(metavar="HEALTHY_LOG", help="Take the threshold of wishart or chi2 from this log."),
+        Option(metavar="HEALTHY_LOG", help="Take the threshold of wishart, chi2 or your own test from it."),
     ] = None,
+    threshold: options.Threshold = None,
+    calibration_samples: options.CalibrationSamples = None,
     interval: options.Interval = None,
     key: options.KeyFile = None,
     nonce: options.Nonce = None,
@@ -49,13 +51,15 @@ def detect(
 ) -> int:
     """Check logs for forged sensors. Exits 1 if there is an alarm."""
     from loopmark.api.detect import detect as check
+    from loopmark.cli.user_file import file_of, load_test
     from loopmark.runtime.checker import prepare
 
-    console.check_output(report, model, calibrate, key, *logs)
+    console.check_output(report, model, calibrate, key, file_of(test), *logs)
+    chosen = load_test(test, window, alpha, threshold, calibration_samples)
     if test == "default":
         prepare()
     design = options.load_running_design(model, interval)
-    settings: dict[str, Any] = {"test": test, "window": window, "alpha": alpha, "calibrate": calibrate}
+    settings: dict[str, Any] = {"test": chosen, "window": window, "alpha": alpha, "calibrate": calibrate}
     settings |= {
         "key": key,
         "nonce": nonce,
@@ -160,7 +164,10 @@ def _many(
     from loopmark.runtime.scan import with_repeats
     from loopmark.workers import on_cluster, on_threads
 
-    unwrap(design).detector(settings["test"], settings["window"], settings["alpha"])
+    if isinstance(settings["test"], str):
+        unwrap(design).detector(settings["test"], settings["window"], settings["alpha"])
+    elif threads is None:
+        threads = 1  # the user's function need not be safe on several
     work = partial(
         _check_one,
         design,

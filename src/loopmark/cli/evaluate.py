@@ -19,6 +19,8 @@ def evaluate(
     test: options.Test = "default",
     window: options.Window = None,
     alpha: options.Alpha = None,
+    threshold: options.Threshold = None,
+    calibration_samples: options.CalibrationSamples = None,
     interval: options.Interval = None,
     watermark: options.Covariance = None,
     cost_increase: options.CostIncrease = None,
@@ -42,23 +44,27 @@ def evaluate(
     as_json: options.Json = False,
 ) -> None:
     """Measure false alarms and detection delay in a Monte Carlo campaign."""
+    from loopmark.cli.user_file import file_of, load_test
     from loopmark.model.matrices import whole_number
     from loopmark.report import wording
+    from loopmark.report.campaign import evaluation_rows
     from loopmark.simulation.attacks import Attack
     from loopmark.simulation.campaign import run_campaign
+    from loopmark.simulation.own_test.trials import plan_trials
     from loopmark.simulation.scenario import make_scenario
-    from loopmark.simulation.trials import make_trials
 
-    console.check_output(report, model, plant, checkpoint)
+    console.check_output(report, model, plant, checkpoint, file_of(test), file_of(attack))
+    chosen = load_test(test, window, alpha, threshold, calibration_samples)
+    own = None if isinstance(chosen, str) else chosen
     design = options.load_design(model, interval, watermark, cost_increase, recovery)
     count, length = whole_number("--runs", runs, 1), whole_number("--samples", samples, 1)
     forgery = options.make_attack(attack, length, start, end, sensors, settings)
     scenario = make_scenario(design, length, forgery, plant, options.numbers("--gain", gain), student_t)
     scenario = scenario.without_recovery() if recovery is False else scenario
-    plan = make_trials(scenario, test, window, alpha, whole_number("--seed", seed, 0))
+    plan = plan_trials(scenario, chosen, window, alpha, whole_number("--seed", seed, 0))
     if scenario.recovers and not plan.scenario.recovers:
         console.warn(f"The {test} test cannot drive recovery, so it is measured on the loop without it.")
-    with console.progress_bar("Simulating") as progress:
+    with console.progress_bar("Calibrating and simulating" if own else "Simulating") as progress:
         result = run_campaign(plan, count, threads, scheduler, checkpoint, progress)
     for note in wording.controller_notes(result.controller):
         console.warn(note)
@@ -70,10 +76,12 @@ def evaluate(
         attacked = replace(scenario, attack=forgery, samples=min(length, forgery.start + _COMPARED_SAMPLES))
         attacked = replace(attacked, stand_in=result.controller == "stand-in")  # a checkpoint may ask for it
         with console.progress_bar("Comparing the tests") as progress:
-            comparison = compare(attacked, min(count, _COMPARED_RUNS), seed, progress, threads, scheduler)
+            comparison = compare(
+                attacked, min(count, _COMPARED_RUNS), seed, progress, threads, scheduler, own
+            )
         write_campaign_report(report, model, result, comparison)
     if as_json:
         console.emit(result.as_dict())
     else:
-        console.table(wording.evaluation_rows(result))
+        console.table(evaluation_rows(result))
         console.say("Ranges are 95% confidence intervals." + (f" Wrote {report}." if report else ""))

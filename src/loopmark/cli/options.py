@@ -32,7 +32,16 @@ CostIncrease = Annotated[
     float | None, Option(help="The best watermark for this share of extra control cost (0.05 is 5%).")
 ]
 
-Test = Annotated[str, Option(help="default, or a baseline: wishart (the paper's), chi2, cusum, mewma.")]
+Test = Annotated[
+    str,
+    Option(
+        help="default; a baseline: wishart (the paper's), chi2, cusum, mewma; or your own, FILE.py:FUNCTION."
+    ),
+]
+Threshold = Annotated[float | None, Option(help="The threshold of your own test. Default: it is calibrated.")]
+CalibrationSamples = Annotated[
+    float | None, Option(metavar="INTEGER", help="How many healthy samples to calibrate your own test on.")
+]
 Window = Annotated[
     int | None, Option(help="Samples in a window, for wishart (default 100) and chi2 (default 1).")
 ]

@@ -6,7 +6,7 @@ from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.detector import DEFAULT
 from loopmark.model.durations import describe
 from loopmark.runtime.scan import Detection
-from loopmark.simulation.estimates import Estimate, Evaluation
+from loopmark.simulation.estimates import Estimate
 
 MEANINGS = {
     "spoofed": "the watermark is missing from the measurements: they do not come from this plant, now",
@@ -32,11 +32,6 @@ STAND_IN = (
     "give the model a [[controller.pid]], or controller.A, B, C and D, that stabilises it. In Python you can "
     "also pass controller=."
 )
-_CONTROLLERS = {
-    "own": "yours, as the model describes it",
-    "python": "yours, in Python",
-    "stand-in": "a stand-in, not yours",
-}
 _SPANS = 4  # named for each sensor
 
 
@@ -166,86 +161,3 @@ def estimate(value: Estimate | None, percent: bool = False) -> str:
     if math.isinf(value.high):
         return f"at least {figure(value.value)}"
     return f"{figure(value.value)} ({figure(value.low)} to {figure(value.high)})"
-
-
-def _false_kinds(result: Evaluation) -> str:
-    others = {
-        "unverified": result.false_unverified,
-        "implausible": result.false_implausible,
-        "changed": result.false_changed,
-    }
-    return ", ".join(
-        [f"{result.false_spoofed:,} spoofed", *(f"{n:,} {kind}" for kind, n in others.items() if n)]
-    )
-
-
-def _promise(result: Evaluation) -> str:
-    interval, promised = result.false_alarm_interval, result.promised_interval
-    seen = f"one in {estimate(interval)}"
-    if interval.high < promised:
-        return f"BROKEN: {seen}"
-    if interval.low >= promised:
-        return "kept, with room to spare" + f": {seen}" * bool(result.false_alarms)
-    if result.false_alarms:
-        return f"{'kept' if interval.value >= promised else 'within chance of it'}: {seen}"
-    needed = float(f"{result.healthy_samples * promised / interval.low * 1.05:.2g}")
-    return f"kept so far; {figure(needed)} healthy samples without one would prove it"
-
-
-def evaluation_rows(result: Evaluation) -> list[tuple[str, str]]:
-    rows = [
-        (
-            "campaign",
-            f"{plural(result.runs, 'run')} of {plural(result.samples, 'sample')}, test {result.test}, "
-            f"seed {result.seed}",
-        )
-    ]
-    if result.controller in _CONTROLLERS:
-        rows.append(("controller", _CONTROLLERS[result.controller]))
-    if result.healthy_samples:
-        rows += [
-            (
-                "false alarms",
-                f"{f'{result.false_alarms:,} ({_false_kinds(result)})' if result.false_alarms else 'none'} "
-                f"in {plural(result.healthy_samples, 'healthy sample')}",
-            ),
-            (
-                f"promise of one in {figure(result.promised_interval)}",
-                _promise(result),
-            ),
-        ]
-    if result.attack:
-        rows += [
-            (
-                f"caught {attack_name(result.attack)} in",
-                f"{estimate(result.detection_probability, True)}; {plural(result.undetected or 0, 'run')} "
-                f"undetected",
-            ),
-            ("samples to any alarm", estimate(result.delay)),
-        ]
-    if result.named:
-        rows += [
-            ("called spoofed", estimate(result.spoofed_probability, True)),
-            ("samples to spoofed", estimate(result.spoofed_delay)),
-            ("samples to spoofed or unverified", estimate(result.forged_delay)),
-            ("exactly its sensors named", estimate(result.named, True)),
-        ]
-    for name, error in (result.unseen_error or {}).items():
-        rows += [(f"{name} was wrong, before any alarm, by", f"at worst {figure(error)}")] * (error > 0)
-    for name, mean in (result.excursion or {}).items():
-        worst = (result.worst_excursion or {})[name]
-        rows.append((f"true {name} strayed by", f"{estimate(mean)}; at worst {figure(worst)}"))
-    if result.safe:
-        rows.append(("runs within the safe limits", estimate(result.safe, True)))
-    if result.false_distrust is not None and result.healthy_samples:
-        rows.append(("healthy time without a sensor", f"{result.false_distrust:.2%}"))
-    if result.masked:
-        rows.append(
-            (
-                "left out",
-                f"{plural(result.masked, 'run')} in which a false alarm was on when the attack began",
-            )
-        )
-    if result.diverged:
-        rows.append(("diverged", f"the plant ran away in {plural(result.diverged, 'run')}"))
-    return rows

@@ -4,6 +4,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from concurrent.futures import CancelledError
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,7 @@ from loopmark.native.simd import LANES
 from loopmark.simulation.carried_state import outside_state, uncopied_attack
 from loopmark.simulation.checkpoint import Checkpoint
 from loopmark.simulation.estimates import Evaluation, summarise
+from loopmark.simulation.own_test.trials import OwnTrials
 from loopmark.simulation.trials import Outcomes, Tick, Trials
 from loopmark.workers import on_cluster, on_threads
 
@@ -24,9 +26,9 @@ Progress = Callable[[float], None]
 def _batch(plan: Trials, tick: Tick | None, batch: tuple[int, int]) -> tuple[Outcomes, list[str]]:
     """Its warnings travel with it, since nobody would see them on a worker, which has no `tick`."""
     before = outside_state(plan.scenario, on_cluster=tick is None)
-    outcomes = plan.outcomes(*batch, tick)
+    outcomes, notes = plan.batch(*batch, tick)
     after = outside_state(plan.scenario, on_cluster=tick is None)
-    return outcomes, [warning for warning in before if before[warning] != after[warning]]
+    return outcomes, notes + [warning for warning in before if before[warning] != after[warning]]
 
 
 def run_campaign(
@@ -41,13 +43,23 @@ def run_campaign(
     record = None if checkpoint is None else Checkpoint(checkpoint, plan)
     finished = list(record.finished()) if record else []
     plan = record.plan if record else plan
-    if threads is None and (plan.scenario.controller or plan.scenario.python_attack is not None):
+    in_python = plan.scenario.controller or plan.scenario.python_attack is not None
+    if threads is None and (in_python or isinstance(plan, OwnTrials)):
         threads = 1  # more would only take turns at the interpreter
     for first, saved in finished:
         wanted = saved[: max(runs - first, 0)]
         outcomes[first : first + len(wanted)], done[first : first + len(wanted)] = wanted, True
     samples, stopped = plan.scenario.samples, threading.Event()
-    ticked = int(done.sum()) * samples
+    extra, calibration = 0, None
+    if isinstance(plan, OwnTrials):
+        plan = replace(plan, calibration=record.calibration) if record else plan
+        if extra := plan.calibration_runs:
+            share = extra / (extra + runs)
+            plan = plan.calibrated(threads, scheduler, progress and (lambda part: progress(part * share)))
+            if record and plan.calibration:
+                record.add_calibration(plan.calibration)
+        calibration = plan.calibration
+    ticked = (extra + int(done.sum())) * samples
 
     def tick(count: int) -> None:
         nonlocal ticked
@@ -55,7 +67,7 @@ def run_campaign(
             raise CancelledError
         ticked += count
         if progress:
-            progress(ticked / (runs * samples))
+            progress(ticked / ((extra + runs) * samples))
 
     warned: set[str] = set()
 
@@ -64,7 +76,7 @@ def run_campaign(
             warned.add(message)
             warnings.warn(message, stacklevel=4)
 
-    warn(uncopied_attack(plan.scenario))
+    warn([*uncopied_attack(plan.scenario), *(calibration.notes if calibration else ())])
     batches = _batches(done, min(LANES, max(runs // _LEAST_BATCHES, 1)))
     if scheduler is None:
         results = on_threads(partial(_batch, plan, tick), batches, threads)
@@ -81,7 +93,7 @@ def run_campaign(
     finally:
         stopped.set()
         results.close()
-    return summarise(plan, outcomes)
+    return summarise(plan, outcomes, calibration)
 
 
 def _batches(done: np.ndarray, size: int) -> list[tuple[int, int]]:

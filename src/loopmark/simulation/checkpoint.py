@@ -5,7 +5,7 @@ import json
 import os
 import warnings
 from collections.abc import Iterator
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import asdict, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +17,12 @@ from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike, open_input, write_text
 from loopmark.model.model import Load
 from loopmark.simulation.code_digest import code_digest, state_digest
+from loopmark.simulation.estimates import Calibration, Estimate
+from loopmark.simulation.own_test.trials import OwnTrials
 from loopmark.simulation.trials import FALSE_IMPLAUSIBLE, SPOOFED_DELAY, Outcomes, Trials
 
 _FORMAT = 3
+_FORMAT_WITH_OWN_TEST = 4  # it adds the digest of the test, and a line for its calibration
 # Keys that a model of version 1 lacked. At their defaults they stay out of the fingerprint.
 _LATER_KEYS = (
     "forgery_risk",
@@ -65,6 +68,7 @@ def fingerprint(plan: Trials) -> str:
         plan.seed,
         plan.detector.name,
         *((test.window, test.alpha) if isinstance(test, Windowed) else ()),
+        *((plan.test.threshold, plan.test.calibration_samples) if isinstance(plan, OwnTrials) else ()),
     ]
     return hashlib.sha256("\n".join(word for part in parts for word in _words(part)).encode()).hexdigest()
 
@@ -72,7 +76,8 @@ def fingerprint(plan: Trials) -> str:
 class Checkpoint:
     """JSON Lines: a header, then one line for each finished batch. A line cut short by a crash is ignored.
 
-    Once `finished` has read the file, `plan` is the one that goes on with the same kind of runs.
+    Once `finished` has read the file, `plan` is the one that goes on with the same kind of runs, and
+    `calibration` is that of the user's own test, if it has been found.
     """
 
     def __init__(self, path: PathLike, plan: Trials) -> None:
@@ -85,13 +90,23 @@ class Checkpoint:
         self._header["controller"] = plan.scenario.controller_kind
         if plan.scenario.controller:
             self._header["controller_code"] = code_digest(plan.scenario.controller.given, thorough=True)
-        if not self._path.exists() or (self._path.is_file() and not self._path.stat().st_size):
+        self.calibration: Calibration | None = None
+        if isinstance(plan, OwnTrials):
+            self._header["loopmark_checkpoint"] = _FORMAT_WITH_OWN_TEST
+            self._header["test_code"] = code_digest(plan.test.given, thorough=True)
+        if not self._path.exists() or (self._path.is_file() and self._holds_nothing()):
             write_text(path, json.dumps(self._header))
+
+    def _holds_nothing(self) -> bool:
+        """A test that failed at once leaves only a header, and must not be refused once it is mended."""
+        with open_input(self._path, "checkpoint") as file:
+            start = file.read(4096)
+        return not start or _parse(start).get("loopmark_checkpoint") == _FORMAT_WITH_OWN_TEST
 
     def finished(self) -> Iterator[tuple[int, Outcomes]]:
         with open_input(self._path, "checkpoint") as file:
             header = _parse(file.readline(4096))
-            if header.get("loopmark_checkpoint") not in (1, 2, _FORMAT):
+            if header.get("loopmark_checkpoint") not in (1, 2, _FORMAT, _FORMAT_WITH_OWN_TEST):
                 raise LoopmarkError(
                     f"{self._path} is not a checkpoint that this loopmark reads, and was left alone. Name "
                     f"another file."
@@ -101,7 +116,8 @@ class Checkpoint:
                     f"{self._path} belongs to a campaign with other settings. Restore those, or name "
                     f"another file."
                 )
-            for key, what in (("attack", "attack's function"), ("controller_code", "controller")):
+            codes = {"attack": "attack's function", "controller_code": "controller", "test_code": "test"}
+            for key, what in codes.items():
                 if header.get(key, self._header.get(key)) != self._header.get(key):
                     raise LoopmarkError(
                         f"The {what}, or a value that it uses, has changed since {self._path} was begun, so "
@@ -112,7 +128,9 @@ class Checkpoint:
             # A header that names no controller is from a release that always ran the stand-in.
             if self._header["controller"] == "own" and header.get("controller") != "own":
                 self._keep_stand_in()
-            batches = [batch for batch in map(_parse, file) if "outcomes" in batch]
+            lines = list(map(_parse, file))
+        batches = [line for line in lines if "outcomes" in line]
+        self.calibration = next((_calibration(**x["calibration"]) for x in lines if "calibration" in x), None)
         rows = [row for batch in batches for row in batch["outcomes"]]
         if header["loopmark_checkpoint"] == 1:  # its runs had no `unverified` or `changed` alarms
             if "attack" in self._header:
@@ -154,10 +172,20 @@ class Checkpoint:
         rows = [
             [None if x != x else int(x) if x.is_integer() else x for x in row] for row in outcomes.tolist()
         ]
+        self._append({"first": first, "outcomes": rows})
+
+    def add_calibration(self, calibration: Calibration) -> None:
+        self._append({"calibration": asdict(calibration)})
+
+    def _append(self, line: dict[str, Any]) -> None:
         with self._path.open("a") as file:
-            file.write("\n" + json.dumps({"first": first, "outcomes": rows}, separators=(",", ":")))
+            file.write("\n" + json.dumps(line, separators=(",", ":")))
             file.flush()
             os.fsync(file.fileno())
+
+
+def _calibration(threshold: Any, false_alarm_interval: Any, notes: list[str], **counts: int) -> Calibration:
+    return Calibration(Estimate(**threshold), Estimate(**false_alarm_interval), notes=tuple(notes), **counts)
 
 
 def _parse(line: bytes) -> dict[str, Any]:

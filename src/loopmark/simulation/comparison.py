@@ -9,6 +9,8 @@ from loopmark.detection.detector import available_tests
 from loopmark.simulation.campaign import Progress, run_campaign
 from loopmark.simulation.estimates import Evaluation
 from loopmark.simulation.own_controller import own_cost_increase
+from loopmark.simulation.own_test.compared import ComparedTest
+from loopmark.simulation.own_test.function import OwnTest
 from loopmark.simulation.scenario import Scenario
 from loopmark.simulation.trials import Trials
 
@@ -22,7 +24,7 @@ _INTERVALS = (1e3, 1e4, 1e5, 1e6, 1e8)
 class Point:
     x: float
     window: int | None
-    result: Evaluation
+    result: Evaluation | None  # none where the user's test would take too long to calibrate
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Comparison:
     cost_increase: float
     by_cost: dict[str, list[Point]]
     by_interval: dict[str, list[Point]]
+    own: str | None = None  # the name of the user's test, if that is among them
 
 
 def at_best_window(
@@ -74,6 +77,7 @@ def compare(
     progress: Progress | None = None,
     threads: int | None = None,
     scheduler: str | None = None,
+    own: OwnTest | None = None,
 ) -> Comparison:
     scenario = scenario.without_recovery()
     design, attack = scenario.design, scenario.attack
@@ -91,7 +95,13 @@ def compare(
     stricter = [
         replace(design, model=replace(model, false_alarm_interval=interval)) for interval in _INTERVALS
     ]
-    tests, done = available_tests(), 0
+    tests, done = available_tests() + ([own.name] if own else []), 0
+    compared = own and ComparedTest(own, scenario, min(_INTERVALS), runs, seed, threads, scheduler)
+
+    def point(each: CompiledDesign, test: str, x: float) -> Point:
+        if own and compared and test == own.name:
+            return Point(x, None, compared.result(each))
+        return Point(x, *at_best_window(replace(scenario, design=each), test, runs, seed, threads, scheduler))
 
     def cost(each: CompiledDesign) -> float:
         return own_cost_increase(each) if scenario.own_controller else each.cost_increase
@@ -101,12 +111,7 @@ def compare(
         points: dict[str, list[Point]] = {test: [] for test in tests}
         for each, x in zip(designs, xs, strict=True):
             for test in tests:
-                points[test].append(
-                    Point(
-                        x,
-                        *at_best_window(replace(scenario, design=each), test, runs, seed, threads, scheduler),
-                    )
-                )
+                points[test].append(point(each, test, x))
                 done += 1
                 if progress:
                     progress(done / (len(tests) * (len(scaled) + len(stricter))))
@@ -120,4 +125,5 @@ def compare(
         cost_increase=cost(design),
         by_cost=sweep(scaled, [cost(each) for each in scaled]),
         by_interval=sweep(stricter, _INTERVALS),
+        own=own.name if own else None,
     )

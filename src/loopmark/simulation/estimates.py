@@ -26,6 +26,24 @@ class Estimate:
 
 
 @dataclass(frozen=True)
+class Calibration:
+    """How the threshold of your own test was found.
+
+    `threshold` has the value that was used, and a 95% interval for the one that would give exactly the
+    design's false-alarm interval. The value gave `false_alarms` episodes in `runs` healthy runs, which had
+    `healthy_samples` in all. `false_alarm_interval` is the mean time between those, with its own 95%
+    interval. `notes` say what else to know before you rely on it.
+    """
+
+    threshold: Estimate
+    false_alarm_interval: Estimate
+    false_alarms: int
+    runs: int
+    healthy_samples: int
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Evaluation:
     """What a campaign measured. The fields that may be `None` need an attack.
 
@@ -41,6 +59,10 @@ class Evaluation:
     `ramp` and `creep`, `unseen_error` is the most that each reading was wrong in any run before an alarm.
 
     `controller` is the one that ran: "built-in", the model's "own", yours in "python", or a "stand-in".
+
+    `delays` has each run's samples to any alarm, in order. It is infinity for a run that had none, and `None`
+    for the `masked_runs`. `threshold` is that of a baseline or of your own test, and `calibration` says how
+    the latter was found.
     """
 
     test: str
@@ -72,12 +94,16 @@ class Evaluation:
     false_implausible: int = 0
     unseen_error: dict[str, float] | None = None
     controller: ControllerKind = "built-in"
+    delays: tuple[float | None, ...] | None = None
+    masked_runs: tuple[int, ...] | None = None
+    threshold: float | None = None
+    calibration: Calibration | None = None
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
 
 
-def interval_between(events: int, exposure: int) -> Estimate:
+def interval_between(events: float, exposure: float) -> Estimate:
     """The mean time between Poisson events, with Garwood's exact limits."""
     most = float(gammaincinv(events + 1, 1 - _TAIL))
     if not events:
@@ -130,7 +156,7 @@ def _harm(scenario: Scenario, outcomes: Outcomes) -> dict[str, Any]:
     }
 
 
-def summarise(plan: Trials, outcomes: Outcomes) -> Evaluation:
+def summarise(plan: Trials, outcomes: Outcomes, calibration: Calibration | None = None) -> Evaluation:
     attack, totals = (
         plan.scenario.attack,
         outcomes[:, : trials.FALSE_DISTRUST].astype(np.int64).sum(axis=0).tolist(),
@@ -141,6 +167,9 @@ def summarise(plan: Trials, outcomes: Outcomes) -> Evaluation:
         detection["detection_probability"], detection["delay"] = _detection(outcomes, trials.DELAY)
         detection["undetected"] = int((outcomes[:, trials.DELAY] == trials.MISSED).sum())
         detection["masked"] = int((outcomes[:, trials.DELAY] == trials.MASKED).sum())
+        delays = outcomes[:, trials.DELAY].astype(np.int64).tolist()
+        detection["delays"] = tuple({trials.MISSED: math.inf, trials.MASKED: None}.get(x, x) for x in delays)
+        detection["masked_runs"] = tuple(i for i, delay in enumerate(delays) if delay == trials.MASKED)
     if attack and plan.detector.tests[0].kind == "spoofed":
         detection["spoofed_probability"], detection["spoofed_delay"] = _detection(
             outcomes, trials.SPOOFED_DELAY
@@ -166,6 +195,8 @@ def summarise(plan: Trials, outcomes: Outcomes) -> Evaluation:
         false_alarm_interval=interval_between(false_alarms, totals[trials.HEALTHY]),
         diverged=totals[trials.DIVERGED],
         controller=plan.scenario.controller_kind,
+        threshold=plan.threshold,
+        calibration=calibration,
         **detection,
         **_harm(plan.scenario, outcomes),
     )

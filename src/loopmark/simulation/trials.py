@@ -29,7 +29,7 @@ FALSE_ALARMS = {
     "changed": FALSE_CHANGED,
 }
 _DELAYS = {"spoofed": (DELAY, FORGED_DELAY, SPOOFED_DELAY), "unverified": (DELAY, FORGED_DELAY)}
-_ADDITIONS = ("bias", "ramp", "creep")  # the attacks that keep the true reading, and add an offset
+ADDITIONS = ("bias", "ramp", "creep")  # the attacks that keep the true reading, and add an offset
 MISSED, MASKED = -1, -2  # in place of a delay: no alarm came; a false alarm was already on at the start
 
 Outcomes = NDArray[np.float64]
@@ -46,18 +46,27 @@ class Trials:
     seed: int
     until_detected: bool = False  # end each run at the first alarm of its attack
 
-    def outcomes(self, first: int, count: int, tick: Tick | None = None) -> Outcomes:
+    @property
+    def threshold(self) -> float | None:
+        """The default detector has many."""
+        return None if self.detector.name == DEFAULT else getattr(self.detector.tests[0], "threshold", None)
+
+    def batch(self, first: int, count: int, tick: Tick | None = None) -> tuple[Outcomes, list[str]]:
+        """Those runs' outcomes, and any warnings about them."""
+        return self._outcomes(first, count, tick), []
+
+    def _outcomes(self, first: int, count: int, tick: Tick | None = None) -> Outcomes:
         """`tick` hears how many samples have been done, and may raise to stop the work."""
         runs = range(first, first + count)
         rows: list[Sequence[float | None]] = []
         if parallel_runs.suits(self.scenario):
             for at in range(0, count, LANES):
                 group = runs[at : at + LANES]
-                with self._monitors(len(group)) as monitors:
+                with self.monitors(len(group)) as monitors:
                     rows += self._together(group, monitors, tick)
         else:
             for index in runs:
-                with self._monitors(1) as (monitor,):
+                with self.monitors(1) as (monitor,):
                     rows.append(self._alone(index, monitor, tick))
         return self.as_outcomes(rows)
 
@@ -68,7 +77,7 @@ class Trials:
         return outcomes
 
     @contextmanager
-    def _monitors(self, count: int) -> Iterator[list[Monitor]]:
+    def monitors(self, count: int) -> Iterator[list[Monitor]]:
         """Each thread keeps its monitors from run to run: making one takes as long as 20,000 samples."""
         if getattr(_kept, "plan", None) is not self:
             _kept.plan, _kept.monitors = self, []
@@ -82,7 +91,7 @@ class Trials:
                 rewind()
 
     def _together(self, runs: range, monitors: list[Monitor], tick: Tick | None) -> list[list[int]]:
-        scores = [_Score(self.scenario) for _ in runs]
+        scores = [Score(self.scenario) for _ in runs]
         plants = parallel_runs.ParallelRuns(
             self.scenario, self.seed, runs, [monitor.checker for monitor in monitors]
         )
@@ -91,25 +100,27 @@ class Trials:
                 score.add(monitor.take_ended())
             if tick:
                 tick(count * len(runs))
-        return [score.finish(monitor, False) for monitor, score in zip(monitors, scores, strict=True)]
+        pairs = zip(monitors, scores, strict=True)
+        return [score.finish(monitor.active(), monitor.sample, False) for monitor, score in pairs]
 
     def _alone(self, index: int, monitor: Monitor, tick: Tick | None) -> list[float | None]:
-        run, score, distrusted = Run(self.scenario, self.seed, index, afresh=True), _Score(self.scenario), 0
+        run, score, distrusted = Run(self.scenario, self.seed, index, afresh=True), Score(self.scenario), 0
         attack, unseen = self.scenario.attack, np.zeros(run.loop.outputs)
-        adding = attack is not None and attack.name in _ADDITIONS
+        adding = attack is not None and attack.name in ADDITIONS
         while not run.finished:
             count = run.fill(monitor.block)
             score.add(monitor.check(count))
             healthy = max(score.onset - (run.loop.sample - count), 0)
             distrusted += int(np.count_nonzero(run.distrusted(count)[:healthy]))
-            if adding and (quiet := min(score.first_alarm(monitor) + 1 - run.loop.sample + count, count)) > 0:
+            first = run.loop.sample - count
+            if adding and (quiet := min(score.first_alarm(monitor.active()) + 1 - first, count)) > 0:
                 errors = np.abs(monitor.block.y[:quiet] - run.loop.truth[:quiet])
                 unseen = np.maximum(unseen, np.nan_to_num(errors).max(axis=0))
             if tick:
                 tick(count)
             if self.until_detected and score.detected(monitor):
                 break
-        counts = score.finish(monitor, run.diverged_at is not None)
+        counts = score.finish(monitor.active(), monitor.sample, run.diverged_at is not None)
         return [*counts, distrusted, run.safe, *run.excursion, *(unseen if adding else ())]
 
 
@@ -119,7 +130,7 @@ def make_trials(scenario: Scenario, test: str, window: int | None, alpha: float 
     return Trials(scenario if test == DEFAULT else scenario.without_recovery(), detector, seed)
 
 
-class _Score:
+class Score:
     def __init__(self, scenario: Scenario) -> None:
         attack, samples, outputs = scenario.attack, scenario.samples, scenario.design.outputs
         self.onset = attack.start if attack else samples
@@ -143,9 +154,9 @@ class _Score:
             outcome[column] = delay if outcome[column] == MISSED else min(outcome[column], delay)
         self._named.update(alarm.sensors if spoofed else ())
 
-    def first_alarm(self, monitor: Monitor) -> int:
+    def first_alarm(self, active: list[Alarm]) -> int:
         """The first sample of the attack at which an alarm was on, or else its end."""
-        starts = [max(alarm.start, self.onset) for alarm in monitor.active()]
+        starts = [max(alarm.start, self.onset) for alarm in active]
         if (delay := self.outcome[DELAY]) != MISSED:
             starts.append(self.onset + max(delay - 1, 0))
         return min(starts, default=self.end)
@@ -153,8 +164,8 @@ class _Score:
     def detected(self, monitor: Monitor) -> bool:
         return self.outcome[DELAY] > 0 or any(alarm.start >= self.onset for alarm in monitor.active())
 
-    def finish(self, monitor: Monitor, diverged: bool) -> list[int]:
-        self.add(monitor.active())
-        self.outcome[HEALTHY], self.outcome[DIVERGED] = min(self.onset, monitor.sample), diverged
+    def finish(self, active: list[Alarm], samples: int, diverged: bool) -> list[int]:
+        self.add(active)
+        self.outcome[HEALTHY], self.outcome[DIVERGED] = min(self.onset, samples), diverged
         self.outcome[NAMED] = self._named == self._attacked
         return self.outcome

@@ -7,6 +7,7 @@ import numpy as np
 
 from loopmark.files import PathLike
 from loopmark.model.durations import describe
+from loopmark.report.campaign import evaluation_rows
 from loopmark.report.pages.detection import detection_section
 from loopmark.report.pages.page import write_page
 from loopmark.report.plots import campaigns, runs
@@ -22,8 +23,9 @@ def write_campaign_report(
     path: PathLike, model: PathLike, result: Evaluation, comparison: Comparison
 ) -> None:
     chart = picture(lambda sheet: campaigns.comparison(sheet, comparison))
+    source, rows = Path(model).name, evaluation_rows(result)
     write_page(
-        path, "campaign.html", source=Path(model).name, result=result, comparison=comparison, chart=chart
+        path, "campaign.html", source=source, result=result, rows=rows, comparison=comparison, chart=chart
     )
 
 
@@ -31,6 +33,7 @@ def headline(comparison: Comparison) -> str:
     def delay(test: str) -> str:
         points = comparison.by_cost[test]
         found = min(points, key=lambda point: abs(point.x - comparison.cost_increase)).result
+        assert found is not None
         return estimate(found.delay) if found.undetected or not found.delay else figure(found.delay.value)
 
     return (

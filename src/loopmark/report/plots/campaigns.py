@@ -58,7 +58,9 @@ def comparison(sheet: Sheet, result: Comparison) -> None:
     for ax, sweep, label in zip(axes, (result.by_cost, result.by_interval), labels, strict=True):
         for index, (test, points) in enumerate(sweep.items()):
             colour = colours[test]
-            found = [(p.x, p.result.delay, p.result.undetected) for p in points if p.result.delay]
+            found = [
+                (p.x, p.result.delay, p.result.undetected) for p in points if p.result and p.result.delay
+            ]
             ax.plot(
                 [x for x, *_ in found], [d.value for _, d, _ in found], color=colour, lw=1.2 if index else 2.6
             )

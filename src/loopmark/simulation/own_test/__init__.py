@@ -1,0 +1,1 @@
+"""A test that the user wrote as a function of one run: its checks, its threshold and its alarms."""
