@@ -5,7 +5,8 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import cli, pictures
+from support.command import cli
+from support.pages import pictures
 
 MINE = """\
 import sys

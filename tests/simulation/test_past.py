@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import small
+from support.plants import small
 
 import loopmark
 from loopmark import Attack, LoopmarkError

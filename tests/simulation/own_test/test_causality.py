@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import signal
-from support import small
+from support.plants import small
 
 import loopmark
 from loopmark import Attack, LoopmarkError

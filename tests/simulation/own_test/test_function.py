@@ -3,7 +3,7 @@
 import numpy as np
 import polars
 import pytest
-from support import small
+from support.plants import small
 
 import loopmark
 from loopmark import Attack, LoopmarkError

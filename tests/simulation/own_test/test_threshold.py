@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import RISK, assert_binomial, small
+from support.plants import small
+from support.statistics import RISK, assert_binomial
 
 import loopmark
 from loopmark import Attack, LoopmarkError

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import small, vehicle
+from support.cluster import cluster
+from support.plants import small, vehicle
 
 import loopmark
 from loopmark import Attack, LoopmarkError
@@ -48,13 +49,11 @@ def scaled(size):
 
 
 def test_threads_and_a_cluster_give_the_same_result(campaign):
-    from distributed import LocalCluster
-
     heard = []
     expected = campaign(scaled(2), progress=heard.append)
     assert heard == sorted(heard) and heard[-1] == 1
     assert campaign(scaled(2), threads=3) == expected
-    with LocalCluster(n_workers=1, processes=False, dashboard_address=None) as workers:
+    with cluster(1) as workers:
         assert campaign(scaled(2), scheduler=workers.scheduler_address) == expected
 
 

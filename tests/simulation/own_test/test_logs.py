@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import stats
-from support import RISK, small, vehicle
+from support.plants import small, vehicle
+from support.statistics import RISK
 
 import loopmark
 from loopmark import Attack, LoopmarkError
