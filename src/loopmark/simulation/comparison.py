@@ -24,7 +24,7 @@ _INTERVALS = (1e3, 1e4, 1e5, 1e6, 1e8)
 class Point:
     x: float
     window: int | None
-    result: Evaluation | None  # none where the user's test would take too long to calibrate
+    result: Evaluation | None  # none where the user's test cannot be calibrated
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,9 @@ from support.plants import small, vehicle
 
 import loopmark
 from loopmark import Attack, LoopmarkError
+from loopmark.simulation.comparison import compare
+from loopmark.simulation.own_test.function import chosen_test
+from loopmark.simulation.scenario import make_scenario
 
 
 def energy(run):
@@ -75,3 +78,16 @@ def test_a_checkpoint_keeps_the_calibration_and_knows_its_function(campaign, mon
 def test_a_loop_that_runs_away_is_not_calibrated_on(campaign):
     with pytest.raises(LoopmarkError, match="runs away with no attack"):
         campaign(scaled(1), controller=lambda sample, y: 5 * y)
+
+
+def test_a_comparison_leaves_out_a_watermark_under_which_the_loop_runs_away(monkeypatch):
+    monkeypatch.setattr("loopmark.simulation.comparison._SCALES", (1.0, 1e4))
+    monkeypatch.setattr("loopmark.simulation.comparison._INTERVALS", (100,))
+    monkeypatch.setattr("loopmark.simulation.comparison.available_tests", list)
+    plant = {"dt": 1.0, "A": [[1.2]], "B": [[1]], "C": [[1]], "input_min": -2, "input_max": 2}
+    design = small(plant, detector={"false_alarm_interval": 100})._compiled
+    scenario = make_scenario(design, 400, Attack("bias", start=100), None, 1.0, None)
+    bearable, loud = compare(scenario, 2, 0, own=chosen_test(energy, calibration_samples=4000)).by_cost[
+        "energy"
+    ]
+    assert bearable.result.runs == 2 and loud.result is None

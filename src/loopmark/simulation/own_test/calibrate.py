@@ -39,6 +39,10 @@ _QUICKER = (
 )
 
 
+class RunsAway(LoopmarkError):
+    """The loop diverges with no attack."""
+
+
 def calibration_runs(test: OwnTest, interval: float, samples: int) -> int:
     """How many healthy runs of `samples` samples to score."""
     total: float | None = test.calibration_samples
@@ -116,7 +120,7 @@ def _batch(plan: Trials, test: OwnTest, stride: int, tick: Tick | None, batch: r
     for index, each in zip(batch, recorded_runs(plan, indices, tick), strict=True):
         diverged += each.run is not None and each.run.diverged_at is not None
         if 2 * diverged > len(batch):
-            raise LoopmarkError(
+            raise RunsAway(
                 "The model's loop runs away with no attack, so there are no healthy runs to calibrate on. "
                 "Use a controller that stabilises it, or give a threshold."
             )

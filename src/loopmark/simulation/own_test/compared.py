@@ -7,7 +7,7 @@ from loopmark.errors import LoopmarkError
 from loopmark.runtime.recording import recording_detector
 from loopmark.simulation.campaign import run_campaign
 from loopmark.simulation.estimates import Evaluation
-from loopmark.simulation.own_test.calibrate import calibration_runs, healthy_scores
+from loopmark.simulation.own_test.calibrate import RunsAway, calibration_runs, healthy_scores
 from loopmark.simulation.own_test.function import OwnTest
 from loopmark.simulation.own_test.healthy import HealthyScores
 from loopmark.simulation.own_test.threshold import FEWEST_ALARMS, calibration
@@ -32,7 +32,7 @@ class ComparedTest:
     _healthy: dict[bytes, HealthyScores] = field(default_factory=dict)
 
     def result(self, design: CompiledDesign) -> Evaluation | None:
-        """`None` at an interval that is too long for those runs."""
+        """`None` at an interval that is too long for those runs, or a watermark that the loop cannot bear."""
         usual, interval = self.scenario.design.false_alarm_interval, design.false_alarm_interval
         try:
             runs = calibration_runs(self.test, usual, self.scenario.samples)
@@ -43,9 +43,12 @@ class ComparedTest:
         scenario, watermark = replace(self.scenario, design=design), design.watermark_covariance.tobytes()
         if watermark not in self._healthy:
             shortest = min(usual, self.shortest_interval)
-            self._healthy[watermark] = healthy_scores(
-                scenario, self.test, runs, self.seed, shortest, self.threads, self.scheduler
-            )
+            try:
+                self._healthy[watermark] = healthy_scores(
+                    scenario, self.test, runs, self.seed, shortest, self.threads, self.scheduler
+                )
+            except RunsAway:
+                return None
         found = replace(calibration(self._healthy[watermark], interval, self.test.name), notes=())
         detector = recording_detector(design, self.test.name)
         plan = OwnTrials(scenario, detector, self.seed, test=self.test, calibration=found)
