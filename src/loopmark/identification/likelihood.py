@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loopmark.arrays import Array
-from loopmark.native.jit import helper, kernel
+from loopmark.native.jit import inline, kernel
 
 
 class _Moments(NamedTuple):
@@ -63,7 +63,7 @@ class HoledFilter:
         return found, pulled.mean[self.y.shape[1] :]
 
 
-@helper
+@inline
 def _predict(system: Array, noise: Array, drive: Array, x: Array, P: Array, now: _Moments) -> None:
     size, n = system.shape
     for i in range(size):
@@ -82,7 +82,7 @@ def _predict(system: Array, noise: Array, drive: Array, x: Array, P: Array, now:
             now.joint[i, j] = value
 
 
-@helper
+@inline
 def _condition(y: Array, now: _Moments) -> None:
     """Row k is left as it was when reading k came."""
     mean, joint, size = now.mean, now.joint, len(now.mean)
@@ -91,10 +91,10 @@ def _condition(y: Array, now: _Moments) -> None:
             joint[k, k] = max(joint[k, k], 1e-20)
             precision, surprise = 1 / joint[k, k], y[k] - mean[k]
             for i in range(k + 1, size):
-                gain, row, pivot = joint[k, i] * precision, joint[i, i:], joint[k, i:]
+                gain = joint[k, i] * precision
                 mean[i] += gain * surprise
-                for j in range(len(row)):
-                    row[j] -= gain * pivot[j]
+                for j in range(i, size):
+                    joint[i, j] -= gain * joint[k, j]
 
 
 @kernel
@@ -115,7 +115,7 @@ def _forwards(system: Array, noise: Array, drive: Array, y: Array, track: Track,
                 track.covariances[t + 1, i, j] = track.covariances[t + 1, j, i] = now.joint[m + i, m + j]
 
 
-@helper
+@inline
 def _uncondition(y: Array, of_white: Array, of_log_spreads: Array, now: _Moments, pulled: _Moments) -> None:
     joint, size = now.joint, len(now.mean)
     for k in range(len(y) - 1, -1, -1):
@@ -129,17 +129,16 @@ def _uncondition(y: Array, of_white: Array, of_log_spreads: Array, now: _Moments
         of_variance = (of_log_spreads[k] - of_surprise * surprise) * precision / 2
         for i in range(k + 1, size):
             gain, of_gain = joint[k, i] * precision, pulled.mean[i] * surprise
-            pivot, of_pivot, of_row = joint[k, i:], pulled.joint[k, i:], pulled.joint[i, i:]
-            for j in range(len(pivot)):
-                of_gain -= of_row[j] * pivot[j]
-                of_pivot[j] -= of_row[j] * gain
-            of_pivot[0] += of_gain * precision
+            for j in range(i, size):
+                of_gain -= pulled.joint[i, j] * joint[k, j]
+                pulled.joint[k, j] -= pulled.joint[i, j] * gain
+            pulled.joint[k, i] += of_gain * precision
             of_variance -= of_gain * gain * precision
             of_surprise += pulled.mean[i] * gain
         pulled.mean[k], pulled.joint[k, k] = -of_surprise, of_variance
 
 
-@helper
+@inline
 def _unpredict(system: Array, x: Array, now: _Moments, pulled: _Moments, found: Slopes) -> None:
     """It leaves the slopes in x and its covariance where the sample before has x⁺."""
     size, n = system.shape

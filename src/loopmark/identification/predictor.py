@@ -72,13 +72,12 @@ def run_many(F: Array, x: Array, rows: Array) -> None:
     n = len(F)
     for t in range(len(rows)):
         for k in range(len(x)):
-            row, state = rows[t, k], x[k]
             for j in range(n):
-                weight = state[j]
+                weight = x[k, j]
                 for i in range(n):
-                    row[i] += weight * F[j, i]
+                    rows[t, k, i] += weight * F[j, i]
             for i in range(n):
-                row[i], state[i] = state[i], row[i]
+                rows[t, k, i], x[k, i] = x[k, i], rows[t, k, i]
 
 
 def run(F: Array, start: Array, drive: Array) -> Array:
