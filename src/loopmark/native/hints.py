@@ -4,8 +4,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
+
+from loopmark.native.emit import INT32, POINTER, VOID, declare
 
 
 @intrinsic
@@ -13,10 +14,8 @@ def prefetch(_: Any, pointer: Any) -> Any:
     """Start bringing that place into the cache. It need not be a valid one."""
 
     def emit(_c: Any, builder: Any, _s: Any, args: Any) -> None:
-        small = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, small, small, small])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [builder.bitcast(args[0], cgutils.voidptr_t), small(0), small(3), small(1)])
+        values = [builder.bitcast(args[0], POINTER), INT32(0), INT32(3), INT32(1)]
+        builder.call(declare(builder, "llvm.prefetch.p0", VOID, values), values)
 
     return types.void(pointer), emit
 
@@ -26,9 +25,8 @@ def no_unroll(_: Any) -> Any:
     """In a loop of a few turns: keeps the compiler from unrolling it, which would cost more than it saves."""
 
     def emit(_c: Any, builder: Any, _s: Any, _args: Any) -> None:
-        builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True).attributes.add(
-            "convergent"
-        )
+        # LLVM does not vectorise a loop with assembly in it, or unroll one whose length it does not know.
+        builder.asm(ir.FunctionType(VOID, []), "", "", [], side_effect=True)
 
     return types.void(), emit
 

@@ -1,174 +1,190 @@
-"""Reading a vector from its Python object in a kernel, and making one, in less time than NumPy copies it.
+"""Kernels that Python calls as it does a built-in function, and that read and return vectors.
 
-The fields' places are those of NumPy's `PyArrayObject`, which is part of its stable binary interface, and of
-CPython's lists and floats, which are checked at the start. The kernel must hold the GIL.
+Numba spends longer on an array argument than the live step does on a whole test, and far longer on a list.
+All here is in CPython 3.11's stable ABI, which every later Python 3 keeps. In a kernel an object is its
+address, and the GIL is held.
 """
 
 import ctypes
-import importlib
-import sys
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import NativeValue, box, intrinsic, models, register_model, unbox
+from numba.extending import intrinsic
 
+from loopmark.native.emit import DOUBLE, INT32, INT64, POINTER, VOID, declare
 from loopmark.native.hints import no_unroll
 from loopmark.native.jit import inline
-from loopmark.native.struct import Floats, Ints, Struct
+from loopmark.native.layout import pointer_from_address
+from loopmark.native.struct import Floats, Ints, Object, Struct
 
-_DATA, _DIMENSIONS, _SHAPE, _STRIDES, _BASE, _DTYPE = range(6)
-_SIZE, _ITEMS = range(2)  # of a list
-_NEW = 93  # the place of `PyArray_New` in the table of NumPy's C functions
-_DOUBLE = np.dtype(np.float64).num
-
-
-class _ObjectType(types.Type):
-    """Any Python object, which the caller keeps alive. A kernel sees only its `identity`."""
+_METH_FASTCALL = 0x80
+_PYBUF_RECORDS_RO = 0x1C  # with a format, a shape and strides
+_DOUBLE_FORMAT = ord("d")
 
 
-OBJECT = _ObjectType("loopmark.object")
-register_model(_ObjectType)(models.OpaqueModel)
-
-
-@unbox(_ObjectType)
-def _unbox(_: Any, instance: Any, c: Any) -> Any:
-    return NativeValue(c.builder.bitcast(instance, cgutils.voidptr_t))
-
-
-@box(_ObjectType)
-def _box(_: Any, instance: Any, c: Any) -> Any:
-    """A kernel may return None, or an array that it has made, whose one reference goes to the caller."""
-    instance = c.builder.bitcast(instance, c.pyapi.pyobj)
-    with c.builder.if_then(c.builder.icmp_unsigned("==", instance, c.pyapi.borrow_none())):
-        c.pyapi.incref(instance)
-    return instance
-
-
-@intrinsic
-def object_at(_: Any, address: Any) -> Any:
-    return OBJECT(types.int64), lambda _c, builder, _s, args: builder.inttoptr(args[0], cgutils.voidptr_t)
-
-
-@intrinsic
-def identity(_: Any, given: Any) -> Any:
-    return types.int64(given), lambda _c, builder, _s, args: builder.ptrtoint(args[0], cgutils.intp_t)
-
-
-class VectorReader(Struct):
-    """The ids of types. 0 matches nothing."""
-
-    header: int = object.__basicsize__  # the type is its last word
-    float64: int
-    array: int
-    sequence: int
-    number: int
-    numpy_number: int
-    new_array: int  # the address of the function
-
-
-def start_reader() -> VectorReader:
-    known = _lists_are_as_expected()
-    return VectorReader(
-        float64=id(np.dtype(np.float64)),
-        array=id(np.ndarray),
-        sequence=id(list) * known,
-        number=id(float) * known,
-        numpy_number=id(np.float64) * known,
-        new_array=_numpy_function(_NEW),
+class _PyMethodDef(ctypes.Structure):
+    _fields_ = (
+        ("ml_name", ctypes.c_char_p),
+        ("ml_meth", ctypes.c_void_p),
+        ("ml_flags", ctypes.c_int),
+        ("ml_doc", ctypes.c_char_p),
     )
 
 
-def _numpy_function(place: int) -> int:
-    """Found as every compiled extension finds it."""
-    kind = ctypes.PYFUNCTYPE(ctypes.POINTER(ctypes.c_int64), ctypes.py_object, ctypes.c_char_p)
-    table = importlib.import_module("numpy._core._multiarray_umath")._ARRAY_API
-    return kind(("PyCapsule_GetPointer", ctypes.pythonapi))(table, None)[place]
-
-
-def _lists_are_as_expected() -> bool:
-    """Without the GIL, another thread could change a list while it is read."""
-    if not getattr(sys, "_is_gil_enabled", lambda: True)():
-        return False
-    probe, header = [1.5, np.float64(2.5)], object.__basicsize__
-    kind, size, items = (ctypes.c_int64 * 3).from_address(id(probe) + header - 8)
-    return (
-        (kind, size) == (id(list), 2)
-        and list((ctypes.c_int64 * 2).from_address(items)) == list(map(id, probe))
-        and [ctypes.c_double.from_address(id(each) + header).value for each in probe] == probe
+class _PyBuffer(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_void_p) for name in ("buf", "obj")),
+        *((name, ctypes.c_ssize_t) for name in ("len", "itemsize")),
+        *((name, ctypes.c_int) for name in ("readonly", "ndim")),
+        *((name, ctypes.c_void_p) for name in ("format", "shape", "strides", "suboffsets", "internal")),
     )
 
 
-def _pointer_to(kind: Any) -> Any:
-    @intrinsic
-    def at(_: Any, address: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
-
-        return types.CPointer(kind)(types.int64), emit
-
-    return at
+_BUF, _NDIM, _FORMAT, _SHAPE, _STRIDES = (
+    getattr(_PyBuffer, name).offset for name in ("buf", "ndim", "format", "shape", "strides")
+)
+_bytes_at, _c_ints_at, _ints_at, _floats_at = (
+    pointer_from_address(types.CPointer(each))
+    for each in (types.uint8, types.int32, types.int64, types.float64)
+)
 
 
-_ints_at, _floats_at = _pointer_to(types.int64), _pointer_to(types.float64)
+def _c_function(name: str, result: Any, *parameters: Any) -> Any:
+    """A function of the interpreter's, for kernels to call with up to three integers or addresses."""
+
+    def emit(_c: Any, builder: Any, _s: Any, args: Any) -> Any:
+        values = [
+            builder.inttoptr(value, kind) if kind is POINTER else builder.trunc(value, kind)
+            for value, kind in zip(args, parameters, strict=True)
+        ]
+        value = builder.call(declare(builder, name, result, values), values)
+        if result is POINTER:
+            return builder.ptrtoint(value, INT64)
+        return None if result is VOID else value
+
+    returned = {VOID: types.void, DOUBLE: types.float64, INT32: types.int32}.get(result, types.int64)
+    typed = returned(*[types.int64] * len(parameters)), emit
+    by_count = lambda _: typed, lambda _, a: typed, lambda _, a, b: typed, lambda _, a, b, c: typed
+    return intrinsic(by_count[len(parameters)])
+
+
+_hold = _c_function("Py_IncRef", VOID, POINTER)
+_release = _c_function("Py_DecRef", VOID, POINTER)
+_clear_error = _c_function("PyErr_Clear", VOID)
+_held_type = _c_function("PyObject_Type", POINTER, POINTER)
+_call = _c_function("PyObject_CallNoArgs", POINTER, POINTER)
+_tuple_item = _c_function("PyTuple_GetItem", POINTER, POINTER, INT64)
+_list_size = _c_function("PyList_Size", INT64, POINTER)
+_held_item = _c_function("PySequence_GetItem", POINTER, POINTER, INT64)
+_as_address = _c_function("PyLong_AsVoidPtr", POINTER, POINTER)
+_as_float = _c_function("PyFloat_AsDouble", DOUBLE, POINTER)
+_get_buffer = _c_function("PyObject_GetBuffer", INT32, POINTER, POINTER, INT32)
+_release_buffer = _c_function("PyBuffer_Release", VOID, POINTER)
+
+
+@cache  # a built-in function points to its definition, which must therefore never be freed
+def _definition(kernel: Any) -> _PyMethodDef:
+    return _PyMethodDef(kernel.__name__.encode(), kernel.address(kernel.annotated), _METH_FASTCALL, None)
+
+
+def built_in(kernel: Any, state: Struct) -> Callable[..., Any]:
+    """A Python function that keeps `state` alive, and calls `kernel(owner, arguments, count)`.
+
+    The kernel finds its state at `state_address(owner)`, and returns a new reference to an object.
+    """
+    prototype = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
+    create = prototype(("PyCFunction_NewEx", ctypes.pythonapi))
+    return create(ctypes.addressof(_definition(kernel)), (state.address, state), None)
 
 
 @inline
-def read_vector(reader: VectorReader, source: int, target: Floats, length: int) -> bool:
-    """`source` is the id of a live object. Returns False unless it is `length` doubles and nothing else."""
-    fields = _ints_at(source + reader.header)
-    if fields[-1] == reader.array:
-        return _read_array(reader, fields, target, length)
-    if fields[-1] != reader.sequence:
-        return length == 1 and _read_number(reader, source, target)
-    read = fields[_SIZE] == length
-    for i in range(length if read else 0):
-        no_unroll()
-        read &= _read_number(reader, _ints_at(fields[_ITEMS])[i], target + i)
-    return read
+def state_address(owner: int) -> int:
+    return _as_address(_tuple_item(owner, 0))
+
+
+class Vectors(Struct):
+    """What a kernel needs to read its arguments and to return its result."""
+
+    none: Object = None
+    array: Object = np.ndarray
+    sequence: Object = list
+    number: Object = float
+    numpy_number: Object = np.float64
+    buffer: Ints  # room for a Py_buffer
+    buffer_address: int = 0
+    result: Floats
+    copy_result: Object = None
+
+
+def start_vectors(result_length: int) -> Vectors:
+    vectors = Vectors(buffer=np.zeros(ctypes.sizeof(_PyBuffer) // 8), result=np.zeros(result_length))
+    vectors.buffer_address, vectors.copy_result = vectors.buffer.ctypes.data, vectors.result.copy
+    return vectors
 
 
 @inline
-def _read_number(reader: VectorReader, source: int, target: Floats) -> bool:
-    kind = _ints_at(source + reader.header)[-1]
-    if kind != reader.number and kind != reader.numpy_number:
-        return False
-    target[0] = _floats_at(source + reader.header)[0]
-    return True
+def return_none(vectors: Vectors) -> int:
+    _hold(vectors.none)
+    return vectors.none
 
 
 @inline
-def _read_array(reader: VectorReader, fields: Ints, target: Floats, length: int) -> bool:
-    if fields[_DTYPE] != reader.float64 or fields[_DIMENSIONS] & 0xFFFFFFFF != 1:
-        return False
-    data, stride = fields[_DATA], _ints_at(fields[_STRIDES])[0]
-    if _ints_at(fields[_SHAPE])[0] != length or (data | stride) & 7:
+def return_result(vectors: Vectors) -> int:
+    """A new array with `result` in it. Without the memory for one, the kernel's caller gets the error."""
+    return _call(vectors.copy_result)
+
+
+@inline
+def read_vector(vectors: Vectors, source: int, target: Floats, length: int) -> bool:
+    """Returns False unless the object is `length` doubles and nothing else.
+
+    Only exact types are read, so no Python code runs, and no subclass loses its mask or its labels.
+    """
+    kind = _held_type(source)
+    _release(kind)
+    if kind == vectors.array:
+        return _read_array(vectors.buffer_address, source, target, length)
+    if kind != vectors.sequence:
+        return length == 1 and _read_number(vectors, source, target)
+    if _list_size(source) != length:
         return False
     for i in range(length):
-        no_unroll()
-        target[i] = _floats_at(data + i * stride)[0]
+        item = _held_item(source, i)
+        if not item:
+            _clear_error()
+            return False
+        read = _read_number(vectors, item, target + i)
+        _release(item)
+        if not read:
+            return False
     return True
 
 
-@intrinsic
-def _empty(_: Any, function: Any, kind: Any, length: Any) -> Any:
-    def emit(_c: Any, builder: Any, _s: Any, args: Any) -> Any:
-        small, null = ir.IntType(32), cgutils.intp_t(0)
-        shape = cgutils.alloca_once_value(builder, args[2])
-        values = [args[1], small(1), shape, small(_DOUBLE), null, null, small(0), small(0), null]
-        signature = ir.FunctionType(cgutils.intp_t, [value.type for value in values])
-        return builder.call(builder.inttoptr(args[0], signature.as_pointer()), values)
-
-    return types.int64(types.int64, types.int64, types.int64), emit
+@inline
+def _read_number(vectors: Vectors, source: int, target: Floats) -> bool:
+    kind = _held_type(source)
+    _release(kind)
+    if kind != vectors.number and kind != vectors.numpy_number:
+        return False
+    target[0] = _as_float(source)
+    return True
 
 
 @inline
-def new_vector(reader: VectorReader, source: Floats, places: Ints, length: int) -> Any:
-    """`source[places]`, for the kernel to return. Without the memory for it, its caller gets the error."""
-    made = _empty(reader.new_array, reader.array, length)
-    for i in range(length if made else 0):
-        no_unroll()
-        _floats_at(_ints_at(made + reader.header)[_DATA])[i] = source[places[i]]
-    return object_at(made)
+def _read_array(buffer: int, source: int, target: Floats, length: int) -> bool:
+    if _get_buffer(source, buffer, _PYBUF_RECORDS_RO):
+        _clear_error()
+        return False
+    code = _bytes_at(_ints_at(buffer + _FORMAT)[0])
+    read = code[0] == _DOUBLE_FORMAT and code[1] == 0 and _c_ints_at(buffer + _NDIM)[0] == 1
+    if read:
+        data, stride = _ints_at(buffer + _BUF)[0], _ints_at(_ints_at(buffer + _STRIDES)[0])[0]
+        read = _ints_at(_ints_at(buffer + _SHAPE)[0])[0] == length and (data | stride) & 7 == 0
+        for i in range(length if read else 0):
+            no_unroll()
+            target[i] = _floats_at(data + i * stride)[0]
+    _release_buffer(buffer)
+    return read

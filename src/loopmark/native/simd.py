@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from loopmark.arrays import Array
+from loopmark.native.emit import DOUBLE, INT32, INT64, declare
 from loopmark.native.hints import no_unroll
 from loopmark.native.jit import inline
 from loopmark.native.struct import Floats
 
 LANES = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_INDICES = ir.VectorType(ir.IntType(32), LANES)
+_VECTOR = ir.VectorType(DOUBLE, LANES)
+_INDICES = ir.VectorType(INT32, LANES)
 
 
 class _VectorType(types.Type):
@@ -48,7 +48,7 @@ def _fold(builder: Any, vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
 
 
 def _first(builder: Any, vector: Any) -> Any:
-    return builder.extract_element(vector, ir.IntType(32)(0))
+    return builder.extract_element(vector, INT32(0))
 
 
 def _load(builder: Any, pointer: Any) -> Any:
@@ -56,7 +56,7 @@ def _load(builder: Any, pointer: Any) -> Any:
 
 
 def _splat(builder: Any, number: Any) -> Any:
-    first = builder.insert_element(_VECTOR(ir.Undefined), number, ir.IntType(32)(0))
+    first = builder.insert_element(_VECTOR(ir.Undefined), number, INT32(0))
     return builder.shuffle_vector(first, first, _INDICES([0] * LANES))
 
 
@@ -80,8 +80,8 @@ def spaced(_: Any, pointer: Any, stride: Any) -> Any:
     def emit(_c: Any, builder: Any, _s: Any, args: Any) -> Any:
         vector = _VECTOR(ir.Undefined)
         for lane in range(LANES):
-            number = builder.load(builder.gep(args[0], [builder.mul(args[1], ir.IntType(64)(lane))]))
-            vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
+            number = builder.load(builder.gep(args[0], [builder.mul(args[1], INT64(lane))]))
+            vector = builder.insert_element(vector, number, INT32(lane))
         return vector
 
     return _vector(pointer, types.int64), emit
@@ -113,9 +113,8 @@ def minimum(_: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def magnitude(_: Any, a: Any) -> Any:
     def emit(_c: Any, builder: Any, _s: Any, args: Any) -> Any:
-        kind = ir.FunctionType(args[0].type, [args[0].type])
         name = "llvm.fabs.v8f64" if a == _vector else "llvm.fabs.f64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+        return builder.call(declare(builder, name, args[0].type, args), args)
 
     return a(a), emit
 
@@ -155,10 +154,10 @@ def correlate(_: Any, factors: Any, series: Any) -> Any:
     """
 
     def emit(_c: Any, builder: Any, _s: Any, args: Any) -> Any:
-        halves = [_load(builder, builder.gep(args[1], [cgutils.intp_t(k)])) for k in (0, LANES)]
+        halves = [_load(builder, builder.gep(args[1], [INT64(k)])) for k in (0, LANES)]
         sums: list[Any] = []
         for t in range(LANES):
-            factor = _splat(builder, builder.load(builder.gep(args[0], [cgutils.intp_t(t)])))
+            factor = _splat(builder, builder.load(builder.gep(args[0], [INT64(t)])))
             shifted = builder.shuffle_vector(*halves, _INDICES(list(range(t, t + LANES))))
             term = builder.fmul(factor, shifted, flags=["contract"])
             sums.append(builder.fadd(sums[t - 2], term, flags=["contract"]) if t > 1 else term)

@@ -2,52 +2,36 @@
 
 A kernel takes a struct as one pointer. That is what makes the live step cheap: Numba spends about
 as long unpacking one array argument as the step spends on a whole test. Fields are 8 bytes each:
-`int`, `float`, a pointer (`Floats`, `Ints`), another struct, or a list of structs. Pointers are
-unchecked, so the Python side of each struct owns its arrays and checks their sizes.
+`int`, `float`, a pointer (`Floats`, `Ints`), a Python `Object`, another struct, or a list of structs.
+Pointers are unchecked, so the Python side of each struct owns its arrays and checks their sizes.
 """
 
-import operator
+import ctypes
 import typing
 import weakref
 from collections.abc import Iterable, Iterator
-from typing import Annotated, Any, ClassVar, TypeVar, dataclass_transform
+from typing import Annotated, Any, ClassVar, NoReturn, TypeVar, dataclass_transform
 
 import numpy as np
-from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.imputils import lower_setattr_generic
-from numba.core.typing.templates import AttributeTemplate
-from numba.extending import (
-    NativeValue,
-    infer_getattr,
-    lower_builtin,
-    lower_getattr_generic,
-    models,
-    register_model,
-    type_callable,
-    unbox,
-)
+from numba.extending import typeof_impl
+
+from loopmark.native.layout import struct_type
 
 S = TypeVar("S", bound="Struct")
 Floats = Annotated[Any, "float64"]
 Ints = Annotated[Any, "int64"]
-
-
-class _StructType(types.Type):
-    def __init__(self, name: str, fields: dict[str, Any]) -> None:
-        self.fields = fields
-        super().__init__(name)
+Object = Annotated[Any, "object"]  # a kernel sees its address
 
 
 def field_type(annotation: Any) -> Any:
-    if annotation in (int, float):
-        return types.int64 if annotation is int else types.float64
+    if annotation in (int, Object, float):
+        return types.float64 if annotation is float else types.int64
     if annotation in (Floats, Ints):
         return types.CPointer(types.float64 if annotation == Floats else types.int64)
     if typing.get_origin(annotation) is list:
-        return types.CPointer(typing.get_args(annotation)[0]._numba_type_)
-    return annotation._numba_type_
+        return types.CPointer(typing.get_args(annotation)[0]._native)
+    return annotation._native
 
 
 def aligned(values: Any, dtype: Any = np.float64) -> Any:
@@ -81,12 +65,62 @@ def _scalar(slot: int, view: str) -> property:
     return property(read, write)
 
 
+class _Pointer:
+    """A field that holds an address. It has no `__get__`, so reading it is as quick as any attribute."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __set__(self, struct: "Struct", value: Any) -> None:
+        name, old = self._name, vars(struct)[self._name]
+        where = f"{type(struct).__name__}.{name}"
+        if struct._fields[name] not in (Floats, Ints):
+            if struct._fields[name] != Object and _sizes(value) != _sizes(old):
+                raise ValueError(f"{where} can only be replaced by structs of the same classes and sizes.")
+            struct._point(name, value)
+        elif np.shape(value) != old.shape:
+            raise ValueError(f"{where} has the shape {old.shape}, and cannot take {np.shape(value)}.")
+        elif not old.flags.writeable:
+            raise ValueError(f"{where} is shared with other structs. Use `altered` to make one with another.")
+        else:
+            np.copyto(old, value)
+
+    def __delete__(self, struct: "Struct") -> NoReturn:
+        raise AttributeError(f"{type(struct).__name__}.{self._name} cannot be deleted.")
+
+
+class _FixedList(list[Any]):
+    """Kernels read a table of addresses, which would not follow a change to the list."""
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError("A struct's list cannot be changed in place. Assign a whole list to the field.")
+
+    __setitem__ = __delitem__ = __iadd__ = __imul__ = _refuse
+    append = clear = extend = insert = pop = remove = reverse = sort = _refuse
+
+    def __reduce__(self) -> Any:
+        return list, (list(self),)
+
+
+def _sizes(value: Any) -> Any:
+    """All that a kernel takes for granted about what a field points to."""
+    if isinstance(value, Struct):
+        return type(value), [_sizes(getattr(value, name)) for name in value._fields]
+    if isinstance(value, list):
+        return [_sizes(each) for each in value]
+    return value.shape if isinstance(value, np.ndarray) else None
+
+
 @dataclass_transform(kw_only_default=True)
 class Struct:
-    """Subclass this with annotated fields. Arrays are copied in; change them in place afterwards."""
+    """Subclass this with annotated fields.
+
+    Arrays are copied in, and so is one that is assigned later, which must have the same shape. A struct or a
+    list of them is pointed to, and can be replaced by another with the same sizes throughout.
+    """
 
     scratch: ClassVar[tuple[str, ...]] = ()  # fields that a saved state can do without
-    _numba_type_: ClassVar[Any]
+    _native: ClassVar[Any]
     _fields: ClassVar[dict[str, Any]]
     _defaults: ClassVar[dict[str, Any]]
     _slot_of: ClassVar[dict[str, int]]
@@ -96,35 +130,51 @@ class Struct:
         cls._defaults = {name: vars(cls)[name] for name in cls._fields if name in vars(cls)}
         cls._slot_of = {name: slot for slot, name in enumerate(cls._fields)}
         native = {name: field_type(annotation) for name, annotation in cls._fields.items()}
-        cls._numba_type_ = _StructType(f"{cls.__module__}.{cls.__name__}", native)
+        cls._native = struct_type(f"{cls.__module__}.{cls.__name__}", native)
         for slot, (name, annotation) in enumerate(cls._fields.items()):
             if annotation in (int, float):
                 setattr(cls, name, _scalar(slot, "_ints" if annotation is int else "_floats"))
+            else:
+                setattr(cls, name, _Pointer(name))
 
     def __init__(self, **values: Any) -> None:
         self.slots = slots = np.zeros(len(self._fields), dtype=np.int64)
         self._ints, self._floats = slots.data, slots.view(np.float64).data
-        self._tables = []
+        self._kept: dict[int, object] = {}  # all that a slot has ever pointed to: a kernel may still hold it
         self.address = slots.ctypes.data
+        self._as_parameter_ = ctypes.c_void_p(self.address)
         values = self._defaults | values
-        for slot, (name, annotation) in enumerate(self._fields.items()):
+        for name, annotation in self._fields.items():
             value = values[name]
             if annotation in (int, float):
-                value = annotation(value)
-            elif annotation in (Floats, Ints):
-                if id(value) not in _shared:
-                    value = aligned(value, np.float64 if annotation == Floats else np.int64)
-                slots[slot] = value.ctypes.data
-            elif isinstance(value, list):
-                self._tables.append(np.array([item.address for item in value], dtype=np.int64))
-                slots[slot] = self._tables[-1].ctypes.data
+                setattr(self, name, annotation(value))
+            elif annotation in (Floats, Ints) and id(value) not in _shared:
+                self._point(name, aligned(value, np.float64 if annotation == Floats else np.int64))
             else:
-                slots[slot] = value.address
-            setattr(self, name, value)
+                self._point(name, value)
+
+    def _point(self, name: str, value: Any) -> None:
+        """The target is kept before the slot points to it, so an interrupt leaves no stale pointer."""
+        target = value
+        if self._fields[name] == Object:
+            address = id(value)
+        elif isinstance(value, list):
+            value = _FixedList(value)
+            table = np.array([each.address for each in value], dtype=np.int64)
+            target, address = (value, table), table.ctypes.data
+        else:
+            address = value.ctypes.data if isinstance(value, np.ndarray) else value.address
+        self._kept[id(target)] = target
+        self._ints[self._slot_of[name]], vars(self)[name] = address, value
 
     def __reduce__(self) -> Any:
         # A copy must get its own memory, never the original's addresses.
         return _rebuild, (type(self), {name: getattr(self, name) for name in self._fields})
+
+
+@typeof_impl.register(Struct)
+def _type_of(struct: Struct, _: Any) -> Any:
+    return struct._native
 
 
 def walk(struct: Struct, path: str) -> Iterator[tuple[str, Struct, str]]:
@@ -155,74 +205,16 @@ def altered(struct: S, **values: Any) -> S:
 def exchange(a: Struct, b: Struct, names: Iterable[str]) -> None:
     """Swap arrays of equal size between two structs of one class, without copying them."""
     for name in names:
-        slot = a._slot_of[name]
-        vars(a)[name], vars(b)[name] = vars(b)[name], vars(a)[name]
+        slot, first, second = a._slot_of[name], vars(a)[name], vars(b)[name]
+        if type(a) is not type(b) or first.shape != second.shape:
+            raise ValueError(f"{type(a).__name__}.{name} can only be exchanged for an array of its shape.")
+        a._kept[id(second)], b._kept[id(first)] = second, first
+        vars(a)[name], vars(b)[name] = second, first
         a._ints[slot], b._ints[slot] = b._ints[slot], a._ints[slot]
+        if first is not second:
+            a._kept.pop(id(first), None)
+            b._kept.pop(id(second), None)
 
 
 def _rebuild(cls: type[Struct], values: dict[str, Any]) -> Struct:
     return cls(**values)
-
-
-@register_model(_StructType)
-class _StructModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, struct: Any) -> None:
-        super().__init__(manager, struct, cgutils.voidptr_t)
-
-
-@infer_getattr
-class _FieldTypes(AttributeTemplate):
-    key = _StructType
-
-    def generic_resolve(self, struct: Any, name: str) -> Any:
-        return struct.fields.get(name)
-
-
-def _slot(context: Any, builder: Any, struct: Any, base: Any, name: str) -> Any:
-    address = builder.gep(base, [ir.IntType(64)(8 * list(struct.fields).index(name))])
-    return builder.bitcast(address, context.get_value_type(struct.fields[name]).as_pointer())
-
-
-@lower_getattr_generic(_StructType)
-def _read_field(context: Any, builder: Any, struct: Any, base: Any, name: str) -> Any:
-    return builder.load(_slot(context, builder, struct, base, name))
-
-
-@lower_setattr_generic(_StructType)
-def _write_field(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
-    struct, given = signature.args
-    value = context.cast(builder, arguments[1], given, struct.fields[name])
-    builder.store(value, _slot(context, builder, struct, arguments[0], name))
-
-
-@unbox(_StructType)
-def _unbox(struct: Any, instance: Any, c: Any) -> Any:
-    builder, address = c.builder, cgutils.alloca_once(c.builder, cgutils.voidptr_t)
-    is_number = builder.icmp_unsigned("==", c.pyapi.get_type(instance), c.pyapi.get_c_object("PyLong_Type"))
-    with builder.if_else(is_number) as (number, other):
-        with number:
-            builder.store(c.pyapi.long_as_voidptr(instance), address)
-        with other:
-            attribute = c.pyapi.object_getattr_string(instance, "address")
-            builder.store(c.pyapi.long_as_voidptr(attribute), address)
-            c.pyapi.decref(attribute)
-    pointer = builder.load(address)
-    return NativeValue(pointer, is_error=c.pyapi.c_api_error())
-
-
-def _pointer_sum_type(_: Any) -> Any:
-    return lambda a, b: a if isinstance(a, types.CPointer) and isinstance(b, types.Integer) else None
-
-
-type_callable(operator.add)(_pointer_sum_type)
-type_callable(operator.sub)(_pointer_sum_type)
-
-
-@lower_builtin(operator.add, types.CPointer, types.Integer)
-def _pointer_sum(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.gep(arguments[0], [arguments[1]])
-
-
-@lower_builtin(operator.sub, types.CPointer, types.Integer)
-def _pointer_difference(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.gep(arguments[0], [builder.neg(arguments[1])])

@@ -103,7 +103,7 @@ def prepare(loads: bool = False) -> None:
 
 
 def compile_kernels(detector: Detector) -> None:
-    if detector.life and not prove.overloads:  # type: ignore[attr-defined]
+    if detector.life and not prove.compiled:  # type: ignore[attr-defined]
         prepare(detector.balance is not None)
         beside.compile_as_annotated(check_block)
         beside.wait()

@@ -14,10 +14,12 @@ from loopmark.detection.alarms import Alarm
 from loopmark.detection.detector import DEFAULT
 from loopmark.detection.life.standing import CAUSES
 from loopmark.errors import LoopmarkError
-from loopmark.native.jit import entry_point, kernel_address
-from loopmark.native.objects import OBJECT, start_reader
+from loopmark.native.beside import compile_as_annotated
+from loopmark.native.jit import kernel_address
+from loopmark.native.objects import built_in, start_vectors
 from loopmark.runtime import step as kernel
 from loopmark.runtime.angles import aim_short, start_aim
+from loopmark.runtime.checker import check_block
 from loopmark.runtime.controller import start_controller
 from loopmark.runtime.monitor import Monitor, in_order
 from loopmark.runtime.recovery.status import Status
@@ -77,12 +79,13 @@ class LiveLoop:
         self._state = StepState(
             controller=controller,
             checker=self._monitor.checker,
+            check=kernel_address(check_block, self._monitor.checker, 0),
             recover=self._recovery.kernel if self._recovery else 0,
             recoverer=self._recovery.state.address if self._recovery else 0,
             aim_short=kernel_address(aim_short, aim, controller, controller, 0) if turning else 0,
             aim=aim,
             aim_address=aim.address,
-            reader=start_reader(),
+            vectors=start_vectors(len(plant.actuators)),
             external=design.K is None,
             words=words,
             length=len(words.words),
@@ -96,11 +99,8 @@ class LiveLoop:
         self._y, self._u, self._e = block.y[0], block.u[0], block.e[0]
         self._staging, self._actuators = Staging(design, self._state), np.array(plant.actuators)
         self._all_commanded = not plant.measured_inputs
-        self._advance, self._address = (
-            entry_point(kernel.take_step, self._state, OBJECT, OBJECT),
-            self._state.address,
-        )
-        entry_point(kernel.peek, self._state, 0)
+        self._advance = built_in(kernel.take_step, self._state)
+        compile_as_annotated(kernel.peek)
         self.accept()  # there is nothing to accept yet, but a later call must not wait for the compiler
         _running.add(self)
 
@@ -120,10 +120,10 @@ class LiveLoop:
         >>> u = loop.step([0.0, None, 0.0], command=[0.1, 0.0])
         """
         usual = setpoint is None and measured is None and not manual and self._all_commanded
-        if not usual or (u := self._advance(self._address, y, command)) is None:
+        if not usual or (u := self._advance(y, command)) is None:
             self._staging.measurements(y)
             self._state.staged = self._staging.arguments(command, setpoint, measured, manual)
-            while (u := self._advance(self._address, kernel.STAGED, None)) is None:
+            while (u := self._advance(kernel.STAGED, None)) is None:
                 self._attend(self._state.status)
         if self._listener:
             self._attend(UNSENT)

@@ -5,16 +5,16 @@ the kernel takes the whole step or changes nothing. What Python must do between 
 before it goes on, and each such chore can be done twice.
 """
 
-from typing import Any
-
 import numpy as np
 
-from loopmark.native.jit import brief, call_kernel, inline, kernel
-from loopmark.native.objects import VectorReader, identity, new_vector, object_at, read_vector
+from loopmark.native.hints import no_unroll
+from loopmark.native.jit import ask_kernel, brief, call_kernel, inline, kernel
+from loopmark.native.layout import pointer_from_address
+from loopmark.native.objects import Vectors, read_vector, return_none, return_result, state_address
 from loopmark.native.simd import copy, fill
-from loopmark.native.struct import Floats, Ints, Struct
+from loopmark.native.struct import Floats, Ints, Object, Struct, field_type
 from loopmark.runtime.angles import Aim
-from loopmark.runtime.checker import Checker, check_block
+from loopmark.runtime.checker import Checker
 from loopmark.runtime.controller import Controller, apply, regulate, update
 from loopmark.watermark.stream import Words, next_watermark
 
@@ -28,14 +28,14 @@ STAGED = object()
 class StepState(Struct):
     controller: Controller
     checker: Checker
+    check: int  # its kernel, called by address so that it is compiled only once
     recover: int  # the kernel of recovery, or 0
     recoverer: int
     aim_short: int  # the kernel that takes the built-in controller the short way round, or 0
     aim: Aim
     aim_address: int
-    reader: VectorReader
-    none: int = id(None)
-    marker: int = id(STAGED)
+    vectors: Vectors
+    marker: Object = STAGED
     external: int  # there is no built-in controller
     words: Words  # its `out` is the watermark of the coming step
     length: int  # of the keystream in it
@@ -51,6 +51,9 @@ class StepState(Struct):
     y: Floats
     coming: Floats  # the command that `peek` found, then its watermark
     reference: Floats
+
+
+_state_at = pointer_from_address(field_type(StepState))
 
 
 @inline
@@ -97,21 +100,24 @@ def _next_command(state: StepState, staged: int, u: Floats, e: Floats) -> int:
 
 
 @brief
-def take_step(state: StepState, measurements: Any, own_command: Any) -> Any:
-    """The command, or None and the reason in `status`.
+def take_step(owner: int, arguments: Ints, count: int) -> int:
+    """A `built_in` of (measurements, command). Returns the command, or None and the reason in `status`.
 
-    It reads a call's only two arguments, or else takes what is staged, if the first is STAGED.
+    If the measurements are STAGED, it takes what is staged instead.
     """
-    state.status = _try_step(state, measurements, own_command)
+    state = _state_at(state_address(owner))
+    state.status = _try_step(state, arguments[0], arguments[1]) if count == 2 else UNREAD
     if state.status:
-        return object_at(state.none)
-    return new_vector(state.reader, state.checker.block.u, state.actuators, state.commanded)
+        return return_none(state.vectors)
+    for j in range(state.commanded):
+        no_unroll()
+        state.vectors.result[j] = state.checker.block.u[state.actuators[j]]
+    return return_result(state.vectors)
 
 
 @inline
-def _try_step(state: StepState, measurements: Any, own_command: Any) -> int:
-    controller, command = state.controller, identity(own_command)
-    y = identity(measurements) * (identity(measurements) != state.marker)
+def _try_step(state: StepState, measurements: int, command: int) -> int:
+    controller, y = state.controller, measurements * (measurements != state.marker)
     block, words = state.checker.block, state.words
     if state.chores:
         return state.chores
@@ -121,16 +127,16 @@ def _try_step(state: StepState, measurements: Any, own_command: Any) -> int:
         state.stretch, words.used = state.filled, 0
     if not y:
         copy(block.y, state.y, block.outputs)
-    elif not read_vector(state.reader, y, block.y, block.outputs):
+    elif not read_vector(state.vectors, y, block.y, block.outputs):
         return UNREAD
-    staged = COMMAND * (command != state.none) if y else state.staged
-    if y and staged and not read_vector(state.reader, command, controller.command, block.inputs):
+    staged = COMMAND * (command != state.vectors.none) if y else state.staged
+    if y and staged and not read_vector(state.vectors, command, controller.command, block.inputs):
         return UNREAD
     if (y and not staged and state.external) or _next_command(state, staged, block.u, block.e):
         return REFUSED
     block.manuals = block.manual[0] = staged & MANUAL != 0
     next_watermark(words, words.out)
-    state.chores = ALARM_ENDED * (check_block(state.checker, 1) >= state.backlog) | state.listened
+    state.chores = ALARM_ENDED * (ask_kernel(state.check, state.checker, 1) >= state.backlog) | state.listened
     if state.recover:
         call_kernel(state.recover, state.recoverer, state.checker, controller, 0)
     else:
