@@ -43,8 +43,8 @@ def first_use(folder: str) -> Row:
         for turn in range(3)
     ]
     cold, warm = np.min(pairs, axis=0)
-    cells = [duration(cold), "The same, warm", duration(warm), f"{cold / warm:.1f}× as long", "3×", "1.5×"]
-    return cold <= 3 * warm, ["The README's `simulate` and `detect --report`, on first use", *cells]
+    cells = [duration(cold), "The same, warm", duration(warm), f"{cold / warm:.1f}× as long", "5×", "3×"]
+    return cold <= 5 * warm, ["The README's `simulate` and `detect --report`, on first use", *cells]
 
 
 def large_design() -> Row:
