@@ -140,7 +140,7 @@ class Struct:
     def __init__(self, **values: Any) -> None:
         self.slots = slots = np.zeros(len(self._fields), dtype=np.int64)
         self._ints, self._floats = slots.data, slots.view(np.float64).data
-        self._kept: dict[int, object] = {}  # all that a slot has ever pointed to: a kernel may still hold it
+        self._kept: dict[int, object] = {}  # what a slot has pointed to, since a kernel may still hold it
         self.address = slots.ctypes.data
         self._as_parameter_ = ctypes.c_void_p(self.address)
         values = self._defaults | values
@@ -148,8 +148,10 @@ class Struct:
             value = values[name]
             if annotation in (int, float):
                 setattr(self, name, annotation(value))
-            elif annotation in (Floats, Ints) and id(value) not in _shared:
-                self._point(name, aligned(value, np.float64 if annotation == Floats else np.int64))
+            elif annotation in (Floats, Ints):
+                if id(value) not in _shared:
+                    value = aligned(value, np.float64 if annotation == Floats else np.int64)
+                self._ints[self._slot_of[name]], vars(self)[name] = value.ctypes.data, value
             else:
                 self._point(name, value)
 
@@ -163,7 +165,7 @@ class Struct:
             table = np.array([each.address for each in value], dtype=np.int64)
             target, address = (value, table), table.ctypes.data
         else:
-            address = value.ctypes.data if isinstance(value, np.ndarray) else value.address
+            address = value.address
         self._kept[id(target)] = target
         self._ints[self._slot_of[name]], vars(self)[name] = address, value
 
@@ -204,16 +206,17 @@ def altered(struct: S, **values: Any) -> S:
 
 def exchange(a: Struct, b: Struct, names: Iterable[str]) -> None:
     """Swap arrays of equal size between two structs of one class, without copying them."""
-    for name in names:
-        slot, first, second = a._slot_of[name], vars(a)[name], vars(b)[name]
-        if type(a) is not type(b) or first.shape != second.shape:
-            raise ValueError(f"{type(a).__name__}.{name} can only be exchanged for an array of its shape.")
-        a._kept[id(second)], b._kept[id(first)] = second, first
-        vars(a)[name], vars(b)[name] = second, first
+    ours, theirs = vars(a), vars(b)
+    pairs = [(name, ours[name], theirs[name]) for name in names]
+    if type(a) is not type(b) or any(first.shape != second.shape for _, first, second in pairs):
+        raise ValueError(f"{type(a).__name__} can only exchange arrays for those of the same shapes.")
+    a._kept[id(pairs)] = b._kept[id(pairs)] = pairs  # in case of an interrupt half way
+    for name, first, second in pairs:
+        slot = a._slot_of[name]
+        ours[name], theirs[name] = second, first
         a._ints[slot], b._ints[slot] = b._ints[slot], a._ints[slot]
-        if first is not second:
-            a._kept.pop(id(first), None)
-            b._kept.pop(id(second), None)
+    a._kept.pop(id(pairs))
+    b._kept.pop(id(pairs), None)
 
 
 def _rebuild(cls: type[Struct], values: dict[str, Any]) -> Struct:
