@@ -14,7 +14,7 @@ from support.statistics import poisson_limit
 
 import loopmark
 from loopmark import Attack
-from loopmark.detection.spoofed import bets
+from loopmark.detection.evidence.echo import bets
 from loopmark.runtime.monitor import Monitor
 
 SIZES = (0.5, 0.005, 1e-4)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from loopmark.detection.residuals.block import STRIDE
-from loopmark.detection.spoofed.fir import FRAME, Wiring, filter_rows, start_taps
+from loopmark.detection.evidence.echo.filters import FRAME, Wiring, filter_rows, start_taps
 from loopmark.native.jit import kernel
 from loopmark.native.struct import Floats, Struct
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from loopmark.detection.spoofed import hypotheses
+from loopmark.detection.evidence.echo import hypotheses
 
 LENGTHS = [(1, 1), (2, 3), (13, 3), (13, 4), (17, 3), (17, 4), (20, 5), (27, 5), (28, 5), (40, 9)]
 

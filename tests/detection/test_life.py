@@ -17,12 +17,12 @@ from support.statistics import RISK, poisson_limit
 
 import loopmark
 from loopmark import Attack, LoopmarkError
-from loopmark.detection.life import payoff, proof, signals
+from loopmark.detection.evidence.life import payoff, proof, signals
 from loopmark.native.jit import kernel
 from loopmark.runtime.monitor import Monitor
 
 LAG = {"dt": 1, "A": [[0.8]], "B": [[0.5]], "C": [[1]], "input_min": -0.25, "input_max": 0.25}
-TILE = signals.TILE
+ROUND = signals.ROUND
 
 
 def lag(**detector):
@@ -51,27 +51,27 @@ def test_verified_is_a_start_that_has_won_and_nearly_the_latest(seed, risk, drif
 
 
 def plain_noise(random, monitor, z):
-    return 0.1 * random.standard_normal(TILE)
+    return 0.1 * random.standard_normal(ROUND)
 
 
 def silence(random, monitor, z):
-    return np.zeros(TILE)
+    return np.zeros(ROUND)
 
 
 def matched_to_what_was_learned(random, monitor, z):
     """It reads the detector's weights, and sends what makes the guesses large."""
     weights = monitor.life.sensors[0].bets.trial
-    return 0.3 * np.cumsum(np.resize(weights[::-1], TILE) / np.abs(weights).max()) * random.choice([-1, 1])
+    return 0.3 * np.cumsum(np.resize(weights[::-1], ROUND) / np.abs(weights).max()) * random.choice([-1, 1])
 
 
 def the_watermark_a_little_late(random, monitor, z):
     """It knows every watermark on which a bet has been settled, and answers that as the plant would."""
-    late = monitor.life.sensors[0].bets.horizon + 2 * TILE
-    return signal.lfilter([0.05], [1, -0.8], z[-late - 64 : -late])[-TILE:]
+    late = monitor.life.sensors[0].bets.horizon + 2 * ROUND
+    return signal.lfilter([0.05], [1, -0.8], z[-late - 64 : -late])[-ROUND:]
 
 
 def an_insider(random, monitor, z):
-    return signal.lfilter([0, 0.05], [1, -0.8], z[-64:])[-TILE:] + 0.1 * random.standard_normal(TILE)
+    return signal.lfilter([0, 0.05], [1, -0.8], z[-64:])[-ROUND:] + 0.1 * random.standard_normal(ROUND)
 
 
 LAWS = {
@@ -93,8 +93,8 @@ def passes(forger, law, runs, risk):
     for _ in range(runs):
         wealth, most = 1.0, 1.0
         for _ in range(30):
-            z = np.append(z[TILE:], law(random.standard_normal(TILE)))
-            e, before = 0.1 * z[-TILE:, None], sensor.proof.verified
+            z = np.append(z[ROUND:], law(random.standard_normal(ROUND)))
+            e, before = 0.1 * z[-ROUND:, None], sensor.proof.verified
             monitor.feed(forger(random, monitor, z)[:, None], e.clip(-0.25, 0.25), e)
             wealth *= sensor.won
             most, moves = max(most, wealth), moves + (sensor.proof.verified != before)
@@ -129,8 +129,8 @@ def test_a_bet_depends_on_no_later_watermark_or_command_and_on_no_other_sensor(s
     for y, u, e in ((log.y, log.u, log.e), other):
         monitor = Monitor(design._compiled.detector())
         sensor, won = monitor.life.sensors[0], []
-        for t in range(0, cut + sensor.bets.horizon + 1 - TILE, TILE):
-            monitor.feed(y[t : t + TILE], u[t : t + TILE], e[t : t + TILE])
+        for t in range(0, cut + sensor.bets.horizon + 1 - ROUND, ROUND):
+            monitor.feed(y[t : t + ROUND], u[t : t + ROUND], e[t : t + ROUND])
             won.append(sensor.won)
         winnings.append(won)
     assert winnings[0] == winnings[1] and max(won) > 1
@@ -142,10 +142,10 @@ def test_both_forms_of_the_whitening_filter_equal_scipys(holes):
     guess, monitor = design._compiled.life.guesses[0], Monitor(design._compiled.detector())
     y, own, x = np.cumsum(random.standard_normal(800)) / 10, monitor.life.sensors[0].signals, []
     lost = (random.random(800) < holes) & (np.arange(800) > 0)
-    for t in range(0, 800, TILE):
-        e = np.ones((TILE, 1))
-        monitor.feed(np.where(lost, np.nan, y)[t : t + TILE, None], e, e)
-        x += own.history[signals.READING, own.cursor - TILE : own.cursor].tolist()
+    for t in range(0, 800, ROUND):
+        e = np.ones((ROUND, 1))
+        monitor.feed(np.where(lost, np.nan, y)[t : t + ROUND, None], e, e)
+        x += own.history[signals.READING, own.cursor - ROUND : own.cursor].tolist()
 
     def whitened(readings):
         d = guess.scale * np.diff(readings, prepend=readings[0])

@@ -14,7 +14,7 @@ from loopmark.design.error_bound import ErrorBound, error_bound
 from loopmark.design.gains import kalman_predictor
 from loopmark.design.recovery.fallback import Fallback
 from loopmark.detection.detector import DEFAULT, Detector, baseline_detector, default_detector, retimed
-from loopmark.detection.life.test import LifeTest
+from loopmark.detection.evidence.life.test import LifeTest
 from loopmark.detection.residuals.channel import Channel, whole_channel
 from loopmark.detection.test import Options
 from loopmark.errors import LoopmarkError

@@ -11,9 +11,9 @@ from scipy.linalg import block_diag
 
 from loopmark.arrays import Array, impulse_response
 from loopmark.detection.detector import Detector
-from loopmark.detection.life.bets import time_to_lose
-from loopmark.detection.spoofed.hypotheses import Hypothesis, correlations
-from loopmark.detection.spoofed.test import SpoofedTest
+from loopmark.detection.evidence.life.bets import time_to_lose
+from loopmark.detection.evidence.echo.hypotheses import Hypothesis, correlations
+from loopmark.detection.evidence.echo.test import SpoofedTest
 from loopmark.model.model import Model
 from loopmark.model.riccati import Predictor
 from loopmark.workers import design_each

@@ -7,7 +7,7 @@ import numpy as np
 
 from loopmark.arrays import Array, factor, lyapunov, spectral_radius
 from loopmark.design.cost import ClosedLoop, behind_filter
-from loopmark.detection.life.response import under_own_controller
+from loopmark.detection.evidence.life.honest_loop import under_own_controller
 from loopmark.model.model import Model
 from loopmark.watermark.shape import Watermark
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from loopmark.arrays import Array, spectral_radius
 from loopmark.design.hidden import INTEGRATOR, hidden_from
-from loopmark.detection.anomaly.test import ALTERNATIVES, AnomalyTest
-from loopmark.detection.balance.estimator import RAMP, USUAL, Estimator, steady_gains
+from loopmark.detection.evidence.noise.test import ALTERNATIVES, NoiseTest
+from loopmark.detection.evidence.balance.estimator import RAMP, USUAL, Estimator, steady_gains
 from loopmark.detection.detector import Detector
 from loopmark.model.model import Model
 
@@ -57,7 +57,7 @@ def statistics(
     if detector.balance:
         return _of_balance(model, detector.balance.estimator, ranges, effects)
     test = detector.tests[-1]
-    assert isinstance(test, AnomalyTest)
+    assert isinstance(test, NoiseTest)
     return _of_residuals(model, test)
 
 
@@ -154,7 +154,7 @@ def _of_balance(model: Model, found: Estimator, ranges: Array | None, effects: A
     )
 
 
-def gauge_systems(test: AnomalyTest) -> list[tuple[Array, Array, Array, Array]]:
+def gauge_systems(test: NoiseTest) -> list[tuple[Array, Array, Array, Array]]:
     """From the readings to the residual test's gauges, in their order."""
     m, q = test.bank.plant.D.shape
     systems: list[tuple[Array, Array, Array, Array]] = []
@@ -165,7 +165,7 @@ def gauge_systems(test: AnomalyTest) -> list[tuple[Array, Array, Array, Array]]:
     return systems
 
 
-def _of_residuals(model: Model, test: AnomalyTest) -> Statistics:
+def _of_residuals(model: Model, test: NoiseTest) -> Statistics:
     """The CUSUM for a shift a gains a (z - a / 2) in a sample. Under a ramp of z with the slope s, it gets to
     the threshold h in n = √(2 h / (a s)) samples after z has passed a / 2.
     """

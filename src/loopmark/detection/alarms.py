@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from loopmark.arrays import named
-from loopmark.detection.residuals.block import CAPACITY, Verdicts
+from loopmark.detection.residuals.block import CAPACITY, Scores
 from loopmark.detection.test import Kind, Test
 from loopmark.native.jit import inline
 from loopmark.native.struct import Ints, Struct
@@ -61,8 +61,8 @@ def start_episodes(test: Test, first_sample: int) -> Episodes:
 
 
 @inline
-def track(state: Episodes, verdicts: Verdicts, count: int) -> None:
-    first, scores = state.sample, verdicts.score
+def track(state: Episodes, scores: Scores, count: int) -> None:
+    first, scores = state.sample, scores.score
     state.sample += count
     for t in range(count):
         score = scores[t]
@@ -72,9 +72,9 @@ def track(state: Episodes, verdicts: Verdicts, count: int) -> None:
             state.active, state.start, state.named, state.peak = 1, first + t, 0, 0.0
         if score > state.release:
             state.end = first + t
-            state.named |= verdicts.named[t]
+            state.named |= scores.named[t]
             if score > state.peak:
-                state.peak, state.suspect = score, verdicts.suspect[t]
+                state.peak, state.suspect = score, scores.suspect[t]
         elif first + t < state.kept:
             state.end = first + t
         elif first + t - state.end > state.hold:

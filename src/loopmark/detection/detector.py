@@ -13,15 +13,15 @@ import numpy as np
 
 from loopmark.arrays import Array
 from loopmark.detection import baselines
-from loopmark.detection.anomaly.test import AnomalyTest
-from loopmark.detection.balance.test import BalanceTest
+from loopmark.detection.evidence.noise.test import NoiseTest
+from loopmark.detection.evidence.balance.test import BalanceTest
 from loopmark.detection.baselines.thresholds.windows import Windowed
-from loopmark.detection.life.test import LifeTest, design_life
+from loopmark.detection.evidence.life.test import LifeTest, design_life
 from loopmark.detection.residuals.channel import Channel
 from loopmark.detection.residuals.filter_bank import FilterBank
-from loopmark.detection.spoofed.echo import shaped_echo
-from loopmark.detection.spoofed.hypotheses import ADRIFT, CLEAN, MESSY, best_hypothesis
-from loopmark.detection.spoofed.test import SpoofedTest, log_threshold
+from loopmark.detection.evidence.echo.shape import shaped_echo
+from loopmark.detection.evidence.echo.hypotheses import ADRIFT, CLEAN, MESSY, best_hypothesis
+from loopmark.detection.evidence.echo.test import SpoofedTest, log_threshold
 from loopmark.detection.test import Baseline, Options, Test
 from loopmark.errors import LoopmarkError, suggest
 from loopmark.model.model import Model
@@ -99,7 +99,7 @@ def default_detector(
     life = design_life(model, bank, echoes, *controller)
     tests = (
         SpoofedTest(bank, tuple(hypotheses), model.gain_tolerance, life.usual_lags),
-        AnomalyTest(bank, controller[0], interval / (1 - SPOOFED_SHARE), model.max_silence),
+        NoiseTest(bank, controller[0], interval / (1 - SPOOFED_SHARE), model.max_silence),
     )
     return Detector(
         DEFAULT, bank, tests, model.max_silence, life, BalanceTest(model) if model.plant.loads else None

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, get_args
 
-from loopmark.detection.residuals.block import Block, Verdicts
+from loopmark.detection.residuals.block import Block, Scores
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.native.struct import Struct
 
 Kind = Literal["spoofed", "unverified", "implausible", "anomaly", "changed"]
 KINDS: tuple[Kind, ...] = get_args(Kind)  # the most urgent first
-Judge = Callable[[Any, Block, Verdicts, int], None]
+Judge = Callable[[Any, Block, Scores, int], None]
 
 
 class Test(ABC):
@@ -27,7 +27,7 @@ class Test(ABC):
     @property
     @abstractmethod
     def judge(self) -> Judge:
-        """The kernel (state, block, verdicts, count) that judges the block's first `count` samples."""
+        """The kernel (state, block, scores, count) that judges the block's first `count` samples."""
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 from types import SimpleNamespace
 from typing import Any
 
-from loopmark.detection.life import bets, changes, comparison, gaps, learning, payoff, proof, signals
-from loopmark.detection.life.standing import Life
+from loopmark.detection.evidence.life import bets, changes, comparison, gaps, learning, payoff, proof, signals
+from loopmark.detection.evidence.sensors import Life
 from loopmark.errors import LoopmarkError
 from loopmark.export.pool import Pool
 
@@ -35,7 +35,7 @@ def life_tables(life: Life) -> dict[str, Any]:
         )
         pooled = first, floats.add([*b.proved, *sensor.gaps.chance.ravel(), *c.template]), memory
         rows.append((*sizes, *pooled, *lengths, s.scale, float(b.shares[0]), b.usual_noise, *rates))
-        memory += len(s.history) * (s.depth + signals.TILE) + 2 * (b.taps + n.size + len(c.recent)) + c.lags
+        memory += len(s.history) * (s.depth + signals.ROUND) + 2 * (b.taps + n.size + len(c.recent)) + c.lags
     return {
         "life": SimpleNamespace(
             bets=bets,

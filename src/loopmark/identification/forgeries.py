@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from loopmark.arrays import Array
 from loopmark.design.compiled import CompiledDesign
-from loopmark.detection.life.signals import TILE
+from loopmark.detection.evidence.life.signals import ROUND
 from loopmark.identification.tape import Tape
 from loopmark.runtime.monitor import Monitor
 
@@ -44,7 +44,7 @@ def forgery_delays(
 
 
 def _pieces(count: int, size: int) -> Iterator[NDArray[np.intp]]:
-    return (np.arange(first, min(first + size + TILE, count)) for first in range(0, count, size + TILE))
+    return (np.arange(first, min(first + size + ROUND, count)) for first in range(0, count, size + ROUND))
 
 
 def _unrelated_lag(e: Array) -> int:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from loopmark.arrays import Array
-from loopmark.detection.balance.test import BalanceTest
+from loopmark.detection.evidence.balance.test import BalanceTest
 from loopmark.errors import LoopmarkError, suggest
 from loopmark.identification.history.reading import History, survey_history
 from loopmark.identification.history.survey import Survey

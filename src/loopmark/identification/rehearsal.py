@@ -9,8 +9,8 @@ from loopmark import progress
 from loopmark.arrays import Array
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.alarms import Alarm
-from loopmark.detection.life.payoff import LIVELIER
-from loopmark.detection.life.signals import TILE
+from loopmark.detection.evidence.life.payoff import LIVELIER
+from loopmark.detection.evidence.life.signals import ROUND
 from loopmark.identification.forgeries import FORGED, forgery_delays
 from loopmark.identification.record import Record
 from loopmark.identification.tape import Tape
@@ -84,7 +84,7 @@ def measure_pace(design: CompiledDesign, record: Record, split: int) -> Pace:
     tape, life, factors = Tape.of(record, design)[split:], design.life, np.ones(len(design.outputs))
     watermarked = int((~tape.manual & np.isfinite(tape.e).all(axis=1)).sum())
     for i, won in _winnings(design, tape).items():
-        expected = life.guesses[i].growth * max(watermarked - life.guesses[i].horizon - TILE, 1)
+        expected = life.guesses[i].growth * max(watermarked - life.guesses[i].horizon - ROUND, 1)
         factors[i] = expected / won if won > expected / SLOWEST else SLOWEST
     return Pace(design, split, watermarked, factors)
 
@@ -136,8 +136,8 @@ def _winnings(design: CompiledDesign, tape: Tape) -> dict[int, float]:
     """The log of what each sensor's bets won."""
     monitor, won = tape.start(design), dict.fromkeys(design.life.guesses, 0.0)
     assert monitor.life
-    for first in range(0, len(tape.y) - TILE + 1, TILE):
-        tape[first : first + TILE].play(monitor)
+    for first in range(0, len(tape.y) - ROUND + 1, ROUND):
+        tape[first : first + ROUND].play(monitor)
         for i, sensor in zip(won, monitor.life.sensors, strict=True):
             won[i] += math.log(sensor.won)
     return won

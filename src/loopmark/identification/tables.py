@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from loopmark.arrays import Array
-from loopmark.detection.life.response import under_own_controller
+from loopmark.detection.evidence.life.honest_loop import under_own_controller
 from loopmark.errors import LoopmarkError
 from loopmark.identification.controller import controller_table
 from loopmark.identification.fit import Fit

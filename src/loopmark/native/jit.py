@@ -51,13 +51,13 @@ def kernel_address(function: Any, *example: object) -> int:
 
 
 @intrinsic
-def call_kernel(_: Any, address: Any, state: Any, block: Any, verdicts: Any, count: Any) -> Any:
+def call_kernel(_: Any, address: Any, state: Any, block: Any, scores: Any, count: Any) -> Any:
     """Call a kernel by its address. It takes the struct at `state`, two more structs and a number."""
 
     def emit(_c: Any, builder: Any, _s: Any, args: Any) -> None:
         call_address(builder, args[0], VOID, [builder.inttoptr(args[1], POINTER), *args[2:]])
 
-    return types.void(types.int64, types.int64, block, verdicts, types.int64), emit
+    return types.void(types.int64, types.int64, block, scores, types.int64), emit
 
 
 @intrinsic

@@ -6,7 +6,7 @@ from typing import Any
 from loopmark.design.compile import UNFIT
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.spectrum import band_edges
-from loopmark.detection.life.learning import STRETCH
+from loopmark.detection.evidence.response.learning import STRETCH
 from loopmark.report.errors import error_figures, error_rows, error_sentences, range_rows
 from loopmark.report.price import UNKNOWN_CONTROLLER, price
 from loopmark.report.readiness import design_tasks, limit_notes, reach_tasks

@@ -7,7 +7,7 @@ import numpy as np
 
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.hidden import rings
-from loopmark.detection.balance.view import view
+from loopmark.detection.evidence.balance.view import view
 from loopmark.errors import listed
 from loopmark.report.wording import amount, figure, samples_and_time
 

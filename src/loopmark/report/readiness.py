@@ -11,7 +11,7 @@ from loopmark.design.compile import UNSTABLE_CONTROLLER
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.effect import loop_effect
 from loopmark.design.recovery.reach import beyond_belief
-from loopmark.detection.life.test import USEFUL
+from loopmark.detection.evidence.life.test import USEFUL
 from loopmark.errors import listed
 from loopmark.identification.tables import GOOD_TOLERANCE
 from loopmark.identification.validation import Quality

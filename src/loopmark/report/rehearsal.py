@@ -11,7 +11,7 @@ import numpy as np
 from loopmark.arrays import Array
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.alarms import Alarm
-from loopmark.detection.life.payoff import LIVELIER
+from loopmark.detection.evidence.life.payoff import LIVELIER
 from loopmark.errors import listed
 from loopmark.identification.forgeries import FORGED
 from loopmark.identification.reading import MOST_SAMPLES

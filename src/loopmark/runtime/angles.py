@@ -4,7 +4,7 @@ import numpy as np
 
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.gains import setpoint_gain
-from loopmark.detection.residuals.block import Block, Verdicts
+from loopmark.detection.residuals.block import Block, Scores
 from loopmark.model.angles import Angle, unwrap
 from loopmark.model.model import Plant
 from loopmark.native.jit import inline, kernel
@@ -33,7 +33,7 @@ def start_angles(plant: Plant) -> Angles:
 
 
 @kernel
-def unwrap_block(a: Angles, block: Block, _: Verdicts, count: int) -> None:
+def unwrap_block(a: Angles, block: Block, _: Scores, count: int) -> None:
     for k in range(a.count):
         for t in range(count):
             reading = block.y + t * block.outputs + a.sensors[k]

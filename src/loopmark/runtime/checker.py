@@ -3,14 +3,14 @@
 import math
 
 from loopmark.detection.alarms import Episodes, track
-from loopmark.detection.anomaly.integrity import Integrity, check_integrity
-from loopmark.detection.anomaly.test import gauge, gauge_under_loads
-from loopmark.detection.balance.kernel import weigh
+from loopmark.detection.evidence.noise.integrity import Integrity, check_integrity
+from loopmark.detection.evidence.noise.test import gauge, gauge_under_loads
+from loopmark.detection.evidence.balance.loads import weigh
 from loopmark.detection.detector import Detector
-from loopmark.detection.life.standing import prove
-from loopmark.detection.residuals.block import Block, Verdicts
+from loopmark.detection.evidence.sensors import prove
+from loopmark.detection.residuals.block import Block, Scores
 from loopmark.detection.residuals.observe import observe
-from loopmark.detection.spoofed.kernel import bet
+from loopmark.detection.evidence.echo.sums import bet
 from loopmark.native import beside
 from loopmark.native.hints import no_unroll
 from loopmark.native.jit import call_kernel, inline, kernel
@@ -23,7 +23,7 @@ class Running(Struct):
 
     kernel: int
     state: int
-    verdicts: Verdicts
+    scores: Scores
     episodes: Episodes
 
 
@@ -41,7 +41,7 @@ class Checker(Struct):
     life: int
     weigh: int  # the kernel of the balance test, or 0 without ranges
     balance: int
-    balanced: Verdicts
+    balanced: Scores
     kinds: int
     episodes: list[Episodes]
     alarmed: int = 0  # some alarm was on after the last block
@@ -71,13 +71,13 @@ def check_block(checker: Checker, count: int) -> int:
             call_kernel(checker.unwrap, checker.angles, block, checker.balanced, count)
         observe(block, count)
     if checker.prove:
-        call_kernel(checker.prove, checker.life, block, checker.running[0].verdicts, count)
+        call_kernel(checker.prove, checker.life, block, checker.running[0].scores, count)
     for index in range(checker.tests):
         test = checker.running[index]
-        call_kernel(test.kernel, test.state, block, test.verdicts, count)
+        call_kernel(test.kernel, test.state, block, test.scores, count)
         if index == checker.tests - 1:
-            check_integrity(checker.integrity, block, test.verdicts, count)
-        track(test.episodes, test.verdicts, count)
+            check_integrity(checker.integrity, block, test.scores, count)
+        track(test.episodes, test.scores, count)
     if checker.weigh:
         call_kernel(checker.weigh, checker.balance, block, checker.balanced, count)
     for index in range(checker.kinds):

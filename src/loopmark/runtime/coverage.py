@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from loopmark.arrays import joined, true_runs
 from loopmark.detection.alarms import Alarm
-from loopmark.detection.life.standing import Sensor, allowed_lag
+from loopmark.detection.evidence.sensors import Sensor, allowed_lag
 from loopmark.runtime.monitor import Monitor
 from loopmark.runtime.saturation import is_saturated, stopped_inputs
 

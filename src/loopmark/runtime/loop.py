@@ -12,7 +12,7 @@ from loopmark.arrays import Array
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.alarms import Alarm
 from loopmark.detection.detector import DEFAULT
-from loopmark.detection.life.standing import CAUSES
+from loopmark.detection.evidence.sensors import CAUSES
 from loopmark.errors import LoopmarkError
 from loopmark.native.beside import compile_as_annotated
 from loopmark.native.jit import kernel_address

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from loopmark.arrays import bit_mask, named
-from loopmark.detection.balance.kernel import CAUSES as BALANCE_CAUSES
-from loopmark.detection.life.standing import CAUSES, Life, Sensor
-from loopmark.detection.life.test import TRANSIENT
-from loopmark.detection.spoofed.bets import Account
-from loopmark.detection.spoofed.kernel import Betting
-from loopmark.detection.spoofed.test import SpoofedTest
+from loopmark.detection.evidence.balance.loads import CAUSES as BALANCE_CAUSES
+from loopmark.detection.evidence.sensors import CAUSES, Life, Sensor
+from loopmark.detection.evidence.life.test import TRANSIENT
+from loopmark.detection.evidence.echo.bets import Account
+from loopmark.detection.evidence.echo.sums import Betting
+from loopmark.detection.evidence.echo.test import SpoofedTest
 from loopmark.detection.test import Kind
 from loopmark.native.struct import Struct, assign
 from loopmark.runtime.monitor import Monitor

@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 
 from loopmark.arrays import Array
 from loopmark.detection.alarms import Alarm, Episodes, current, finished, start_episodes
-from loopmark.detection.anomaly.integrity import start_integrity
-from loopmark.detection.anomaly.test import Gauges, LoadedGauges
-from loopmark.detection.balance.kernel import accept_loads, resume_balance, weigh
+from loopmark.detection.evidence.noise.integrity import start_integrity
+from loopmark.detection.evidence.noise.test import Gauges, LoadedGauges
+from loopmark.detection.evidence.balance.loads import accept_loads, resume_balance, weigh
 from loopmark.detection.baselines.thresholds.windows import Tally
 from loopmark.detection.detector import Detector
-from loopmark.detection.life.standing import accept_changes, prove, resume_alarms
-from loopmark.detection.life.test import describe_cause
-from loopmark.detection.residuals.block import CAPACITY, start_block, start_verdicts
+from loopmark.detection.evidence.sensors import accept_changes, prove, resume_alarms
+from loopmark.detection.evidence.life.test import describe_cause
+from loopmark.detection.residuals.block import CAPACITY, start_block, start_scores
 from loopmark.detection.test import KINDS, Kind
 from loopmark.native.jit import kernel_address
 from loopmark.native.struct import Struct, walk
@@ -36,10 +36,10 @@ class Monitor:
         self.states = [test.start() for test in detector.tests]
         self.running = []
         for test, state in zip(detector.tests, self.states, strict=True):
-            verdicts, episodes = start_verdicts(), start_episodes(test, first_sample)
-            address = kernel_address(test.judge, state, self.block, verdicts, 0)
+            scores, episodes = start_scores(), start_episodes(test, first_sample)
+            address = kernel_address(test.judge, state, self.block, scores, 0)
             self.running.append(
-                Running(kernel=address, state=state.address, verdicts=verdicts, episodes=episodes)
+                Running(kernel=address, state=state.address, scores=scores, episodes=episodes)
             )
         self.life = life = detector.life.start(first_sample) if detector.life else None
         kinds = {test.kind: each.episodes for each, test in zip(self.running, detector.tests, strict=True)}
@@ -55,16 +55,16 @@ class Monitor:
             block=self.block,
             limited=limits is not None,
             limits=() if limits is None else limits,
-            unwrap=kernel_address(unwrap_block, angles, self.block, verdicts, 0) if angles else 0,
+            unwrap=kernel_address(unwrap_block, angles, self.block, scores, 0) if angles else 0,
             angles=angles.address if angles else 0,
             integrity=self.integrity,
             tests=len(self.running),
             running=self.running,
-            prove=kernel_address(prove, life, self.block, verdicts, 0) if life else 0,
+            prove=kernel_address(prove, life, self.block, scores, 0) if life else 0,
             life=life.address if life else 0,
-            weigh=kernel_address(weigh, balance, self.block, verdicts, 0) if balance else 0,
+            weigh=kernel_address(weigh, balance, self.block, scores, 0) if balance else 0,
             balance=balance.address if balance else 0,
-            balanced=start_verdicts(),
+            balanced=start_scores(),
             kinds=len(self.episodes),
             episodes=list(self.episodes.values()),
         )
@@ -97,8 +97,8 @@ class Monitor:
     @property
     def scores(self) -> list[Array]:
         """For the block's samples, each test's statistic ÷ its threshold."""
-        verdicts = [each.verdicts for each in self.running] + [self.checker.balanced] * bool(self.balance)
-        return [each.score for each in verdicts]
+        scores = [each.scores for each in self.running] + [self.checker.balanced] * bool(self.balance)
+        return [each.score for each in scores]
 
     @property
     def tally(self) -> Tally | None:

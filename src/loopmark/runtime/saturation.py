@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from loopmark.detection.life.signals import Signals
+from loopmark.detection.evidence.life.signals import Signals
 from loopmark.detection.residuals.block import Block
 
 _STRIDE = 8  # a spell at a limit that is worth naming has two samples this far apart

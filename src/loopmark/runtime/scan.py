@@ -13,7 +13,7 @@ from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.alarms import Alarm
 from loopmark.detection.baselines.thresholds.windows import Windowed, calibrated_threshold
 from loopmark.detection.detector import Detector
-from loopmark.detection.life.standing import allowed_lag
+from loopmark.detection.evidence.sensors import allowed_lag
 from loopmark.errors import LoopmarkError
 from loopmark.logs.calendar import Times
 from loopmark.runtime.coverage import Span

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from loopmark.arrays import Array
 from loopmark.design.recovery.uncertainty import Forecast, Part
-from loopmark.detection.life.test import USEFUL, LifeTest
+from loopmark.detection.evidence.life.test import USEFUL, LifeTest
 from loopmark.detection.residuals.channel import Channel
 from loopmark.model.model import Model
 from loopmark.model.modes import hidden_modes

@@ -15,8 +15,8 @@ from loopmark.arrays import Array, factor
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.cost import behind_filter
 from loopmark.design.recovery.uncertainty import SIGMAS
-from loopmark.detection.anomaly.test import ALTERNATIVES, AnomalyTest
-from loopmark.detection.life.test import USEFUL
+from loopmark.detection.evidence.noise.test import ALTERNATIVES, NoiseTest
+from loopmark.detection.evidence.life.test import USEFUL
 from loopmark.detection.residuals.channel import Channel
 
 _STRIDE = 256
@@ -86,7 +86,7 @@ def _quiet(design: CompiledDesign, channel: Channel, sensor: int, samples: int) 
     g = np.concatenate(list(_pulses(A, B[:, -1:], C, true[:, -1:], samples)))[:, :, 0]
     rises = sum(np.diff(part.clip(min=0), axis=0, prepend=0.0).clip(min=0).sum(axis=0) for part in (g, -g))
     test = design.detector().tests[-1]
-    assert isinstance(test, AnomalyTest)
+    assert isinstance(test, NoiseTest)
     driven = np.min(
         [a * np.abs(g).sum(axis=0) / 2 + test.threshold / a * rises for a, _ in ALTERNATIVES if a > 0], axis=0
     )

@@ -3,7 +3,7 @@
 from scipy.special import chdtri
 
 from loopmark.detection.baselines.thresholds.windows import Tally, Windowed, admit, close
-from loopmark.detection.residuals.block import STRIDE, Block, Verdicts
+from loopmark.detection.residuals.block import STRIDE, Block, Scores
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.detection.test import Judge, Options
 from loopmark.native.hints import no_unroll
@@ -32,8 +32,8 @@ class ChiSquare(Windowed):
 
 
 @kernel
-def _judge(state: Energy, block: Block, verdicts: Verdicts, count: int) -> None:
-    tally, energies = state.tally, verdicts.score
+def _judge(state: Energy, block: Block, scores: Scores, count: int) -> None:
+    tally, energies = state.tally, scores.score
     for t in range(0, count, LANES):
         energy = splat(0.0)
         for i in range(block.outputs):
@@ -44,9 +44,9 @@ def _judge(state: Energy, block: Block, verdicts: Verdicts, count: int) -> None:
     tally.recent = 0
     for t in range(count):
         total = state.total + energies[t]
-        if admit(tally, block, verdicts, t):
+        if admit(tally, block, scores, t):
             tally.filled += 1
             state.total = total
             if tally.filled == tally.window:
-                close(tally, total, block, verdicts, t)
+                close(tally, total, block, scores, t)
                 state.total = 0.0

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from loopmark.detection.baselines.thresholds.run_length import mean_run_length, threshold_for
-from loopmark.detection.residuals.block import STRIDE, Block, Verdicts, every_sensor
+from loopmark.detection.residuals.block import STRIDE, Block, Scores, every_sensor
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.detection.test import Baseline, Judge, Options
 from loopmark.native.jit import kernel
@@ -47,12 +47,12 @@ class Cusum(Baseline):
 
 
 @kernel
-def _judge(state: Sum, block: Block, verdicts: Verdicts, count: int) -> None:
+def _judge(state: Sum, block: Block, scores: Scores, count: int) -> None:
     for t in range(count):
         value = state.value - state.bias
         for i in range(block.outputs):
             value += block.rows[i * STRIDE + t] ** 2
-        verdicts.score[t], verdicts.named[t], verdicts.suspect[t] = (
+        scores.score[t], scores.named[t], scores.suspect[t] = (
             value / state.threshold,
             0,
             every_sensor(block),

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import chdtrc, chdtri, gammaln, ive, xlogy
 
 from loopmark.detection.baselines.thresholds.run_length import mean_run_length, threshold_for
-from loopmark.detection.residuals.block import STRIDE, Block, Verdicts, every_sensor
+from loopmark.detection.residuals.block import STRIDE, Block, Scores, every_sensor
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.detection.test import Baseline, Judge, Options
 from loopmark.native.jit import kernel
@@ -46,13 +46,13 @@ class Mewma(Baseline):
 
 
 @kernel
-def _judge(state: Average, block: Block, verdicts: Verdicts, count: int) -> None:
+def _judge(state: Average, block: Block, scores: Scores, count: int) -> None:
     for t in range(count):
         energy = 0.0
         for i in range(block.outputs):
             state.value[i] += _WEIGHT * (block.rows[i * STRIDE + t] - state.value[i])
             energy += state.value[i] ** 2
         score = energy / (_VARIANCE * state.threshold)
-        verdicts.score[t], verdicts.named[t], verdicts.suspect[t] = score, 0, every_sensor(block)
+        scores.score[t], scores.named[t], scores.suspect[t] = score, 0, every_sensor(block)
         if score > 1.0:
             fill(state.value, 0.0, block.outputs)

@@ -9,7 +9,7 @@ import numpy as np
 
 from loopmark.detection.baselines.thresholds import wishart_law
 from loopmark.detection.baselines.thresholds.windows import Tally, Windowed, admit, close
-from loopmark.detection.residuals.block import STRIDE, Block, Verdicts
+from loopmark.detection.residuals.block import STRIDE, Block, Scores
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.detection.test import Judge, Options
 from loopmark.native.jit import helper, kernel
@@ -52,7 +52,7 @@ class Wishart(Windowed):
 
 
 @kernel
-def _judge(state: Scatter, block: Block, verdicts: Verdicts, count: int) -> None:
+def _judge(state: Scatter, block: Block, scores: Scores, count: int) -> None:
     tally, size, rank, psi = state.tally, state.size, block.rank, state.psi
     tally.recent = 0
     for t in range(count):
@@ -62,7 +62,7 @@ def _judge(state: Scatter, block: Block, verdicts: Verdicts, count: int) -> None
             ]
         state.position = state.position + 1 if state.position < state.lag else 0
         oldest = state.waiting + state.position * (rank + 1)
-        if not admit(tally, block, verdicts, t) or not oldest[rank]:
+        if not admit(tally, block, scores, t) or not oldest[rank]:
             continue
         for i in range(block.outputs):
             psi[i] = block.rows[i * STRIDE + t]
@@ -72,7 +72,7 @@ def _judge(state: Scatter, block: Block, verdicts: Verdicts, count: int) -> None
                 state.total[i * size + j] += psi[i] * psi[j]
         tally.filled += 1
         if tally.filled == tally.window:
-            close(tally, _statistic(state.total, size, tally.window), block, verdicts, t)
+            close(tally, _statistic(state.total, size, tally.window), block, scores, t)
             fill(state.total, 0.0, size * size)
 
 

@@ -1,4 +1,4 @@
-"""A block of samples on its way through the tests: the data, its residuals, and the verdicts."""
+"""A block of samples on its way through the tests: the data, its residuals, and the scores."""
 
 import numpy as np
 
@@ -70,7 +70,7 @@ class Block(Struct):
     standing: Ints  # STANDING masks for each sample
 
 
-class Verdicts(Struct):
+class Scores(Struct):
     """What a test says of each sample of a block."""
 
     score: Floats  # statistic / threshold: above 1 the test fires
@@ -78,8 +78,8 @@ class Verdicts(Struct):
     suspect: Ints  # a mask of the likeliest ones, for when there is none of those
 
 
-def start_verdicts() -> Verdicts:
-    return Verdicts(score=np.zeros(STRIDE), named=np.zeros(CAPACITY), suspect=np.zeros(CAPACITY))
+def start_scores() -> Scores:
+    return Scores(score=np.zeros(STRIDE), named=np.zeros(CAPACITY), suspect=np.zeros(CAPACITY))
 
 
 def start_block(bank: FilterBank, known: bool) -> Block:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from loopmark import progress
 from loopmark.arrays import Array
-from loopmark.detection.balance.test import BalanceTest
+from loopmark.detection.evidence.balance.test import BalanceTest
 from loopmark.errors import LoopmarkError
 from loopmark.identification.history.likeness import check_levels, check_scales
 from loopmark.identification.history.spells import ABSURD, running

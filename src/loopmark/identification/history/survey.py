@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
 from loopmark.arrays import Array
-from loopmark.detection.balance.estimator import USUAL
-from loopmark.detection.balance.kernel import Balance, smooth
-from loopmark.detection.balance.test import BalanceTest
+from loopmark.detection.evidence.balance.estimator import USUAL
+from loopmark.detection.evidence.balance.loads import Balance, smooth
+from loopmark.detection.evidence.balance.test import BalanceTest
 from loopmark.native.jit import kernel
 from loopmark.runtime.trace import Trace
 

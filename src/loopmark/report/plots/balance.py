@@ -6,7 +6,7 @@ from matplotlib.patches import Patch
 
 from loopmark.arrays import true_runs
 from loopmark.design.compiled import CompiledDesign
-from loopmark.detection.balance.view import view
+from loopmark.detection.evidence.balance.view import view
 from loopmark.identification.ranges import Ranges
 from loopmark.model.durations import unit_seconds
 from loopmark.report.plots.models import MOST_SIGNALS

@@ -4,8 +4,8 @@ import numpy as np
 
 from loopmark.arrays import bit_mask
 from loopmark.design.recovery.fallback import Fallback
-from loopmark.detection.anomaly.test import Gauges
-from loopmark.detection.life.standing import Life
+from loopmark.detection.evidence.noise.test import Gauges
+from loopmark.detection.evidence.sensors import Life
 from loopmark.model.recovery import CAUSES
 from loopmark.native.hints import no_unroll
 from loopmark.native.jit import helper, inline
@@ -110,7 +110,7 @@ def _listen(t: Trust, checker: Checker, now: int) -> int:
         episodes = checker.running[k].episodes
         if t.on >> k & episodes.active:
             alarmed = 1
-            named |= checker.running[k].verdicts.named[0] if episodes.end == now else 0
+            named |= checker.running[k].scores.named[0] if episodes.end == now else 0
     begun = named & t.forgeable & ~t.called
     t.called |= begun
     likeliest = 0

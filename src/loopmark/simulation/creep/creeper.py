@@ -9,7 +9,7 @@ from loopmark.arrays import Array
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.error_bound import Statistics, statistics, undoing
 from loopmark.design.hidden import INTEGRATOR, hidden_poles
-from loopmark.detection.balance.estimator import RAMP, Estimator
+from loopmark.detection.evidence.balance.estimator import RAMP, Estimator
 from loopmark.native.jit import kernel_address
 from loopmark.native.struct import Struct
 from loopmark.runtime.monitor import Monitor

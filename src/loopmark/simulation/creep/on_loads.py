@@ -4,10 +4,10 @@ import numpy as np
 
 from loopmark.arrays import Array
 from loopmark.design.error_bound import Statistics
-from loopmark.detection.anomaly.moves import Moves
-from loopmark.detection.anomaly.test import LoadedGauges
-from loopmark.detection.balance.estimator import Estimator
-from loopmark.detection.balance.kernel import Balance
+from loopmark.detection.evidence.noise.moves import Moves
+from loopmark.detection.evidence.noise.test import LoadedGauges
+from loopmark.detection.evidence.balance.estimator import Estimator
+from loopmark.detection.evidence.balance.loads import Balance
 from loopmark.detection.residuals.block import Block
 from loopmark.native.jit import kernel
 from loopmark.native.struct import Floats, Struct

@@ -9,8 +9,8 @@ import numpy as np
 
 from loopmark.arrays import Array, impulse_response
 from loopmark.design.error_bound import gauge_systems
-from loopmark.detection.anomaly.test import ALTERNATIVES, AnomalyTest, Gauges
-from loopmark.detection.balance.estimator import steady_gains
+from loopmark.detection.evidence.noise.test import ALTERNATIVES, NoiseTest, Gauges
+from loopmark.detection.evidence.balance.estimator import steady_gains
 from loopmark.detection.detector import Detector
 from loopmark.detection.residuals.block import Block
 from loopmark.native.jit import inline, kernel
@@ -49,7 +49,7 @@ class Surging(Struct):
 
 def start(monitor: Monitor, detector: Detector, direction: Array, steepest: float) -> Surging:
     test = detector.tests[-1]
-    assert isinstance(test, AnomalyTest)
+    assert isinstance(test, NoiseTest)
     prompt, fading, lasting = [], [], []
     for A, B, C, D in gauge_systems(test):
         system = A, B @ direction[:, None], C, D @ direction[:, None]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from loopmark.arrays import Array
-from loopmark.detection.residuals.block import CAPACITY, Block, Verdicts, every_sensor
+from loopmark.detection.residuals.block import CAPACITY, Block, Scores, every_sensor
 from loopmark.detection.test import Baseline, Options
 from loopmark.errors import LoopmarkError
 from loopmark.native.jit import inline
@@ -59,21 +59,21 @@ class Windowed(Baseline):
 
 
 @inline
-def admit(tally: Tally, block: Block, verdicts: Verdicts, t: int) -> bool:
+def admit(tally: Tally, block: Block, scores: Scores, t: int) -> bool:
     """Whether sample t joins the window. One with a missing sensor or an unknown state does not."""
-    verdicts.score[t] = tally.resting
+    scores.score[t] = tally.resting
     tally.tainted |= block.absurd[t] != 0
     return block.telling[t] != 0
 
 
 @inline
-def close(tally: Tally, statistic: float, block: Block, verdicts: Verdicts, t: int) -> None:
+def close(tally: Tally, statistic: float, block: Block, scores: Scores, t: int) -> None:
     """Judge a full window. These tests pool the sensors, so they implicate them all."""
     score = (statistic - tally.floor) * tally.scale
     score = max(score, 2.0) if tally.tainted else score
-    verdicts.score[t] = score
+    scores.score[t] = score
     if score > 1.0:
-        verdicts.named[t], verdicts.suspect[t] = 0, every_sensor(block)
+        scores.named[t], scores.suspect[t] = 0, every_sensor(block)
         tally.rejected += 1
     tally.statistics[tally.recent] = statistic
     tally.resting = min(score, 1.0)

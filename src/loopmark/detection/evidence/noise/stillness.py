@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from loopmark.detection.residuals.block import STRIDE, Block, Verdicts
+from loopmark.detection.residuals.block import STRIDE, Block, Scores
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.native.hints import no_unroll
 from loopmark.native.jit import helper, inline
@@ -59,9 +59,9 @@ def start_stillness(bank: FilterBank, sensor: int, threshold: float, patience: i
 
 @inline
 def check_stillness(
-    s: Stillness, block: Block, verdicts: Verdicts, count: int, release: float, ceiling: float
+    s: Stillness, block: Block, scores: Scores, count: int, release: float, ceiling: float
 ) -> None:
-    """Raise the verdicts that the residual test has given."""
+    """Raise the scores that the residual test has given."""
     y, w, vague, pitch = block.y + s.sensor, block.rows + s.row * STRIDE, block.vague, block.outputs
     last, step, collapse, energy, filled = s.last, s.step, s.collapse, s.energy, s.filled
     sensor, quiet, noise, price, stuck = 1 << s.sensor, release * s.threshold, s.noise, s.price, s.stuck
@@ -82,7 +82,7 @@ def check_stillness(
             collapse = stuck = 0.0
         if max(collapse, stuck) > quiet:
             collapse, stuck = min(collapse, ceiling * s.threshold), min(stuck, ceiling * s.threshold)
-            _raise(verdicts, t, max(collapse, stuck) / s.threshold, sensor, release)
+            _raise(scores, t, max(collapse, stuck) / s.threshold, sensor, release)
     s.last, s.step, s.collapse, s.energy, s.filled, s.stuck = last, step, collapse, energy, filled, stuck
 
 
@@ -103,8 +103,8 @@ def _measure(s: Stillness, variance: float) -> None:
 
 
 @helper
-def _raise(verdicts: Verdicts, t: int, score: float, sensor: int, release: float) -> None:
-    before = verdicts.score[t]
-    verdicts.named[t] = (verdicts.named[t] if before > release else 0) | (sensor if score > 1.0 else 0)
+def _raise(scores: Scores, t: int, score: float, sensor: int, release: float) -> None:
+    before = scores.score[t]
+    scores.named[t] = (scores.named[t] if before > release else 0) | (sensor if score > 1.0 else 0)
     if score > before:
-        verdicts.score[t], verdicts.suspect[t] = score, sensor
+        scores.score[t], scores.suspect[t] = score, sensor

@@ -15,7 +15,7 @@ from scipy.linalg import block_diag, solve_triangular
 from scipy.special import chdtri
 
 from loopmark.arrays import Array, impulse_response
-from loopmark.detection.residuals.block import STRIDE, Block, Verdicts
+from loopmark.detection.residuals.block import STRIDE, Block, Scores
 from loopmark.model.model import Plant
 from loopmark.model.riccati import Predictor
 from loopmark.native.hints import no_unroll
@@ -119,8 +119,8 @@ def _shapes(plant: Plant, predictor: Predictor) -> tuple[Array, Array]:
 
 
 @inline
-def excuse_moves(s: Moves, block: Block, verdicts: Verdicts, count: int, release: float) -> None:
-    """Lower the residual test's verdicts where a load explains them."""
+def excuse_moves(s: Moves, block: Block, scores: Scores, count: int, release: float) -> None:
+    """Lower the residual test's scores where a load explains them."""
     m = s.outputs
     for t in range(count):
         newest, before = s.ring + s.position * m, s.ring + (s.position + WINDOW - 1) * m
@@ -132,11 +132,11 @@ def excuse_moves(s: Moves, block: Block, verdicts: Verdicts, count: int, release
             newest[i] = newest[WINDOW * m + i] = value
         s.position = (s.position + 1) % WINDOW
         s.broken = WINDOW if block.vague[t] else max(s.broken - 1, 0)
-        if verdicts.score[t] <= release:
+        if scores.score[t] <= release:
             s.unexplained, s.evidence = 0, 0.0
         elif not s.unexplained:
-            s.unexplained = verdicts.score[t] > 1.0 and _is_unexplained(s)
-            verdicts.score[t] = verdicts.score[t] if s.unexplained else release
+            s.unexplained = scores.score[t] > 1.0 and _is_unexplained(s)
+            scores.score[t] = scores.score[t] if s.unexplained else release
 
 
 @helper

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from loopmark.detection.residuals.block import Block, Verdicts
+from loopmark.detection.residuals.block import Block, Scores
 from loopmark.native.jit import inline
 from loopmark.native.struct import Ints, Struct
 
@@ -27,13 +27,13 @@ def start_integrity(outputs: int, max_silence: int) -> Integrity:
 
 
 @inline
-def check_integrity(state: Integrity, block: Block, verdicts: Verdicts, count: int) -> None:
-    """Raise the anomaly verdicts where the data itself is at fault, and lower them in manual."""
+def check_integrity(state: Integrity, block: Block, scores: Scores, count: int) -> None:
+    """Raise the anomaly scores where the data itself is at fault, and lower them in manual."""
     if not block.faults and not state.owing:
         return
     for t in range(count):
         if block.manuals and block.manual[t]:
-            verdicts.score[t] = 0.0
+            scores.score[t] = 0.0
             continue
         failed, state.owing = block.absurd[t], 0
         for i in range(block.outputs):
@@ -49,6 +49,6 @@ def check_integrity(state: Integrity, block: Block, verdicts: Verdicts, count: i
             state.owing |= silence > 0
             failed |= (silence > state.limit) << i
         if failed:
-            verdicts.named[t] = failed | (verdicts.named[t] if verdicts.score[t] > 1.0 else 0)
-            verdicts.suspect[t] = failed
-            verdicts.score[t] = max(verdicts.score[t], FIRING)
+            scores.named[t] = failed | (scores.named[t] if scores.score[t] > 1.0 else 0)
+            scores.suspect[t] = failed
+            scores.score[t] = max(scores.score[t], FIRING)

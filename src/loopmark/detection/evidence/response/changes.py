@@ -1,6 +1,6 @@
 """Whether a live sensor differs from its model, batch by batch: the source of `changed`."""
 
-from loopmark.detection.life.comparison import (
+from loopmark.detection.evidence.response.comparison import (
     DELAY,
     GAIN,
     MISFIT,

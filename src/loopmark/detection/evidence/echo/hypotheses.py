@@ -15,7 +15,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.special import exp1
 
 from loopmark.arrays import Array, symmetric, transform_size
-from loopmark.detection.spoofed.echo import is_endless
+from loopmark.detection.evidence.echo.shape import is_endless
 
 _MAX_WINDOW = 1100  # residual values that one guess may use
 _SPAN = 2000  # samples of a very long echo that count: an attack should be caught by then

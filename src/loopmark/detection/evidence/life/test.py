@@ -9,24 +9,24 @@ import numpy as np
 from loopmark import progress
 from loopmark.arrays import Array, bit_mask
 from loopmark.detection.alarms import Episodes
-from loopmark.detection.life import payoff
-from loopmark.detection.life.bets import start_bets
-from loopmark.detection.life.comparison import (
+from loopmark.detection.evidence.life import payoff
+from loopmark.detection.evidence.life.bets import start_bets
+from loopmark.detection.evidence.response.comparison import (
     start_comparison,
 )
-from loopmark.detection.life.gaps import start_gaps
-from loopmark.detection.life.guess import Guess, best_guess
-from loopmark.detection.life.learning import start_learning
-from loopmark.detection.life.proof import start_proof
-from loopmark.detection.life.response import loop_responses
-from loopmark.detection.life.signals import TILE, start_signals
-from loopmark.detection.life.standing import CAUSES, NEVER, Life, Sensor
+from loopmark.detection.evidence.life.gaps import start_gaps
+from loopmark.detection.evidence.life.guess import Guess, best_guess
+from loopmark.detection.evidence.response.learning import start_learning
+from loopmark.detection.evidence.life.proof import start_proof
+from loopmark.detection.evidence.life.honest_loop import loop_responses
+from loopmark.detection.evidence.life.signals import ROUND, start_signals
+from loopmark.detection.evidence.sensors import CAUSES, NEVER, Life, Sensor
 from loopmark.detection.residuals.block import (
     CAPACITY,
     STANDING,
 )
 from loopmark.detection.residuals.filter_bank import FilterBank
-from loopmark.detection.spoofed.echo import loop_echo, shaped_echo
+from loopmark.detection.evidence.echo.shape import loop_echo, shaped_echo
 from loopmark.detection.test import Test
 from loopmark.model.model import Model
 from loopmark.model.riccati import Predictor
@@ -52,7 +52,7 @@ class LifeTest:
         interval = model.false_alarm_interval * len(self.guesses)
         longest = payoff.longest_proof(guess.share, guess.noise, model.forgery_risk, interval)
         longest *= model.proof_factor(sensor)
-        return float(min(math.ceil(max(longest, TRANSIENT)) + guess.horizon + 2 * TILE, NEVER // 1024))
+        return float(min(math.ceil(max(longest, TRANSIENT)) + guess.horizon + 2 * ROUND, NEVER // 1024))
 
     @property
     def usual_lags(self) -> list[float]:
@@ -62,7 +62,7 @@ class LifeTest:
         """The mean age of an honest sensor's proof, if its bets win `factor` times slower than stated."""
         guess, evidence = self.guesses.get(sensor), -math.log(self.model.forgery_risk)
         factor *= self.model.proof_factor(sensor)
-        return guess.horizon + TILE + factor * evidence / guess.growth if guess else math.inf
+        return guess.horizon + ROUND + factor * evidence / guess.growth if guess else math.inf
 
     def limit(self, sensor: int) -> float:
         """The age at which it is `unverified`. One that can prove nothing, or is trusted, has none."""
@@ -83,7 +83,7 @@ class LifeTest:
             unverified=_episodes(Test.hold, first_sample),
             changed=_episodes(0, first_sample),
             causes=np.zeros((CAUSES, len(sensors), 2)),
-            proofs=np.zeros((len(sensors) * (CAPACITY // TILE + 1), 4)),
+            proofs=np.zeros((len(sensors) * (CAPACITY // ROUND + 1), 4)),
         )
 
     def _sensor(self, index: int, guess: Guess) -> Sensor:
@@ -129,7 +129,7 @@ def design_life(
 
 
 def _episodes(hold: int, first_sample: int) -> Episodes:
-    return Episodes(release=1.0, hold=hold, sample=first_sample, records=np.zeros((CAPACITY // TILE + 2, 3)))
+    return Episodes(release=1.0, hold=hold, sample=first_sample, records=np.zeros((CAPACITY // ROUND + 2, 3)))
 
 
 def describe_cause(life: Life, onset: int, sensors: Sequence[str], outputs: Sequence[str]) -> str:

@@ -3,7 +3,7 @@
 import math
 
 from loopmark.detection.alarms import Episodes, follow
-from loopmark.detection.residuals.block import CAPACITY, Block, Verdicts
+from loopmark.detection.residuals.block import CAPACITY, Block, Scores
 from loopmark.detection.residuals.locating import careful_step, forget
 from loopmark.detection.residuals.predictor import Filter, steady_step
 from loopmark.native.hints import no_unroll
@@ -52,15 +52,15 @@ class Balance(Struct):
 
 
 @kernel
-def weigh(b: Balance, block: Block, verdicts: Verdicts, count: int) -> None:
+def weigh(b: Balance, block: Block, scores: Scores, count: int) -> None:
     for t in range(count):
         if block.manuals and block.manual[t]:  # the model need not hold, as in a shutdown
             _begin_anew(b)
-            verdicts.score[t] = 0.0
+            scores.score[t] = 0.0
         else:
             _estimate(b, block, t)
-            verdicts.score[t] = _judge(b)
-        verdicts.named[t] = b.blamed
+            scores.score[t] = _judge(b)
+        scores.named[t] = b.blamed
         _follow_alarm(b, b.episodes.sample + t)
     b.episodes.sample += count
 

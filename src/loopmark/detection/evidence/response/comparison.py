@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from loopmark.arrays import Array, to_single
-from loopmark.detection.life.guess import Guess
-from loopmark.detection.life.signals import EFFECT, RESIDUAL, TILE, WATERMARK, Signals, tile_of
+from loopmark.detection.evidence.life.guess import Guess
+from loopmark.detection.evidence.life.signals import EFFECT, RESIDUAL, ROUND, WATERMARK, Signals, tile_of
 from loopmark.native.hints import no_unroll, seldom
 from loopmark.native.jit import helper, inline
 from loopmark.native.simd import LANES, copy, correlate, fill, load, splat, store, total
@@ -66,9 +66,9 @@ def start_comparison(guess: Guess, echo: Array, tolerance: float, interval: floa
         tolerance=max(tolerance, LEAST_TOLERANCE),
         threshold=2 * math.log(interval),
         follow=min(2 / lags, 0.1),
-        effect_weight=1 / (TILE * COMMANDS * (1 + float(echo @ echo))),
+        effect_weight=1 / (ROUND * COMMANDS * (1 + float(echo @ echo))),
         offsets=np.zeros(2),
-        factors=np.zeros(TILE),
+        factors=np.zeros(ROUND),
         recent=np.zeros(2 * lags + 2),
         lasting=np.zeros(2 * lags + 2),
         fit=as_modelled,
@@ -87,7 +87,7 @@ def centre(c: Comparison, s: Signals) -> None:
         row = tile_of(s, RESIDUAL + k)
         values = load(row) - splat(c.offsets[k])
         store(row, values)
-        c.offsets[k] += c.follow / TILE * total(values)
+        c.offsets[k] += c.follow / ROUND * total(values)
 
 
 @inline
@@ -95,7 +95,7 @@ def gather_record(c: Comparison, s: Signals, horizon: int, record: Floats) -> No
     """Add the tile's correlations, with less weight while w or p is unusually large."""
     lags, factors, along, noise = c.lags, c.factors, splat(0.0), splat(0.0)
     w, p = tile_of(s, RESIDUAL) - lags, tile_of(s, EFFECT) - lags
-    energy = total(load(w + lags) * load(w + lags)) / TILE
+    energy = total(load(w + lags) * load(w + lags)) / ROUND
     effect = total(load(p + lags) * load(p + lags)) * c.effect_weight
     c.peak = max((1.0 - 2.0 * c.follow) * c.peak, energy / 4, effect, 1.0)
     weighted = load(tile_of(s, WATERMARK) - (horizon + 1)) * splat(1.0 / c.peak)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from loopmark.arrays import Array, to_single
-from loopmark.detection.spoofed.fir import FRAME
-from loopmark.detection.spoofed.hypotheses import Direction, Hypothesis
+from loopmark.detection.evidence.echo.filters import FRAME
+from loopmark.detection.evidence.echo.hypotheses import Direction, Hypothesis
 from loopmark.native.hints import no_unroll
 from loopmark.native.jit import helper, inline
 from loopmark.native.simd import LANES, load_like, magnitude, splat, store, total

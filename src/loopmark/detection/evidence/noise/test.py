@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from loopmark.arrays import Array
-from loopmark.detection.anomaly.moves import Moves, excuse_moves, moves_tables
-from loopmark.detection.anomaly.stillness import Stillness, check_stillness, start_stillness
-from loopmark.detection.residuals.block import STRIDE, Block, Verdicts
+from loopmark.detection.evidence.noise.moves import Moves, excuse_moves, moves_tables
+from loopmark.detection.evidence.noise.stillness import Stillness, check_stillness, start_stillness
+from loopmark.detection.residuals.block import STRIDE, Block, Scores
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.detection.test import Judge, Test
 from loopmark.model.riccati import Predictor
@@ -53,7 +53,7 @@ class LoadedGauges(Struct):
     moves: Moves
 
 
-class AnomalyTest(Test):
+class NoiseTest(Test):
     release = RELEASE
 
     def __init__(self, bank: FilterBank, kalman: Predictor, interval: float, max_silence: int) -> None:
@@ -113,25 +113,25 @@ def _add(sums: Floats, step: Floats, ceiling: Floats) -> Floats:
 
 
 @kernel
-def gauge(state: Gauges, block: Block, verdicts: Verdicts, count: int) -> None:
-    _add_up(state, block, verdicts, count)
+def gauge(state: Gauges, block: Block, scores: Scores, count: int) -> None:
+    _add_up(state, block, scores, count)
     for i in range(state.outputs):
-        check_stillness(state.stillness[i], block, verdicts, count, RELEASE, CEILING)
+        check_stillness(state.stillness[i], block, scores, count, RELEASE, CEILING)
 
 
 @kernel
-def gauge_under_loads(state: LoadedGauges, block: Block, verdicts: Verdicts, count: int) -> None:
-    _add_up(state.gauges, block, verdicts, count)
-    excuse_moves(state.moves, block, verdicts, count, RELEASE)
+def gauge_under_loads(state: LoadedGauges, block: Block, scores: Scores, count: int) -> None:
+    _add_up(state.gauges, block, scores, count)
+    excuse_moves(state.moves, block, scores, count, RELEASE)
     for i in range(block.outputs):
-        check_stillness(state.gauges.stillness[i], block, verdicts, count, RELEASE, CEILING)
+        check_stillness(state.gauges.stillness[i], block, scores, count, RELEASE, CEILING)
 
 
 @inline
-def _add_up(state: Gauges, block: Block, verdicts: Verdicts, count: int) -> None:
+def _add_up(state: Gauges, block: Block, scores: Scores, count: int) -> None:
     m, joint, own, sums, mixing = state.outputs, state.joint, state.own, state.sums, state.mixing
     linear, quadratic, constant = load(state.linear), load(state.quadratic), load(state.constant)
-    ceiling, own_rows, scores = splat(CEILING * state.threshold), state.own_rows, verdicts.score
+    ceiling, own_rows, scores = splat(CEILING * state.threshold), state.own_rows, scores.score
     scale, energy_constant, first_row = 1.0 / state.threshold, load(state.energy_constant), block.rows
     for t in range(count):
         rows = first_row + t
@@ -156,11 +156,11 @@ def _add_up(state: Gauges, block: Block, verdicts: Verdicts, count: int) -> None
             )
         scores[t] = largest(top) * scale
         if scores[t] > RELEASE:
-            _name_sensors(state, verdicts, t)
+            _name_sensors(state, scores, t)
 
 
 @helper
-def _name_sensors(state: Gauges, verdicts: Verdicts, t: int) -> None:
+def _name_sensors(state: Gauges, scores: Scores, t: int) -> None:
     named, suspect, best = 0, 0, -math.inf
     for g in range(state.joint + state.own):
         value = largest(load(state.sums + g * LANES))
@@ -168,4 +168,4 @@ def _name_sensors(state: Gauges, verdicts: Verdicts, t: int) -> None:
         named |= (g >= state.joint and value > state.threshold) << sensor
         if value > best:
             suspect, best = 1 << sensor, value
-    verdicts.named[t], verdicts.suspect[t] = named, suspect
+    scores.named[t], scores.suspect[t] = named, suspect

@@ -9,12 +9,12 @@ import math
 
 import numpy as np
 
-from loopmark.detection.life.bets import PROVED, TRIAL, Bets
-from loopmark.detection.life.changes import RECENT, compare, lacks_response
-from loopmark.detection.life.comparison import Comparison, gather_record
-from loopmark.detection.life.guess import Guess
-from loopmark.detection.life.payoff import LIVELIER
-from loopmark.detection.life.signals import TILE, Signals
+from loopmark.detection.evidence.life.bets import PROVED, TRIAL, Bets
+from loopmark.detection.evidence.response.changes import RECENT, compare, lacks_response
+from loopmark.detection.evidence.response.comparison import Comparison, gather_record
+from loopmark.detection.evidence.life.guess import Guess
+from loopmark.detection.evidence.life.payoff import LIVELIER
+from loopmark.detection.evidence.life.signals import ROUND, Signals
 from loopmark.native.hints import no_unroll, seldom
 from loopmark.native.jit import helper, inline
 from loopmark.native.simd import LANES, fill, load, store
@@ -63,7 +63,7 @@ def start_learning(guess: Guess, comparison: Comparison, risk: float, factor: fl
         least=int(min(max(PROOFS * math.log(PROOF) / growth, SHORTEST), 1e15)),
         goal=max(PROOF, 1 / risk),
         growth=growth,
-        patience=math.exp(-TILE * growth / HOPELESS),
+        patience=math.exp(-ROUND * growth / HOPELESS),
         filling=np.zeros(size),
         waiting=np.zeros(size),
     )
@@ -84,7 +84,7 @@ def learn(n: Learning, b: Bets, c: Comparison, s: Signals, factor: float, overdu
     for k in range(4):
         batch[k] += b.scores[k]
     batch[EXPOSURE] += b.exposure
-    batch[SAMPLES] += TILE
+    batch[SAMPLES] += ROUND
     for k in range(0, n.weights, LANES):
         no_unroll()
         store(batch + HEAD + k, load(batch + HEAD + k) + load(b.trial + k))
@@ -144,7 +144,7 @@ def _adopt(n: Learning, b: Bets, c: Comparison, batch: Floats, sudden: bool) -> 
     old, new = _information(batch, PROVED), _information(batch, TRIAL)
     step = 1.0 if new > BETTER * old else 0.0 if old > BETTER * new else AVERAGED
     for k in range(n.weights):
-        b.proved[k] += step * (batch[HEAD + k] * TILE / batch[SAMPLES] - b.proved[k])
+        b.proved[k] += step * (batch[HEAD + k] * ROUND / batch[SAMPLES] - b.proved[k])
     kept = 0.0 if sudden else RECENT
     share = batch[PROVED] / batch[EXPOSURE]
     share += (RISING if share > b.shares[PROVED] and not sudden else kept) * (b.shares[PROVED] - share)

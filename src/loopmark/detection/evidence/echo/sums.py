@@ -9,11 +9,11 @@ from loopmark.detection.residuals.block import (
     SLUMPED,
     STANDING,
     Block,
-    Verdicts,
+    Scores,
     every_sensor,
 )
-from loopmark.detection.spoofed.bets import Account, accumulate, restake, settle
-from loopmark.detection.spoofed.fir import FRAME, Taps, filter_rows
+from loopmark.detection.evidence.echo.bets import Account, accumulate, restake, settle
+from loopmark.detection.evidence.echo.filters import FRAME, Taps, filter_rows
 from loopmark.native.jit import helper, inline, kernel
 from loopmark.native.simd import fill
 from loopmark.native.struct import Floats, Struct
@@ -38,7 +38,7 @@ class Betting(Struct):
 
 
 @kernel
-def bet(state: Betting, block: Block, verdicts: Verdicts, count: int) -> None:
+def bet(state: Betting, block: Block, scores: Scores, count: int) -> None:
     accounts, done = state.accounts, 0
     while done < count:
         length = min(count - done, FRAME - state.phase)
@@ -48,15 +48,15 @@ def bet(state: Betting, block: Block, verdicts: Verdicts, count: int) -> None:
         for t in range(length):
             score = 0.0
             if block.unmarked[done + t]:  # with nothing to bet on, the evidence stands still
-                _give_verdict(state, block, verdicts, done + t)
+                _give_verdict(state, block, scores, done + t)
                 continue
             for h in range(state.hypotheses):
                 score = max(score, accumulate(accounts[h], state.tangents, t))
-            verdicts.score[done + t] = score
+            scores.score[done + t] = score
             if score > 1.0 or state.alarms:
                 _hold_alarms(state)
                 _confirm(state, block, done + t)
-                _give_verdict(state, block, verdicts, done + t)
+                _give_verdict(state, block, scores, done + t)
         done += length
         state.phase = (state.phase + length) % FRAME
         if state.phase == 0:
@@ -124,7 +124,7 @@ def _clear(account: Account) -> None:
 
 
 @helper
-def _give_verdict(state: Betting, block: Block, verdicts: Verdicts, t: int) -> None:
+def _give_verdict(state: Betting, block: Block, scores: Scores, t: int) -> None:
     named, suspect, best, score = 0, every_sensor(block), -math.inf, 0.0
     state.alarms = 0
     for h in range(state.hypotheses):
@@ -138,4 +138,4 @@ def _give_verdict(state: Betting, block: Block, verdicts: Verdicts, t: int) -> N
             evidence = account.worst - account.idle
             if evidence > best:
                 suspect, best = 1 << account.sensor, evidence
-    verdicts.score[t], verdicts.named[t], verdicts.suspect[t] = score, named, suspect
+    scores.score[t], scores.named[t], scores.suspect[t] = score, named, suspect

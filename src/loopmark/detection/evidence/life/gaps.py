@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from loopmark.arrays import to_single
-from loopmark.detection.life.bets import Bets, aligned
-from loopmark.detection.life.guess import Guess
-from loopmark.detection.life.signals import BRIDGED, RAMP, TILE, WATERMARK, Signals, convolve_twice, tile_of
+from loopmark.detection.evidence.life.bets import Bets, aligned
+from loopmark.detection.evidence.life.guess import Guess
+from loopmark.detection.evidence.life.signals import BRIDGED, RAMP, ROUND, WATERMARK, Signals, convolve_twice, tile_of
 from loopmark.native.hints import no_unroll, seldom
 from loopmark.native.jit import helper, inline
 from loopmark.native.simd import LANES, fill, largest, load, magnitude, maximum, splat, store, total
@@ -48,12 +48,12 @@ class Gaps(Struct):
 
 def start_gaps(guess: Guess) -> Gaps:
     """A blind bet passes `chance` by about 1, with the chance exp(-chance), once in each memory."""
-    empty, winnings = np.zeros((BLIND, LANES)), max(guess.growth, 1e-12) * TILE * MEMORIES
+    empty, winnings = np.zeros((BLIND, LANES)), max(guess.growth, 1e-12) * ROUND * MEMORIES
     chance = np.maximum(np.log(MARGIN / (HONEST_COST * winnings)), LEAST_CHANCE)
     return Gaps(
         steady=1 - float(np.sum(guess.mix / (1 - guess.poles))),
         lags=np.zeros(LANES),
-        earlier=np.zeros((2, TILE)),
+        earlier=np.zeros((2, ROUND)),
         scores=np.zeros((2, BLIND)),
         kept=1 - 1 / MEMORIES,
         chance=to_single(np.array([chance + LENIENCE, chance])),
@@ -112,8 +112,8 @@ def _whiten_ramp(g: Gaps, s: Signals) -> None:
     if not g.disturbed:
         fill(x - s.depth, g.steady, s.depth)
         lags, g.behind, g.gap = splat(1.0) / (splat(1.0) - load(s.poles)), 0.0, 0
-    g.disturbed = s.depth + TILE if s.absent else g.disturbed - TILE
-    for t in range(TILE):
+    g.disturbed = s.depth + ROUND if s.absent else g.disturbed - ROUND
+    for t in range(ROUND):
         no_unroll()
         expected = total(load(s.mix) * lags)
         if s.absent >> t & 1:

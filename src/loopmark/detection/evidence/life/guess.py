@@ -16,8 +16,8 @@ import numpy as np
 from scipy.linalg import solve, toeplitz
 
 from loopmark.arrays import Array, to_single
-from loopmark.detection.life import payoff
-from loopmark.detection.life.response import LENGTH
+from loopmark.detection.evidence.life import payoff
+from loopmark.detection.evidence.life.honest_loop import LENGTH
 from loopmark.native.simd import LANES, padded
 
 _SIZE = 2 * LENGTH

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import toeplitz
 
 from loopmark.arrays import Array
-from loopmark.detection.life.guess import Guess
+from loopmark.detection.evidence.life.guess import Guess
 from loopmark.detection.residuals.block import STRIDE, Block
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.detection.residuals.outliers import WILD
@@ -15,10 +15,10 @@ from loopmark.native.jit import helper, inline
 from loopmark.native.simd import LANES, copy, correlate, load, magnitude, padded, splat, store, total
 from loopmark.native.struct import Floats, Struct
 
-TILE = LANES  # samples whose bets are settled together
+ROUND = LANES  # samples whose bets are settled together
 BRIDGED = 8  # missing readings in a row that are predicted through; after more, the filter starts again
 HUGE = 1e30  # a reading beyond this counts as missing, in single precision too
-_ROOM = 16 * TILE  # samples that fit before the history is slid back
+_ROOM = 16 * ROUND  # samples that fit before the history is slid back
 
 # The rows of the history. Only the first two enter a bet: the next two contain the commands.
 READING, WATERMARK, RESIDUAL, EFFECT, PINNED, RAMP, ROWS = range(7)
@@ -62,7 +62,7 @@ def start_signals(bank: FilterBank, sensor: int, guess: Guess) -> Signals:
         scale=guess.scale,
         lifted=_lifted(guess),
         lags=np.zeros(LANES),
-        readings=np.zeros(1 + TILE),
+        readings=np.zeros(1 + ROUND),
         axis=guess.axis,
         row=bank.row(channel) + sensors.index(sensor),
         pitch=len(sensors),
@@ -72,16 +72,16 @@ def start_signals(bank: FilterBank, sensor: int, guess: Guess) -> Signals:
         high=plant.input_max,
         importance=importance / importance.sum(),
         depth=depth,
-        stride=depth + _ROOM + TILE,
+        stride=depth + _ROOM + ROUND,
         cursor=depth,
-        history=np.zeros((ROWS, depth + _ROOM + TILE)),
+        history=np.zeros((ROWS, depth + _ROOM + ROUND)),
     )
 
 
 def _lifted(guess: Guess) -> Array:
-    powers = guess.poles ** np.arange(TILE + 1)[:, None]
-    from_changes = toeplitz(np.zeros(TILE), np.append(0.0, powers[: TILE - 1] @ guess.mix))
-    return np.vstack([(powers[:TILE] * guess.mix).T, from_changes, powers[::-1]])
+    powers = guess.poles ** np.arange(ROUND + 1)[:, None]
+    from_changes = toeplitz(np.zeros(ROUND), np.append(0.0, powers[: ROUND - 1] @ guess.mix))
+    return np.vstack([(powers[:ROUND] * guess.mix).T, from_changes, powers[::-1]])
 
 
 @inline
@@ -126,14 +126,14 @@ def whiten(s: Signals) -> None:
         _whiten_carefully(s, x)
         return
     store(x, changes)
-    carried, expected, lags = splat(0.0), splat(0.0), load(columns + 2 * TILE * LANES) * load(s.lags)
-    for k in range(TILE):
+    carried, expected, lags = splat(0.0), splat(0.0), load(columns + 2 * ROUND * LANES) * load(s.lags)
+    for k in range(ROUND):
         carried = carried + splat(s.lags[k]) * load(columns + k * LANES)
-        expected = expected + splat(x[k]) * load(columns + (TILE + k) * LANES)
-        lags = lags + splat(x[k]) * load(columns + (2 * TILE + 1 + k) * LANES)
+        expected = expected + splat(x[k]) * load(columns + (ROUND + k) * LANES)
+        lags = lags + splat(x[k]) * load(columns + (2 * ROUND + 1 + k) * LANES)
     store(x, changes - (carried + expected))
     store(s.lags, lags)
-    readings[0] = readings[TILE]
+    readings[0] = readings[ROUND]
 
 
 @helper
@@ -141,7 +141,7 @@ def _whiten_carefully(s: Signals, x: Floats) -> None:
     """The same sample by sample, for readings that may be missing or wild."""
     seldom()
     lags, last = load(s.lags), s.readings[0]
-    for t in range(TILE):
+    for t in range(ROUND):
         reading, expected = s.readings[1 + t], total(load(s.mix) * lags)
         if abs(reading) < HUGE:
             change = min(max(s.scale * (reading - last), -WILD), WILD) if s.gap <= BRIDGED else 0.0
@@ -157,7 +157,7 @@ def _whiten_carefully(s: Signals, x: Floats) -> None:
 
 @inline
 def next_tile(s: Signals) -> None:
-    s.cursor, s.missing, s.clipped, s.absent = s.cursor + TILE, 0, 0, 0
+    s.cursor, s.missing, s.clipped, s.absent = s.cursor + ROUND, 0, 0, 0
     if s.cursor == s.depth + _ROOM:
         for row in range(ROWS):
             copy(s.history + row * s.stride, s.history + row * s.stride + _ROOM, s.depth)

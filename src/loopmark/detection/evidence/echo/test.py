@@ -16,10 +16,10 @@ import numpy as np
 
 from loopmark.arrays import Array, lyapunov, to_single
 from loopmark.detection.residuals.filter_bank import FilterBank
-from loopmark.detection.spoofed.bets import Account, start_bet, tangents
-from loopmark.detection.spoofed.fir import FRAME, Wiring, start_taps
-from loopmark.detection.spoofed.hypotheses import Direction, Hypothesis
-from loopmark.detection.spoofed.kernel import Betting, bet
+from loopmark.detection.evidence.echo.bets import Account, start_bet, tangents
+from loopmark.detection.evidence.echo.filters import FRAME, Wiring, start_taps
+from loopmark.detection.evidence.echo.hypotheses import Direction, Hypothesis
+from loopmark.detection.evidence.echo.sums import Betting, bet
 from loopmark.detection.test import Judge, Test
 
 

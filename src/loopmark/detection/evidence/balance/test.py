@@ -6,9 +6,9 @@ import numpy as np
 
 from loopmark.arrays import bit_mask
 from loopmark.detection.alarms import Episodes
-from loopmark.detection.balance.estimator import Estimator, design_estimator
-from loopmark.detection.balance.kernel import CAUSES, HOLD, Balance
-from loopmark.detection.balance.view import view
+from loopmark.detection.evidence.balance.estimator import Estimator, design_estimator
+from loopmark.detection.evidence.balance.loads import CAUSES, HOLD, Balance
+from loopmark.detection.evidence.balance.view import view
 from loopmark.detection.residuals.block import CAPACITY
 from loopmark.detection.residuals.predictor import start_filter
 from loopmark.model.model import Model

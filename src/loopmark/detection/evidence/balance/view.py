@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loopmark.detection.balance.estimator import Estimator
+from loopmark.detection.evidence.balance.estimator import Estimator
 from loopmark.model.model import Plant
 
 _INTEGRATING = 1000  # samples: a sensor that takes longer than this to settle shows a load by its slope

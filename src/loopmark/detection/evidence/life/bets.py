@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from loopmark.detection.life.guess import Guess
-from loopmark.detection.life.payoff import growth, winnings
-from loopmark.detection.life.signals import (
+from loopmark.detection.evidence.life.guess import Guess
+from loopmark.detection.evidence.life.payoff import growth, winnings
+from loopmark.detection.evidence.life.signals import (
     PINNED,
     READING,
-    TILE,
+    ROUND,
     WATERMARK,
     Signals,
     convolve_twice,
@@ -105,7 +105,7 @@ def time_to_lose(guess: Guess, interval: float, sure: bool = False) -> float:
     bar, weights = math.log(_threshold(guess, interval) * SURE**sure), guess.weights
     # The slowest of the three shifts decides. That adds about one standard deviation, if they are unalike.
     alike = float(weights[1:] @ weights[:-1] / (weights @ weights))
-    return guess.horizon + TILE / 2 + (bar + math.sqrt(2 * bar * (1 - alike**2))) / rate
+    return guess.horizon + ROUND / 2 + (bar + math.sqrt(2 * bar * (1 - alike**2))) / rate
 
 
 def start_bets(guess: Guess, interval: float) -> Bets:
@@ -120,13 +120,13 @@ def start_bets(guess: Guess, interval: float) -> Bets:
         usual_noise=guess.noise,
         least_noise=LEAST_NOISE * guess.noise,
         follow=1 / max(guess.horizon - guess.dead_time, 10),
-        forget=TILE * min(guess.growth, 0.1) / 40,
+        forget=ROUND * min(guess.growth, 0.1) / 40,
         # Least mean squares then wastes an eighth of the information, and is far from unstable.
         rate=min(guess.share / 4, 0.1) / len(weights),
-        earlier=np.zeros((2, TILE)),
-        errors=np.zeros(TILE),
+        earlier=np.zeros((2, ROUND)),
+        errors=np.zeros(ROUND),
         portions=PRIOR,
-        decay=1 - TILE / len(weights) / 2,
+        decay=1 - ROUND / len(weights) / 2,
         threshold=_threshold(guess, interval),
         absence=np.ones(3),
         scores=np.zeros(4),
@@ -154,7 +154,7 @@ def bet(b: Bets, s: Signals, stretch: float, lateness: float) -> float:
 
     reach = (1.0 - b.pinned) * (1.0 - _note_dropped(b, s))
     if s.limited:  # it counts from the next tile on, since these commands hold this tile's watermark
-        pinned = total(load(tile_of(s, PINNED) - (b.horizon + 1))) / TILE
+        pinned = total(load(tile_of(s, PINNED) - (b.horizon + 1))) / ROUND
         b.pinned += (1.0 - b.decay) * (pinned - b.pinned)
     b.exposure = reach * total(z * z)
     if not b.exposure > 0.0:
@@ -182,7 +182,7 @@ def bet(b: Bets, s: Signals, stretch: float, lateness: float) -> float:
     _score(b, PROVED, proved, calm, z)
     _score(b, TRIAL, trial, trial_calm, z)
     pace = 1.0 / max(stretch, min(GENTLER * lateness, GENTLEST))
-    shares[TRIAL] += b.forget * pace * (b.scores[TRIAL] - shares[TRIAL] * b.exposure) / max(b.exposure, TILE)
+    shares[TRIAL] += b.forget * pace * (b.scores[TRIAL] - shares[TRIAL] * b.exposure) / max(b.exposure, ROUND)
     _train(b, x, z - trial, b.rate * pace)
     return factor
 
@@ -190,15 +190,15 @@ def bet(b: Bets, s: Signals, stretch: float, lateness: float) -> float:
 @inline
 def aligned(earlier: Floats, late: Any, tried: Any) -> tuple[Any, Any, Any]:
     """From guesses that are a sample late: the proved one on time and early, and the trial one on time."""
-    before, tried_before = load(earlier), load(earlier + TILE)
+    before, tried_before = load(earlier), load(earlier + ROUND)
     store(earlier, late)
-    store(earlier + TILE, tried)
+    store(earlier + ROUND, tried)
     return lag_one(before, late), lag_two(before, late), lag_one(tried_before, tried)
 
 
 @inline
 def _note_dropped(b: Bets, s: Signals) -> float:
-    b.dropped = max(b.decay * b.dropped, s.missing / TILE) if s.missing or b.dropped > FORGOTTEN else 0.0
+    b.dropped = max(b.decay * b.dropped, s.missing / ROUND) if s.missing or b.dropped > FORGOTTEN else 0.0
     return b.dropped
 
 
@@ -237,14 +237,14 @@ def _score(b: Bets, which: int, guess: Any, calm: Any, z: Any) -> None:
     rest, noise = guess - splat(b.shares[which]) * z, b.noises[which]
     b.scores[which], b.scores[2 + which] = total(calm * guess * z), total(calm * rest * rest)
     follow = b.follow * (HASTE if noise > HASTE * b.usual_noise else 1.0)
-    b.noises[which] = max(noise + follow * (b.scores[2 + which] / TILE - noise), b.least_noise)
+    b.noises[which] = max(noise + follow * (b.scores[2 + which] / ROUND - noise), b.least_noise)
 
 
 @inline
 def _train(b: Bets, x: Floats, error: Any, rate: float) -> None:
     """Normalised least mean squares."""
     newest, trial, errors = load(x + b.taps - 1), b.trial, b.errors
-    b.peak = max(b.decay * b.peak, total(newest * newest) / (2 * TILE), 1.0)
+    b.peak = max(b.decay * b.peak, total(newest * newest) / (2 * ROUND), 1.0)
     store(errors, splat(rate / b.peak) * minimum(maximum(error, splat(-OUTLIER)), splat(OUTLIER)))
     for k in range(0, b.taps, LANES):
         no_unroll()

@@ -1,18 +1,18 @@
 """How each sensor stands as samples go by, and the `unverified` and `changed` episodes that come of it."""
 
 from loopmark.detection.alarms import Episodes, follow
-from loopmark.detection.life.bets import Bets, bet
-from loopmark.detection.life.changes import LINGERING, accept
-from loopmark.detection.life.comparison import (
+from loopmark.detection.evidence.life.bets import Bets, bet
+from loopmark.detection.evidence.response.changes import LINGERING, accept
+from loopmark.detection.evidence.response.comparison import (
     DELAY,
     GAIN,
     Comparison,
     centre,
 )
-from loopmark.detection.life.gaps import Gaps, toll
-from loopmark.detection.life.learning import SHORTEST, Learning, learn, stretch
-from loopmark.detection.life.proof import Proof, climb
-from loopmark.detection.life.signals import TILE, Signals, next_tile, take, whiten
+from loopmark.detection.evidence.life.gaps import Gaps, toll
+from loopmark.detection.evidence.response.learning import SHORTEST, Learning, learn, stretch
+from loopmark.detection.evidence.life.proof import Proof, climb
+from loopmark.detection.evidence.life.signals import ROUND, Signals, next_tile, take, whiten
 from loopmark.detection.residuals.block import (
     CAPACITY,
     DIFFERS,
@@ -21,7 +21,7 @@ from loopmark.detection.residuals.block import (
     SLUMPED,
     STANDING,
     Block,
-    Verdicts,
+    Scores,
 )
 from loopmark.native.hints import no_unroll
 from loopmark.native.jit import helper, inline, kernel
@@ -69,14 +69,14 @@ class Life(Struct):
 
 
 @kernel
-def prove(life: Life, block: Block, _: Verdicts, count: int) -> None:
+def prove(life: Life, block: Block, _: Scores, count: int) -> None:
     """Bet on the block's samples, and put in it how each sensor stands after each of them."""
     done, life.proved = 0, 0
     while done < count:
-        length = min(count - done, TILE - life.phase)
+        length = min(count - done, ROUND - life.phase)
         for i in range(life.count):
             take(life.sensors[i].signals, block, done, length, life.phase)
-        life.phase = (life.phase + length) % TILE
+        life.phase = (life.phase + length) % ROUND
         _pass(life, block, done, length - (life.phase == 0))
         if life.phase == 0:
             last = done + length - 1
@@ -120,7 +120,7 @@ def _settle(life: Life, sample: int) -> None:
     for i in range(life.count):
         sensor = life.sensors[i]
         signals, bets, comparison = sensor.signals, sensor.bets, sensor.comparison
-        won, age, before = sensor.kept * sensor.won, bets.horizon + TILE, sensor.proof.verified
+        won, age, before = sensor.kept * sensor.won, bets.horizon + ROUND, sensor.proof.verified
         start, clock = max(sample - age, life.first), max(life.clock - age, sensor.proof.clock)
         if climb(sensor.proof, won, start, clock):
             _note_proof(life, sensor, before)
