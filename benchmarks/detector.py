@@ -1,7 +1,7 @@
 """False alarms and delays of the default detector, over all our plants, faults and forgers.
 
 python benchmarks/detector.py --save before.json
-python benchmarks/detector.py --against before.json --set evidence.life.bets.CAUTIOUS=0
+python benchmarks/detector.py --against before.json --set evidence.life.bets.TRANSIENT_ENERGY=1e30
 
 The first use records the runs, which takes some minutes.
 """
@@ -32,7 +32,7 @@ from loopmark.runtime.monitor import Monitor
 FORGED = ("spoofed", "unverified")
 _CHANGES = ("Dead", "-50%", "fading", "Time", "Backlash", "Stiction", "Rate", "resonance")
 _PIECE = 256  # samples of a forgery at a time, so that it can stop once it is caught
-Figures = dict[tuple[str, str, str, str], list[float]]  # by plant, fault, forgery and figure: one for each run
+Figures = dict[tuple[str, str, str, str], list[float]]  # by plant, fault, forgery and figure, for each run
 
 
 def _play(monitor: Monitor, tape: Tape, start: int, stop: int | None) -> list[Alarm]:
@@ -83,10 +83,10 @@ def judge(case: Case, monitor: Monitor, fresh: Callable[[], None], figures: Figu
             rewind = monitor.bookmark()
             for forgery in (each for each in forgeries if each.onset == onset):
                 for name, value in _forged(monitor, forgery).items():
-                    figures[case.plant, case.fault, forgery.name, name].append(value)
+                    figures[case.plant, case.fault or "None", forgery.name, name].append(value)
                 rewind()
         alarms += _play(monitor, tape, monitor.sample, None) + monitor.active()
-        if len(tape[0]) > 1500 and (len(forgeries) < 4 or case.plant == "evaporator"):
+        if case.fault:
             for name, value in _healthy(alarms, len(tape[0]), case.fault).items():
                 figures[case.plant, case.fault, "", name].append(value)
 
@@ -153,7 +153,9 @@ def override(settings: list[str]) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("families", nargs="*", help=", ".join(families()))
     parser.add_argument("--runs", type=int, default=16)
     parser.add_argument("--seed", type=int, default=101, help="constants were judged on seeds 1 to 8")

@@ -49,7 +49,7 @@ class Forgery:
 @dataclass(frozen=True)
 class Case:
     plant: str
-    fault: str
+    fault: str  # empty where the runs are only there for their forgeries
     tables: dict[str, Any] | None  # of the model. Without any, `changes` apply to the example vehicle
     runs: list[tuple[Tape, list[Forgery]]]
     changes: dict[str, Any] = field(default_factory=dict)
@@ -100,6 +100,8 @@ def _run(
 class _Faulty(Rig):
     """The example's rig, with the faults that its `Process` cannot state."""
 
+    added, lagging = (0.0, 0.0), 0.0  # the mean and spread of what a forger adds to the reading; a load
+
     def __init__(self, seed: int, loop: Process, fault: str) -> None:
         super().__init__(seed, loop if "at once" in fault else process.changes(loop).get(fault, loop))
         self.process = replace(loop, load_step=10.0) if fault.startswith("Load") else self.process
@@ -108,7 +110,11 @@ class _Faulty(Rig):
 
     def measure(self) -> list[float]:
         self.process = self.later if self.sample == self.turn and "at once" in self.fault else self.process
-        lost = "lost" in self.fault and self.random.random() < 0.2
+        share = 0.6 if "Most" in self.fault else 0.2
+        lost = "lost" in self.fault and self.random.random() < share
+        lost |= self.fault == "Outages" and 1200 <= self.sample % 2000 < 1350
+        if any(self.added):
+            return [super().measure()[0] + self.random.normal(*self.added)]
         if self.fault == "Forged for a time" and 3000 <= self.sample < 11_000:
             return [50 + 0.1 * self.random.normal() * (self.sample % 2000 < 1100 and self.sample < 9500)]
         if "mended" in self.fault:
@@ -120,7 +126,9 @@ class _Faulty(Rig):
             ring, before, last = self.ringing
             self.ringing = 0.9 * ring - 0.9 * before + 1.5 * (u[0] - last), ring, u[0]
             u = [u[0] + ring]
-        super().actuate(u)
+        if self.fault == "Lagging load steps":
+            self.lagging += 0.5 * (15 * (self.sample // 2500 % 2) - self.lagging)
+        super().actuate([u[0] + self.lagging])
 
     def control(self, y: list[float]) -> list[float]:
         far = 90 * self.process.gain * (self.sample % 5000 > 4500) if self.fault == "Saturation" else 0.0
@@ -131,6 +139,7 @@ class _Faulty(Rig):
 _FAULTS = [*process.changes(Process()), "Dead time +1 at once", "Gain -50% at once", "Backlash at once"]
 _FAULTS += ["A fifth of the readings lost", "Saturation", "Set-point steps", "Load steps, readings lost"]
 _FAULTS += ["Dead time +1, then mended", "A new resonance", "Forged for a time"]
+_FAULTS += ["Most readings lost", "Outages", "Coarse sensor at once", "Lagging load steps"]
 _HIDING: dict[str, Forger] = {
     "noise, 3 times the usual": lambda y, random: 50 + random.normal(0, 0.3, y.shape),
     "noise, 100 times the usual": lambda y, random: 50 + random.normal(0, 10, y.shape),
@@ -154,7 +163,17 @@ def _pi_loop(name: str, seeds: range) -> Iterator[Case]:
         runs = [_run(design, _Faulty(s, loop, fault), s, (14_000, 18_000, 22_000), length) for s in seeds]
         yield Case(name, fault, tables, runs)
     runs = [_run(design, Rig(seed, loop), seed, (3000, 5000), 1500, **_HIDING) for seed in seeds]
-    yield Case(name, "None", tables, runs)
+    yield Case(name, "", tables, runs)
+    for kind, (bias, noise) in {
+        "bias of 10 times the noise": (10, 0),
+        "noise added, as large": (0, 1),
+    }.items():
+        runs = []
+        for seed in seeds:
+            rig, e = _Faulty(seed, loop, "None"), design.watermark(bytes(32), seed.to_bytes(12), 3500)
+            healthy, rig.added = _drive(rig, e[:2000]), (bias * loop.noise, noise * loop.noise)
+            runs.append((healthy, [Forgery(kind, 2000, _drive(rig, e[2000:]))]))
+        yield Case(name, "", tables, runs)
 
 
 def _tape(log: loopmark.Simulation, start: int = 0, stop: int | None = None) -> Tape:
@@ -165,7 +184,10 @@ def _tape(log: loopmark.Simulation, start: int = 0, stop: int | None = None) -> 
 def _vehicle(size: float, shape: str, seeds: range) -> Iterator[Case]:
     """False alarms are counted at an interval of 10,000, so that there are enough of them."""
     name = f"vehicle, σ² = {size:g}{', shaped' * (shape == 'auto')}"
-    changes = {"watermark": {"covariance": size, "shape": shape}, "detector": {"false_alarm_interval": 10_000}}
+    changes = {
+        "watermark": {"covariance": size, "shape": shape},
+        "detector": {"false_alarm_interval": 10_000},
+    }
     design = loopmark.load(VEHICLE, **changes)
     louder = loopmark.load(VEHICLE, **changes, noise={"measurement": 4e-5})
     truths: dict[str, Any] = {"None": {}, "Heavy tails": {"student_t": 3}, "Gain -10%": {"gain": 0.9}}
@@ -186,7 +208,7 @@ def _vehicle(size: float, shape: str, seeds: range) -> Iterator[Case]:
             log = loopmark.simulate(design, 1500 + length, seed=seed, attack=attack)
             forgeries.append(Forgery(kind, 1500, _tape(log, 1500), attack.end and attack.end - 1500, sensor))
         runs.append((_tape(log, 0, 1500), forgeries))
-    yield Case(name, "None", None, runs, changes)
+    yield Case(name, "", None, runs, changes)
 
 
 def _halved(size: float, seeds: range) -> Iterator[Case]:
@@ -196,10 +218,24 @@ def _halved(size: float, seeds: range) -> Iterator[Case]:
     for seed in range(6 * seeds.start, 6 * seeds.stop):
         forgeries = []
         for sensor in ("heading", "distance"):
-            log = loopmark.simulate(design, 5000, seed=seed, attack=Attack("scaling", start=1000, sensors=[sensor]))
+            log = loopmark.simulate(
+                design, 5000, seed=seed, attack=Attack("scaling", start=1000, sensors=[sensor])
+            )
             forgeries.append(Forgery(f"scaling of {sensor}", 1000, _tape(log, 1000), sensor=sensor))
         runs.append((_tape(log, 0, 1000), forgeries))
-    yield Case(f"vehicle, σ² = {size:g}, long interval", "None", None, runs, changes)
+    yield Case(f"vehicle, σ² = {size:g}, long interval", "", None, runs, changes)
+
+
+def _faint(seeds: range) -> Iterator[Case]:
+    """A false alarm from a sensor that the watermark barely reaches can last long."""
+    changes = {"watermark": {"shape": "white"}, "detector": {"false_alarm_interval": 10_000}}
+    truth = loopmark.load(VEHICLE, **changes)
+    runs = [(_tape(loopmark.simulate(truth, 150_000, seed=seed)), []) for seed in seeds]
+    yield Case("vehicle, long runs", "None", None, runs, changes)
+    changes = changes | {"noise": {"measurement": 1e-3}}
+    cautious = loopmark.load(VEHICLE, **changes)
+    runs = [(_tape(loopmark.simulate(cautious, 20_000, seed=seed, plant=truth)), []) for seed in seeds]
+    yield Case("vehicle, long runs", "A hundredth of the modelled noise", None, runs, changes)
 
 
 def _outside(name: str, seeds: range) -> Iterator[Case]:
@@ -251,7 +287,10 @@ def _random_loops(seeds: range) -> Iterator[Case]:
         except loopmark.LoopmarkError:
             continue
         if not found.to_do:
-            rig, e = _Random(replace(case, held=True), seed), found.design.watermark(bytes(32), bytes(12), 23_000)
+            rig, e = (
+                _Random(replace(case, held=True), seed),
+                found.design.watermark(bytes(32), bytes(12), 23_000),
+            )
             healthy, errors = rig.tape(e[:20_000])
             replays = [copy.deepcopy(rig).tape(e[20_000:], errors[at:])[0] for at in (3000, 8000, 13_000)]
             forgeries = [Forgery("replay", 20_000, tape) for tape in replays]
@@ -260,12 +299,18 @@ def _random_loops(seeds: range) -> Iterator[Case]:
 
 def families() -> dict[str, Callable[[range], Iterator[Case]]]:
     """Those whose library or data is absent are left out."""
-    needs = {"heaters": "tclab", "car": "vehiclemodels", "motor": "gym_electric_motor", "reactor": "tep_studio"}
+    needs = {
+        "heaters": "tclab",
+        "car": "vehiclemodels",
+        "motor": "gym_electric_motor",
+        "reactor": "tep_studio",
+    }
     sizes = ((0.5, "white"), (0.005, "white"), (1e-4, "white"), (1e-4, "auto"))
     return {
         **{f"loop-{k}": partial(_pi_loop, name) for k, name in enumerate(LOOPS)},
         **{f"vehicle-{k}": partial(_vehicle, *each) for k, each in enumerate(sizes)},
         **{f"vehicle-halved-{k}": partial(_halved, size) for k, size in enumerate((0.5, 0.005))},
+        "vehicle-faint": _faint,
         **{name: partial(_outside, name) for name, library in needs.items() if find_spec(library)},
         **({"evaporator": _evaporator} if DATA.is_dir() else {}),
         "random": _random_loops,

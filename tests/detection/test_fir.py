@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from loopmark.detection.residuals.block import STRIDE
 from loopmark.detection.evidence.echo.filters import FRAME, Wiring, filter_rows, start_taps
+from loopmark.detection.residuals.block import STRIDE
 from loopmark.native.jit import kernel
 from loopmark.native.struct import Floats, Struct
 

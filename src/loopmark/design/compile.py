@@ -12,9 +12,9 @@ from loopmark.design.choice import Chooser
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.cost import closed_loop
 from loopmark.design.recovery.steering import steering_tables
+from loopmark.detection.evidence.echo.shape import direct_echo, is_endless, loop_echo
 from loopmark.detection.evidence.life.honest_loop import under_own_controller
 from loopmark.detection.residuals.channel import Channel, joint_channel, sensor_channel
-from loopmark.detection.evidence.echo.shape import direct_echo, is_endless, loop_echo
 from loopmark.errors import LoopmarkError
 from loopmark.model.model import Model, Plant
 from loopmark.model.modes import first_lags

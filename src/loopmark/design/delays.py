@@ -11,9 +11,9 @@ from scipy.linalg import block_diag
 
 from loopmark.arrays import Array, impulse_response
 from loopmark.detection.detector import Detector
-from loopmark.detection.evidence.life.bets import time_to_lose
 from loopmark.detection.evidence.echo.hypotheses import Hypothesis, correlations
-from loopmark.detection.evidence.echo.test import SpoofedTest
+from loopmark.detection.evidence.response.absence import time_to_lose
+from loopmark.detection.verdict import SURE
 from loopmark.model.model import Model
 from loopmark.model.riccati import Predictor
 from loopmark.workers import design_each
@@ -27,7 +27,7 @@ def twin_delays(detector: Detector) -> list[float]:
         min(
             (
                 _confirmed(detector, each, i, each.delay)
-                for each in _hypotheses(detector)
+                for each in detector.echo.hypotheses
                 if bank.channels[each.channel].sensors == (i,)
             ),
             default=math.inf,
@@ -48,7 +48,7 @@ def replay_delays(detector: Detector, controller: Array, kalman: Predictor, pass
         if not math.isfinite(twins[sensor]):
             return np.full(len(passed), math.inf)
         twin, channels = twins[sensor], sorted({0, detector.bank.channel_of(sensor)})
-        hypotheses = [each for each in _hypotheses(detector) if each.channel in channels]
+        hypotheses = [each for each in detector.echo.hypotheses if each.channel in channels]
         longest = max(each.horizon for each in hypotheses)
         span, parted = int(min(2 * twin + 4 * longest, _LONGEST)), {}
         least = 4 * longest + watermark.memory
@@ -60,7 +60,7 @@ def replay_delays(detector: Detector, controller: Array, kalman: Predictor, pass
         limit = life.limit(sensor)
         soonest = np.full(len(passed), min(limit, max(limit - life.usual_age(sensor), twin)), float)
         if life.model.max_unverified == "auto" and (guess := life.guesses.get(sensor)):
-            losing = time_to_lose(guess, life.model.false_alarm_interval, sure=True)
+            losing = time_to_lose(guess, life.model.false_alarm_interval, SURE)
             soonest = np.minimum(soonest, losing / passed**2)
         for hypothesis in hypotheses:
             for k, gain in enumerate(_gains(life.model, hypothesis, *parted[hypothesis.channel], passed)):
@@ -71,12 +71,6 @@ def replay_delays(detector: Detector, controller: Array, kalman: Predictor, pass
 
     size = len(kalman.L) + sum(detector.bank.plant.D.shape)
     return np.array(design_each("Predicting replays", predict, range(len(twins)), size))
-
-
-def _hypotheses(detector: Detector) -> tuple[Hypothesis, ...]:
-    test = detector.tests[0]
-    assert isinstance(test, SpoofedTest)
-    return test.hypotheses
 
 
 def _confirmed(detector: Detector, hypothesis: Hypothesis, sensor: int, delay: float) -> float:

@@ -13,9 +13,9 @@ import numpy as np
 
 from loopmark.arrays import Array, spectral_radius
 from loopmark.design.hidden import INTEGRATOR, hidden_from
-from loopmark.detection.evidence.noise.test import ALTERNATIVES, NoiseTest
-from loopmark.detection.evidence.balance.estimator import RAMP, USUAL, Estimator, steady_gains
 from loopmark.detection.detector import Detector
+from loopmark.detection.evidence.balance.estimator import RAMP, USUAL, Estimator, steady_gains
+from loopmark.detection.evidence.noise.test import ALTERNATIVES, NoiseTest
 from loopmark.model.model import Model
 
 SHIFTS = np.array([mean for mean, _ in ALTERNATIVES if mean > 0])

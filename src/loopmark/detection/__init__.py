@@ -1,1 +1,1 @@
-"""Residuals, the tests that judge them, and alarms."""
+"""Residuals, the tests that turn them into evidence, the verdict on each sensor, and alarms."""

@@ -1,6 +1,5 @@
 """A detector: the channels to run and the tests to run on them, chosen by name."""
 
-import copy
 import importlib
 import inspect
 import pkgutil
@@ -13,15 +12,16 @@ import numpy as np
 
 from loopmark.arrays import Array
 from loopmark.detection import baselines
-from loopmark.detection.evidence.noise.test import NoiseTest
-from loopmark.detection.evidence.balance.test import BalanceTest
 from loopmark.detection.baselines.thresholds.windows import Windowed
+from loopmark.detection.evidence.balance.test import BalanceTest
+from loopmark.detection.evidence.echo.hypotheses import ADRIFT, CLEAN, MESSY, best_hypothesis
+from loopmark.detection.evidence.echo.shape import shaped_echo
+from loopmark.detection.evidence.echo.test import EchoTest, log_threshold
 from loopmark.detection.evidence.life.test import LifeTest, design_life
+from loopmark.detection.evidence.noise.test import NoiseTest
+from loopmark.detection.forgery import ForgeryTest
 from loopmark.detection.residuals.channel import Channel
 from loopmark.detection.residuals.filter_bank import FilterBank
-from loopmark.detection.evidence.echo.shape import shaped_echo
-from loopmark.detection.evidence.echo.hypotheses import ADRIFT, CLEAN, MESSY, best_hypothesis
-from loopmark.detection.evidence.echo.test import SpoofedTest, log_threshold
 from loopmark.detection.test import Baseline, Options, Test
 from loopmark.errors import LoopmarkError, suggest
 from loopmark.model.model import Model
@@ -30,7 +30,7 @@ from loopmark.watermark.shape import Watermark
 from loopmark.workers import design_each
 
 DEFAULT = "default"
-SPOOFED_SHARE = 0.9  # of the false alarms; the watermark test gains the most from a low threshold
+SPOOFED_SHARE = 0.9  # of the false alarms; the echo test gains the most from a low threshold
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,12 @@ class Detector:
     max_silence: int
     life: LifeTest | None = None
     balance: BalanceTest | None = None  # where the model has loads with ranges
+
+    @property
+    def echo(self) -> EchoTest:
+        """The default detector's."""
+        assert isinstance(self.tests[0], ForgeryTest)
+        return self.tests[0].echo
 
     @property
     def scored(self) -> list[str]:
@@ -98,7 +104,7 @@ def default_detector(
     bank = FilterBank(model.plant, watermark, tuple(channels), tracked, root.shape[1])
     life = design_life(model, bank, echoes, *controller)
     tests = (
-        SpoofedTest(bank, tuple(hypotheses), model.gain_tolerance, life.usual_lags),
+        ForgeryTest(EchoTest(bank, tuple(hypotheses), model.gain_tolerance), life),
         NoiseTest(bank, controller[0], interval / (1 - SPOOFED_SHARE), model.max_silence),
     )
     return Detector(
@@ -108,11 +114,8 @@ def default_detector(
 
 def retimed(detector: Detector, model: Model) -> Detector:
     """The default detector of a model that differs from its own in `rehearsed` alone."""
-    spoofed, *others = detector.tests
-    assert detector.life and isinstance(spoofed, SpoofedTest)
-    life, spoofed = replace(detector.life, model=model), copy.copy(spoofed)
-    spoofed.lags = life.usual_lags
-    return replace(detector, tests=(spoofed, *others), life=life)
+    assert detector.life
+    return replace(detector, life=replace(detector.life, model=model))
 
 
 def _reaches(channels: Sequence[Channel], channel: int, actuator: int) -> bool:

@@ -12,8 +12,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from loopmark import __version__
 from loopmark.design.compiled import CompiledDesign
-from loopmark.detection.residuals import locating, outliers, predictor
 from loopmark.detection.evidence.echo import fir
+from loopmark.detection.residuals import locating, outliers, predictor
 from loopmark.errors import LoopmarkError
 from loopmark.export.tables import collect
 from loopmark.files import PathLike, write_text

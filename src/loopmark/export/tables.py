@@ -11,16 +11,16 @@ import numpy as np
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.gains import setpoint_gain
 from loopmark.design.recovery.uncertainty import SIGMAS
-from loopmark.detection.evidence.noise import moves, stillness
-from loopmark.detection.evidence.noise import test as anomaly
-from loopmark.detection.evidence.noise.test import LoadedGauges
 from loopmark.detection.evidence.balance import kernel as weighing
-from loopmark.detection.residuals.predictor import Filter
 from loopmark.detection.evidence.echo import bets
 from loopmark.detection.evidence.echo import kernel as spoofed
 from loopmark.detection.evidence.echo.filters import Wiring
 from loopmark.detection.evidence.echo.sums import Betting
 from loopmark.detection.evidence.echo.test import SpoofedTest
+from loopmark.detection.evidence.noise import moves, stillness
+from loopmark.detection.evidence.noise import test as anomaly
+from loopmark.detection.evidence.noise.test import LoadedGauges
+from loopmark.detection.residuals.predictor import Filter
 from loopmark.export.life_tables import life_tables
 from loopmark.export.pool import Pool
 from loopmark.model.angles import MOST_TURNS

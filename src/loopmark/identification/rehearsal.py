@@ -9,7 +9,7 @@ from loopmark import progress
 from loopmark.arrays import Array
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.alarms import Alarm
-from loopmark.detection.evidence.life.payoff import LIVELIER
+from loopmark.detection.evidence.life.payoff import NOISE_MARGIN
 from loopmark.detection.evidence.life.signals import ROUND
 from loopmark.identification.forgeries import FORGED, forgery_delays
 from loopmark.identification.record import Record
@@ -68,7 +68,7 @@ class Pace:
         factors, life = np.ones(len(self.measured)), self.design.life
         for i, guess in life.guesses.items():
             chance = 2 * math.sqrt(2 / max(guess.growth * self.watermarked, 1e-9))
-            if self.watermarked >= life.usual_age(i) and self.measured[i] > min(1 + chance, LIVELIER):
+            if self.watermarked >= life.usual_age(i) and self.measured[i] > min(1 + chance, NOISE_MARGIN):
                 factors[i] = self.measured[i]
         return factors
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from loopmark.arrays import named
-from loopmark.runtime.memory import Memory, hypotheses
+from loopmark.runtime.memory import Memory
 from loopmark.runtime.monitor import Monitor
 
 # A path that ends in # held whole numbers. A field that was as in a fresh detector was left out.
@@ -31,14 +31,12 @@ _OF_LIFE = {
         "accepted_fit": "comparison.0.normal",
         "batches_to_settle": "comparison.0.settling#",
         "differs": "comparison.0.differs#",
-        "batches_differing": "comparison.0.differed#",
         "batches_changed": "comparison.0.changed#",
     },
     "age": {"proved_at": "proof.0.clock#", "due_at": "due#"},
     "proof": {
         "verified": "proof.0.verified#",
         "absence": "bets.0.absence",
-        "response_lost": "bets.0.lost#",
         "response_shifted": "bets.0.shifted#",
     },
 }
@@ -99,9 +97,6 @@ def early_memory(monitor: Monitor, fields: Mapping[str, bytes]) -> Memory | None
     return {
         "clock": saved.number("6.clock"),
         "groups": groups,
-        "doubted": {
-            name: saved.number(f"2.accounts.{h}.doubted") for h, name in enumerate(hypotheses(monitor))
-        },
         "alarms": {
             kind: {
                 "start": saved.number(f"{root}.start"),

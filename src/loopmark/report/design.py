@@ -6,7 +6,7 @@ from typing import Any
 from loopmark.design.compile import UNFIT
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.spectrum import band_edges
-from loopmark.detection.evidence.response.learning import STRETCH
+from loopmark.detection.evidence.response.learning import MOST_SLOWDOWN
 from loopmark.report.errors import error_figures, error_rows, error_sentences, range_rows
 from loopmark.report.price import UNKNOWN_CONTROLLER, price
 from loopmark.report.readiness import design_tasks, limit_notes, reach_tasks
@@ -98,7 +98,7 @@ def _delays(design: CompiledDesign, document: dict[str, Any]) -> Section:
     ]
     if wanted == "auto":
         section.append(
-            f"A sensor that turns out to prove itself slower gets longer, up to {STRETCH:g} times."
+            f"A sensor that turns out to prove itself slower gets longer, up to {MOST_SLOWDOWN:g} times."
         )
     if any(abs(limit) < float("inf") for limit in (*design.plant.input_min, *design.plant.input_max)):
         slower = (

@@ -11,7 +11,7 @@ import numpy as np
 from loopmark.arrays import Array
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.alarms import Alarm
-from loopmark.detection.evidence.life.payoff import LIVELIER
+from loopmark.detection.evidence.life.payoff import NOISE_MARGIN
 from loopmark.errors import listed
 from loopmark.identification.forgeries import FORGED
 from loopmark.identification.reading import MOST_SAMPLES
@@ -122,7 +122,7 @@ def proposal_tasks(found: Rehearsal) -> list[str]:
         f"Proofs took {worst:.1f} times as long as the model predicts, as behind a valve that sticks, so its "
         "prediction for the proposed watermark cannot be trusted. Keep the log's watermark, or log a run "
         "with the proposed one and identify that."
-    ] * (worst > LIVELIER)
+    ] * (worst > NOISE_MARGIN)
 
 
 def _share(alarms: Sequence[Alarm], kind: str, samples: int) -> float:

@@ -2,18 +2,18 @@
 
 import math
 
-from loopmark.detection.alarms import Episodes, track
+from loopmark.detection.alarms import Episodes, follow_blame, follow_scores
+from loopmark.detection.detector import Detector
+from loopmark.detection.evidence.balance.loads import weigh
 from loopmark.detection.evidence.noise.integrity import Integrity, check_integrity
 from loopmark.detection.evidence.noise.test import gauge, gauge_under_loads
-from loopmark.detection.evidence.balance.loads import weigh
-from loopmark.detection.detector import Detector
-from loopmark.detection.evidence.sensors import prove
+from loopmark.detection.evidence.sensors import learn_batch, prove
+from loopmark.detection.forgery import check_forgery
 from loopmark.detection.residuals.block import Block, Scores
 from loopmark.detection.residuals.observe import observe
-from loopmark.detection.evidence.echo.sums import bet
 from loopmark.native import beside
 from loopmark.native.hints import no_unroll
-from loopmark.native.jit import call_kernel, inline, kernel
+from loopmark.native.jit import ask_kernel, call_kernel, inline, kernel
 from loopmark.native.simd import copy
 from loopmark.native.struct import Floats, Struct
 
@@ -42,6 +42,8 @@ class Checker(Struct):
     weigh: int  # the kernel of the balance test, or 0 without ranges
     balance: int
     balanced: Scores
+    implausible: Episodes
+    check: int  # the address of `check_block`
     kinds: int
     episodes: list[Episodes]
     alarmed: int = 0  # some alarm was on after the last block
@@ -71,15 +73,17 @@ def check_block(checker: Checker, count: int) -> int:
             call_kernel(checker.unwrap, checker.angles, block, checker.balanced, count)
         observe(block, count)
     if checker.prove:
-        call_kernel(checker.prove, checker.life, block, checker.running[0].scores, count)
+        call_kernel(checker.prove, checker.life, block, checker.balanced, count)
     for index in range(checker.tests):
         test = checker.running[index]
         call_kernel(test.kernel, test.state, block, test.scores, count)
         if index == checker.tests - 1:
             check_integrity(checker.integrity, block, test.scores, count)
-        track(test.episodes, test.scores, count)
+        follow_scores(test.episodes, test.scores, count)
     if checker.weigh:
         call_kernel(checker.weigh, checker.balance, block, checker.balanced, count)
+        follow_blame(checker.implausible, checker.balanced, count)
+        checker.implausible.sample += count
     for index in range(checker.kinds):
         checker.alarmed |= checker.episodes[index].active
         ended += checker.episodes[index].finished
@@ -93,13 +97,13 @@ def check_sample(checker: Checker, other: Block, t: int) -> None:
     copy(own.y, other.y + t * m, m)
     copy(own.u, other.u + t * q, q)
     copy(own.e, other.e + t * q, q)
-    check_block(checker, 1)
+    ask_kernel(checker.check, checker, 1)
 
 
 def prepare(loads: bool = False) -> None:
     """On a first use, have another core compile the default tests while this one does something else."""
     residuals = (gauge_under_loads, weigh) if loads else (gauge,)
-    beside.begin(bet, *residuals, prove)  # the quick ones first, since a short command cuts it off
+    beside.begin(prove, check_forgery, learn_batch, *residuals)
 
 
 def compile_kernels(detector: Detector) -> None:

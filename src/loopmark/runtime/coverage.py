@@ -201,7 +201,7 @@ class Coverage:
     def _open_end(self, sensor: Sensor) -> Reason | None:
         """Why the samples since the last proof are in doubt, if they are."""
         assert self._monitor.life
-        if self._monitor.life.clock - sensor.proof.clock > allowed_lag(sensor) or sensor.bets.lost:
+        if self._monitor.life.clock - sensor.proof.clock > allowed_lag(sensor) or sensor.absence.peak > 1:
             return "no proof"
         return "too short" if sensor.proof.verified < 0 else None
 

@@ -12,7 +12,6 @@ from loopmark.arrays import Array
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.alarms import Alarm
 from loopmark.detection.detector import DEFAULT
-from loopmark.detection.evidence.sensors import CAUSES
 from loopmark.errors import LoopmarkError
 from loopmark.native.beside import compile_as_annotated
 from loopmark.native.jit import kernel_address
@@ -31,7 +30,7 @@ from loopmark.watermark.stream import Stream, generate
 _HISTORY = 10_000  # finished alarms that a loop remembers
 # A step that needs Python between two samples takes twenty times as long, whatever it does there. So each
 # such chore does much at once (`run.py recovering`): so many blocks of keystream, or so many ended alarms.
-_REFILL, _BACKLOG = 512, CAUSES - 2
+_REFILL, _BACKLOG = 512, 8
 
 Listener = Callable[[int, Array, Array, bool], None]  # it may hear of a sample twice
 _running: "weakref.WeakSet[LiveLoop]" = weakref.WeakSet()

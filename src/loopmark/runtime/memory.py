@@ -11,12 +11,8 @@ from typing import Any
 import numpy as np
 
 from loopmark.arrays import bit_mask, named
-from loopmark.detection.evidence.balance.loads import CAUSES as BALANCE_CAUSES
-from loopmark.detection.evidence.sensors import CAUSES, Life, Sensor
 from loopmark.detection.evidence.life.test import TRANSIENT
-from loopmark.detection.evidence.echo.bets import Account
-from loopmark.detection.evidence.echo.sums import Betting
-from loopmark.detection.evidence.echo.test import SpoofedTest
+from loopmark.detection.evidence.sensors import Life, Sensor
 from loopmark.detection.test import Kind
 from loopmark.native.struct import Struct, assign
 from loopmark.runtime.monitor import Monitor
@@ -27,7 +23,7 @@ Memory = dict[str, Any]
 # recalled whole, or not at all if its sizes no longer fit.
 _OF_LIFE = {
     "learned": {
-        "weights": "bets.proved",
+        "weights": "bets.learned",
         "trial_weights": "bets.trial",
         "shares": "bets.shares",
         "noises": "bets.noises",
@@ -42,15 +38,14 @@ _OF_LIFE = {
         "accepted_fit": "comparison.normal",
         "batches_to_settle": "comparison.settling",
         "differs": "comparison.differs",
-        "batches_differing": "comparison.differed",
         "batches_changed": "comparison.changed",
     },
     "age": {"proved_at": "proof.clock", "due_at": "due"},  # on the clock of watermarked samples
     "proof": {
         "verified": "proof.verified",
-        "absence": "bets.absence",
-        "response_lost": "bets.lost",
-        "response_shifted": "bets.shifted",
+        "absence": "absence.sums",
+        "absence_peak": "absence.peak",
+        "response_shifted": "absence.shifted",
     },
 }
 _QUIET = {
@@ -94,16 +89,6 @@ def _sensors(monitor: Monitor) -> list[Sensor]:
     return _life(monitor).sensors
 
 
-def hypotheses(monitor: Monitor) -> dict[str, Account]:
-    """The watermark test's accounts, by their kind of forgery and their sensor."""
-    test, state = monitor.detector.tests[0], monitor.states[0]
-    assert isinstance(test, SpoofedTest) and isinstance(state, Betting)
-    return {
-        each.forgery.name + (f" {monitor.outputs[account.sensor]}" if account.sensor >= 0 else ""): account
-        for each, account in zip(test.hypotheses, state.accounts, strict=True)
-    }
-
-
 def remember(monitor: Monitor) -> Memory:
     groups: dict[str, dict[str, Any]] = {}
     for whose, group, owner, table in _groups(monitor):
@@ -112,30 +97,18 @@ def remember(monitor: Monitor) -> Memory:
     return {
         "clock": _life(monitor).clock,
         "groups": groups,
-        "doubted": {
-            name: account.doubted for name, account in hypotheses(monitor).items() if account.doubted
-        },
         "alarms": {
             kind: {
                 "start": episodes.start,
                 "end": episodes.end,
                 "sensors": list(named(episodes.named, monitor.outputs)),
                 "suspects": list(named(episodes.suspect, monitor.outputs)),
-                "cause": np.ravel(_cause(monitor, kind)).tolist(),
+                "cause": episodes.cause.tolist(),
             }
             for kind, episodes in monitor.episodes.items()
             if episodes.active
         },
     }
-
-
-def _cause(monitor: Monitor, kind: Kind) -> Any:
-    """The figures behind the words of the alarm that is on."""
-    if kind == "changed":
-        return _life(monitor).causes[_life(monitor).onsets % CAUSES]
-    if kind == "implausible" and monitor.balance:
-        return monitor.balance.causes[monitor.balance.onsets % BALANCE_CAUSES]
-    return np.zeros(0)
 
 
 def recall(monitor: Monitor, memory: Memory, same_run: bool) -> None:
@@ -151,9 +124,7 @@ def recall(monitor: Monitor, memory: Memory, same_run: bool) -> None:
         if all(len(stored[name]) == np.size(attrgetter(table[name])(owner)) for name in places):
             for name, (part, field) in places.items():
                 assign(attrgetter(part[1:])(owner) if part else owner, field, stored[name])
-    for name, account in hypotheses(monitor).items():
-        account.doubted = memory["doubted"].get(name, 0)
-    life.changes = bit_mask(each.signals.sensor for each in life.sensors if each.comparison.changed)
+    monitor.refresh_findings()
     for kind, episodes in monitor.episodes.items():
         if same_run and (alarm := memory["alarms"].get(kind)):
             episodes.active, episodes.start, episodes.end = 1, alarm["start"], alarm["end"]
@@ -165,9 +136,9 @@ def recall(monitor: Monitor, memory: Memory, same_run: bool) -> None:
 
 def _keep_on(monitor: Monitor, kind: Kind, cause: list[float]) -> None:
     """Evidence is not stored, so an alarm that rests on it stays on while the tests gather it again."""
-    episodes, figures = monitor.episodes[kind], _cause(monitor, kind)
-    if figures.size == len(cause):
-        figures.flat = cause
+    episodes = monitor.episodes[kind]
+    if episodes.figures == len(cause):
+        episodes.cause = cause
     sensors = episodes.named or episodes.suspect
     lags = [int(each.usual_lag) for each in _sensors(monitor) if sensors >> each.signals.sensor & 1]
     episodes.kept = monitor.sample + (min(lags, default=TRANSIENT) if kind == "spoofed" else TRANSIENT)

@@ -1,23 +1,32 @@
 """A detector with its state: feed it samples, and it keeps the alarms."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from loopmark.arrays import Array
-from loopmark.detection.alarms import Alarm, Episodes, current, finished, start_episodes
-from loopmark.detection.evidence.noise.integrity import start_integrity
-from loopmark.detection.evidence.noise.test import Gauges, LoadedGauges
-from loopmark.detection.evidence.balance.loads import accept_loads, resume_balance, weigh
+from loopmark.detection.alarms import (
+    Alarm,
+    Describe,
+    Episodes,
+    current,
+    end_episode,
+    finished,
+    follow_blame,
+    start_episodes,
+)
 from loopmark.detection.baselines.thresholds.windows import Tally
 from loopmark.detection.detector import Detector
-from loopmark.detection.evidence.sensors import accept_changes, prove, resume_alarms
-from loopmark.detection.evidence.life.test import describe_cause
+from loopmark.detection.evidence.balance.loads import CAUSE_FIGURES, accept_loads, resume_balance, weigh
+from loopmark.detection.evidence.findings import CHANGED, FINDINGS
+from loopmark.detection.evidence.noise.integrity import start_integrity
+from loopmark.detection.evidence.noise.test import Gauges, LoadedGauges
+from loopmark.detection.evidence.sensors import accept_changes, learn_batch, prove, report_findings
+from loopmark.detection.forgery import Forgery, resume_forgery
 from loopmark.detection.residuals.block import CAPACITY, start_block, start_scores
-from loopmark.detection.test import KINDS, Kind
+from loopmark.detection.test import KINDS, Kind, Test
 from loopmark.native.jit import kernel_address
 from loopmark.native.struct import Struct, walk
 from loopmark.runtime.angles import start_angles, unwrap_block
@@ -36,19 +45,26 @@ class Monitor:
         self.states = [test.start() for test in detector.tests]
         self.running = []
         for test, state in zip(detector.tests, self.states, strict=True):
-            scores, episodes = start_scores(), start_episodes(test, first_sample)
+            scores, episodes = start_scores(), start_episodes(test.hold, test.release)
             address = kernel_address(test.judge, state, self.block, scores, 0)
             self.running.append(
                 Running(kernel=address, state=state.address, scores=scores, episodes=episodes)
             )
         self.life = life = detector.life.start(first_sample) if detector.life else None
         kinds = {test.kind: each.episodes for each, test in zip(self.running, detector.tests, strict=True)}
-        if life:
-            kinds |= {"unverified": life.unverified, "changed": life.changed}
-        self.balance = balance = detector.balance.start(first_sample) if detector.balance else None
-        if balance:
-            kinds["implausible"] = balance.episodes
+        self._describe: dict[Kind, Describe] = {}
+        if life and detector.life:
+            life.learn = kernel_address(learn_batch, life.sensors[0], 0) if life.sensors else 0
+            self.forgery.verdict.findings = life.findings
+            kinds |= {"unverified": self.forgery.unverified, "changed": self.forgery.changed}
+            self._describe["changed"] = detector.life.cause
+        self.balance = balance = detector.balance.start() if detector.balance else None
+        implausible = start_episodes(Test.hold, figures=CAUSE_FIGURES)
+        if detector.balance:
+            kinds["implausible"], self._describe["implausible"] = implausible, detector.balance.cause
         self.episodes: dict[Kind, Episodes] = {kind: kinds[kind] for kind in KINDS if kind in kinds}
+        for episodes in self.episodes.values():
+            episodes.sample = first_sample
         self.angles = angles = start_angles(detector.bank.plant) if detector.bank.plant.wraps else None
         limits = detector.bank.plant.sensor_limits
         self.checker = Checker(
@@ -64,15 +80,18 @@ class Monitor:
             life=life.address if life else 0,
             weigh=kernel_address(weigh, balance, self.block, scores, 0) if balance else 0,
             balance=balance.address if balance else 0,
-            balanced=start_scores(),
+            balanced=start_scores(CAUSE_FIGURES),
+            implausible=implausible,
+            check=0,
             kinds=len(self.episodes),
             episodes=list(self.episodes.values()),
         )
+        self.checker.check = kernel_address(check_block, self.checker, 0)
 
     @property
     def sample(self) -> int:
         """The index of the next sample."""
-        return next(iter(self.episodes.values())).sample
+        return self.life.sample if self.life else self.episodes["anomaly"].sample
 
     @property
     def verified(self) -> dict[str, int | None]:
@@ -88,8 +107,15 @@ class Monitor:
         return {name: proved.get(i) for i, name in enumerate(self.outputs)}
 
     @property
+    def forgery(self) -> Forgery:
+        """The default detector's echo test and verdict."""
+        state = self.states[0]
+        assert isinstance(state, Forgery)
+        return state
+
+    @property
     def gauges(self) -> Gauges:
-        """The default detector's residual test."""
+        """The default detector's noise test."""
         state = self.states[-1]
         assert isinstance(state, Gauges | LoadedGauges)
         return state.gauges if isinstance(state, LoadedGauges) else state
@@ -116,7 +142,7 @@ class Monitor:
     def fields(self) -> dict[str, tuple[Struct, str]]:
         """All that it remembers from one block to the next, by name, with the coefficients beside that."""
         roots = [self.block, self.integrity, *self.states, *(each.episodes for each in self.running)]
-        roots += filter(None, (self.life, self.balance, self.angles))
+        roots += filter(None, (self.life, self.balance, self.angles, self.checker.implausible))
         return {
             path: (owner, name)
             for index, root in enumerate(roots)
@@ -127,9 +153,20 @@ class Monitor:
     def resume_alarms(self) -> None:
         """Raise what was inherited now, before the first sample."""
         if self.life:
-            resume_alarms(self.life)
+            resume_forgery(self.forgery)
         if self.balance:
-            resume_balance(self.balance)
+            resume_balance(self.balance, self.checker.balanced)
+            follow_blame(self.checker.implausible, self.checker.balanced, 1)
+
+    def refresh_findings(self) -> None:
+        """After the sensors' state was set from outside, the verdict need not wait for the next round."""
+        assert self.life
+        report_findings(self.life)
+        self.forgery.verdict.findings, self.forgery.verdict.waited, self.forgery.busy = (
+            self.life.findings,
+            0,
+            1,
+        )
 
     def bookmark(self) -> Callable[[], None]:
         """A function that takes the monitor back to where it is now, far quicker than making a new one."""
@@ -154,7 +191,7 @@ class Monitor:
         """Pass over the part of a long gap that is not worth feeding in as missing samples."""
         gap = sample - self.sample
         if gap and self.life:
-            self.life.clock += gap
+            self.life.clock, self.life.sample = self.life.clock + gap, sample
         if gap:
             self.block.shaper.known = 0
         self.skipped += gap
@@ -197,8 +234,11 @@ class Monitor:
         """Take the responses that the sensors have proved, and the present loads, as normal."""
         if self.balance:
             accept_loads(self.balance)
+            end_episode(self.checker.implausible)
         if self.life:
             accept_changes(self.life)
+            self.forgery.verdict.findings[CHANGED::FINDINGS] = 0.0
+            end_episode(self.forgery.changed)
 
     def take_ended(self) -> list[Alarm]:
         ended = self.ended()
@@ -213,25 +253,16 @@ class Monitor:
         ended = []
         for kind, episodes in self.episodes.items():
             if episodes.finished:
-                alarms = finished(episodes, kind, self.outputs)
-                later = range(len(alarms) - 1 + episodes.active, -1, -1)
-                ended += [self._with_cause(*pair) for pair in zip(alarms, later, strict=False)]
+                ended += finished(episodes, kind, self.outputs, self._describe.get(kind))
         return ended
 
     def active(self) -> list[Alarm]:
         """The alarms that are on now, the most urgent first."""
-        alarms = (current(episodes, kind, self.outputs) for kind, episodes in self.episodes.items())
-        return [self._with_cause(alarm, 0) for alarm in alarms if alarm]
-
-    def _with_cause(self, alarm: Alarm, later: int) -> Alarm:
-        """`later` episodes of its kind have begun since."""
-        if alarm.kind == "implausible" and self.balance and (test := self.detector.balance):
-            return replace(alarm, cause=test.cause(self.balance, self.balance.onsets - later, alarm.sensors))
-        if alarm.kind != "changed" or not self.life:
-            return alarm
-        return replace(
-            alarm, cause=describe_cause(self.life, self.life.onsets - later, alarm.sensors, self.outputs)
+        found = (
+            current(each, kind, self.outputs, self._describe.get(kind))
+            for kind, each in self.episodes.items()
         )
+        return [alarm for alarm in found if alarm]
 
 
 def in_order(alarms: list[Alarm]) -> tuple[Alarm, ...]:

@@ -21,7 +21,6 @@ from loopmark.workers import ahead
 
 _DEPTH = 16  # blocks by which the first stage may lead: it goes on while a piece of the log is read
 _MOST_BYTES = 2**21  # of a block's residuals. Larger ones would leave the cache, and take much memory
-_PROOFS = ("unverified", "changed")
 
 
 @dataclass(frozen=True)
@@ -42,10 +41,10 @@ class Stages:
     def __init__(self, monitor: Monitor) -> None:
         self.prover = self.tester = monitor
         if monitor.life and monitor.block.rows.nbytes <= _MOST_BYTES:
-            self.prover = _view(monitor, proves=True, tests=0, weigh=0)
+            self.prover = _view(monitor, tests=0, weigh=0, kinds=0)
             block = altered(monitor.block, shaper=altered(monitor.block.shaper))
-            self.tester = _view(monitor, proves=False, block=block, observing=0, prove=0)
-            self.tester.life = self.prover.balance = None
+            self.tester = _view(monitor, block=block, observing=0, prove=0)
+            self.tester.life, self.prover.balance, self.prover.episodes = None, None, {}
         self.coverage = Coverage(self.prover)
 
     def run(self, source: Iterable[Samples]) -> Iterator[Checked]:
@@ -91,11 +90,9 @@ class Stages:
                 yield Checked(samples, first, count, ended, active, self.coverage.after_block(count))
 
 
-def _view(monitor: Monitor, proves: bool, **changes: object) -> Monitor:
+def _view(monitor: Monitor, **changes: object) -> Monitor:
     view = copy.copy(monitor)
-    view.episodes = {kind: each for kind, each in monitor.episodes.items() if (kind in _PROOFS) == proves}
-    episodes = list(view.episodes.values())
-    view.checker = altered(monitor.checker, kinds=len(episodes), episodes=episodes, **changes)
+    view.checker = altered(monitor.checker, **changes)
     view.block = view.checker.block
     return view
 

@@ -1,7 +1,7 @@
 """Eight runs at once, one in each vector lane, for scenarios in which the whole loop is linear.
 
 Healthy campaigns are the long ones. They draw the same numbers as `Run` and give the same samples to
-round-off; tests/test_simulation.py holds the two equal.
+round-off; tests/simulation/test_simulate.py holds the two equal.
 """
 
 from functools import lru_cache
@@ -11,10 +11,10 @@ import numpy as np
 from loopmark.arrays import Array
 from loopmark.detection.residuals.block import CAPACITY
 from loopmark.native.hints import no_unroll
-from loopmark.native.jit import inline, kernel
+from loopmark.native.jit import ask_kernel, inline, kernel
 from loopmark.native.simd import LANES, load, splat, store
 from loopmark.native.struct import Floats, Ints, Struct
-from loopmark.runtime.checker import Checker, check_block
+from loopmark.runtime.checker import Checker
 from loopmark.simulation.closed_loop import dynamics
 from loopmark.simulation.normals import BATCH, Normals, refill, start_normals
 from loopmark.simulation.run import run_seeds
@@ -147,7 +147,7 @@ def _run(s: _Lanes, count: int) -> None:
             for lane in range(s.runs):
                 _hand_over(s, lane, first + tile, length)
     for lane in range(s.runs):
-        check_block(s.checkers[lane], count)
+        ask_kernel(s.checkers[lane].check, s.checkers[lane], count)
 
 
 @inline

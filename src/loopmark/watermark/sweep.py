@@ -5,7 +5,6 @@ A short one is enough for a false proof, so every sample is looked at, in window
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
 
 from loopmark.arrays import Array, true_runs
 
@@ -25,26 +24,27 @@ def predictable_stretches(z: Array) -> list[tuple[int, int]]:
     # For each cell: the products at lags from _LAGS down to 0, the sum, and how many values there are.
     earlier = sliding_window_view(sliding_window_view(padded, _CELL + _LAGS)[::_CELL], _CELL, axis=1)
     sums = np.vstack([np.einsum("clt,ct->lc", earlier, now), now.sum(axis=1), np.count_nonzero(now, axis=1)])
-    found, width = np.zeros(cells, dtype=bool), 1
+    found, width, totals = np.zeros(cells, dtype=bool), 1, _running(sums)
     while width < cells:
         width = min(2 * width, cells)
         starts = np.append(np.arange(0, cells - width, max(width // 4, 1)), cells - width)
-        *products, power, mean, count = _window_sums(sums * ~found, starts, width)
+        *products, power, mean, count = totals[:, starts + width] - totals[:, starts]
         power, count = np.maximum(power, 1e-9), np.maximum(count, 1)
         limit, colour = np.maximum(_SIGNIFICANT / np.sqrt(count), _LEAST), np.abs(products) / power
         if (colour > limit).any():
             # Beside a gap, a window's own power can be far less than that of the values it is multiplied by.
-            surplus = _window_sums(_lagged_surplus(padded) * ~found, starts, width)
+            lagged = _running(_lagged_surplus(padded) * ~found)
+            surplus = lagged[:, starts + width] - lagged[:, starts]
             colour /= np.sqrt(1 + np.maximum(surplus, 0.0) / power)
         strongest = np.maximum(colour.max(axis=0), np.abs(mean) / np.sqrt(power * count))
-        for start in starts[strongest > limit].tolist():
+        for start in (guessable := starts[strongest > limit].tolist()):
             found[start : start + width] = True
+        totals = _running(sums * ~found) if guessable else totals
     return [(start * _CELL, min(stop * _CELL, len(z)) - 1) for start, stop in true_runs(found).tolist()]
 
 
-def _window_sums(by_cell: Array, starts: NDArray[np.intp], width: int) -> Array:
-    totals = np.pad(np.cumsum(by_cell, axis=1), ((0, 0), (1, 0)))
-    return totals[:, starts + width] - totals[:, starts]
+def _running(by_cell: Array) -> Array:
+    return np.pad(np.cumsum(by_cell, axis=1), ((0, 0), (1, 0)))
 
 
 def _lagged_surplus(padded: Array) -> Array:

@@ -15,8 +15,8 @@ from loopmark.arrays import Array, factor
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.cost import behind_filter
 from loopmark.design.recovery.uncertainty import SIGMAS
-from loopmark.detection.evidence.noise.test import ALTERNATIVES, NoiseTest
 from loopmark.detection.evidence.life.test import USEFUL
+from loopmark.detection.evidence.noise.test import ALTERNATIVES, NoiseTest
 from loopmark.detection.residuals.channel import Channel
 
 _STRIDE = 256

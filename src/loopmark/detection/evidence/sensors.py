@@ -1,34 +1,29 @@
-"""How each sensor stands as samples go by, and the `unverified` and `changed` episodes that come of it."""
+"""Running proof of life and the response test on every sensor, a round at a time."""
 
-from loopmark.detection.alarms import Episodes, follow
-from loopmark.detection.evidence.life.bets import Bets, bet
-from loopmark.detection.evidence.response.changes import LINGERING, accept
-from loopmark.detection.evidence.response.comparison import (
+from loopmark.detection.evidence.findings import (
+    ABSENCE,
+    CHANGED,
     DELAY,
-    GAIN,
-    Comparison,
-    centre,
-)
-from loopmark.detection.evidence.life.gaps import Gaps, toll
-from loopmark.detection.evidence.response.learning import SHORTEST, Learning, learn, stretch
-from loopmark.detection.evidence.life.proof import Proof, climb
-from loopmark.detection.evidence.life.signals import ROUND, Signals, next_tile, take, whiten
-from loopmark.detection.residuals.block import (
-    CAPACITY,
     DIFFERS,
-    LOST,
-    OVERDUE,
+    FINDINGS,
+    GAIN,
     SLUMPED,
-    STANDING,
-    Block,
-    Scores,
+    TIME_LEFT,
 )
+from loopmark.detection.evidence.life.bets import Bets, bet_on_life
+from loopmark.detection.evidence.life.gaps import Gaps, toll
+from loopmark.detection.evidence.life.proof import Proof, climb
+from loopmark.detection.evidence.life.signals import ROUND, Signals, next_round, take_samples, whiten_round
+from loopmark.detection.evidence.response.absence import Absence, weigh_absence
+from loopmark.detection.evidence.response.changes import NORMAL_BATCHES, SETTLING_BATCHES, take_as_normal
+from loopmark.detection.evidence.response.comparison import FIT_DELAY, FIT_GAIN, Comparison, spread_effect
+from loopmark.detection.evidence.response.learning import Learning, add_to_batch, end_batch, slowdown_of
+from loopmark.detection.residuals.block import Block, Scores
 from loopmark.native.hints import no_unroll
-from loopmark.native.jit import helper, inline, kernel
+from loopmark.native.jit import ask_kernel, inline, kernel, merged
 from loopmark.native.struct import Floats, Ints, Struct
 
 NEVER = 2**60
-CAUSES = CAPACITY // SHORTEST + 2  # `changed` episodes that can begin before Python hears of them
 
 
 class Sensor(Struct):
@@ -36,159 +31,110 @@ class Sensor(Struct):
     bets: Bets
     gaps: Gaps
     proof: Proof
+    absence: Absence
     comparison: Comparison
     learning: Learning
     usual_age: int  # of its proof
     usual_lag: float  # the age that an honest one stays under
-    due: int  # the clock at which the proof is older than that
-    limit: int  # the user's own, or NEVER
-    won: float = 1.0  # in this tile
+    due: int  # the clock at which the proof is older than that, with room for its slowdown
+    limit: int  # the age that the user allows, or NEVER. 0 stands for `due`
+    won: float = 1.0  # in this round
     kept: float = 1.0  # the share of that which the toll leaves
 
 
 class Life(Struct):
-    scratch = ("proofs", "proved")
+    scratch = ("proofs", "proved", "learn")
 
     count: int
     sensors: list[Sensor]
-    automatic: int  # the usual lag is the limit
-    exempt: int  # a mask of the sensors that have no limit
+    learn: int = 0  # the address of `learn_batch`, which is compiled apart
     first: int  # the run's first sample
+    sample: int  # the next one
     clock: int = 0  # watermarked samples so far
     phase: int = 0
-    deadline: int = -1  # until this clock no sensor is unverified
-    standing: Ints
-    unverified: Episodes
-    late: int = 0  # a mask of the sensors that it is firing for
-    changed: Episodes
-    changes: int = 0  # a mask of sensors
-    onsets: int = 0  # of `changed`
-    causes: Floats  # a ring by onset: each sensor's gain and delay
+    findings: Floats  # on each sensor
     proved: int = 0  # in this block
     proofs: Ints  # for each of those: the sensor, the old and the new `verified`, and whether it came late
 
 
 @kernel
 def prove(life: Life, block: Block, _: Scores, count: int) -> None:
-    """Bet on the block's samples, and put in it how each sensor stands after each of them."""
-    done, life.proved = 0, 0
+    """Bet on the block's samples, and put in it the findings of each round that they complete."""
+    done, findings, life.proved = 0, block.findings, 0
     while done < count:
         length = min(count - done, ROUND - life.phase)
         for i in range(life.count):
-            take(life.sensors[i].signals, block, done, length, life.phase)
-        life.phase = (life.phase + length) % ROUND
-        _pass(life, block, done, length - (life.phase == 0))
-        if life.phase == 0:
-            last = done + length - 1
-            life.clock += not block.unmarked[last]
-            _settle(life, life.changed.sample + last)
-            life.clock -= not block.unmarked[last]
-            _pass(life, block, last, 1)
+            take_samples(life.sensors[i].signals, block, done, length, life.phase)
+        life.clock += length
+        for t in range(length if block.faults else 0):
+            no_unroll()
+            life.clock -= block.unmarked[done + t]
         done += length
-    life.changed.sample += count
-    life.unverified.sample += count
+        life.phase += length
+        if life.phase == ROUND:
+            life.phase = 0
+            settle_round(life, life.sample + done - 1)
+            report_findings(life)
+            for k in range(life.count * FINDINGS):
+                findings[k] = life.findings[k]
+            findings = findings + life.count * FINDINGS
+    life.sample += count
 
 
 @inline
-def _pass(life: Life, block: Block, first: int, count: int) -> None:
-    """Let samples go by with the sensors standing as they do."""
-    for t in range(first, first + count):
-        no_unroll()
-        for k in range(STANDING):
-            block.standing[STANDING * t + k] = life.standing[k]
-    alarmed = life.changes | life.unverified.active | life.changed.active
-    if not (alarmed or block.faults or life.clock + count > life.deadline):
-        life.clock += count
-        return
-    for t in range(first, first + count):
-        life.clock += not block.unmarked[t]
-        _follow_alarms(life, life.changed.sample + t, block.unmarked[t])
-
-
-@helper
-def _settle(life: Life, sample: int) -> None:
-    lost, differs, overdue, slumped, changes, deadline = 0, 0, 0, 0, 0, NEVER
+def settle_round(life: Life, sample: int) -> None:
     # In three passes, so that the processor can overlap one sensor's work with the next one's.
     for i in range(life.count):
-        whiten(life.sensors[i].signals)
-        centre(life.sensors[i].comparison, life.sensors[i].signals)
+        whiten_round(life.sensors[i].signals)
     for i in range(life.count):
         sensor = life.sensors[i]
-        lateness = (life.clock - sensor.proof.clock) / sensor.usual_lag
         sensor.kept = toll(sensor.gaps, sensor.bets, sensor.signals)
-        sensor.won = bet(sensor.bets, sensor.signals, stretch(sensor.learning), lateness)
+        sensor.won = bet_on_life(sensor.bets, sensor.signals)
     for i in range(life.count):
         sensor = life.sensors[i]
-        signals, bets, comparison = sensor.signals, sensor.bets, sensor.comparison
-        won, age, before = sensor.kept * sensor.won, bets.horizon + ROUND, sensor.proof.verified
-        start, clock = max(sample - age, life.first), max(life.clock - age, sensor.proof.clock)
-        if climb(sensor.proof, won, start, clock):
-            _note_proof(life, sensor, before)
+        signals, bets, proof, learning = sensor.signals, sensor.bets, sensor.proof, sensor.learning
+        won, age, before = sensor.kept * sensor.won, bets.horizon + ROUND, proof.verified
+        if climb(proof, won, max(sample - age, life.first), max(life.clock - age, proof.clock)):
+            row = life.proofs + 4 * life.proved
+            row[0], row[1], row[2], row[3] = signals.sensor, before, proof.verified, life.clock > sensor.due
+            life.proved += 1
         if bets.exposure > 0.0:
-            learn(sensor.learning, bets, comparison, signals, won, life.clock > sensor.due)
-        sensor.due = sensor.proof.clock + int(sensor.usual_lag * stretch(sensor.learning))
-        deadline = min(deadline, _deadline(life, sensor))
-        next_tile(signals)
-        lost |= (bets.lost > (comparison.differs | bets.shifted)) << signals.sensor
-        differs |= comparison.differs << signals.sensor
-        overdue |= (life.clock > sensor.due) << signals.sensor
-        slumped |= (comparison.slumped > 0) << signals.sensor
-        changes |= (comparison.changed > 0) << signals.sensor
-    life.standing[LOST], life.standing[DIFFERS], life.standing[OVERDUE] = lost, differs, overdue
-    life.standing[SLUMPED], life.changes, life.deadline = slumped, changes, deadline
-
-
-@inline
-def _deadline(life: Life, sensor: Sensor) -> int:
-    """An automatic limit waits no longer than usual for a proof whose response is surely gone.
-
-    A slowed sensor's evidence of that can come from noise alone, so it is waited for. An alarm that is on
-    stays on until the response is back, or it would flicker with each proof.
-    """
-    if not life.automatic:
-        return sensor.proof.clock + sensor.limit
-    if sensor.bets.lost <= 1 or stretch(sensor.learning) > 1.0:
-        return sensor.due
-    return -1 if life.unverified.active else sensor.proof.clock + sensor.usual_age
-
-
-@inline
-def _note_proof(life: Life, sensor: Sensor, before: int) -> None:
-    row = life.proofs + 4 * life.proved
-    row[0], row[1], row[2] = sensor.signals.sensor, before, sensor.proof.verified
-    row[3] = life.clock > sensor.due
-    life.proved += 1
-
-
-@helper
-def _follow_alarms(life: Life, sample: int, unmarked: int) -> None:
-    """No alarm begins while the watermark is off, and those that are on stay on."""
-    late = 0
-    for i in range(life.count):
-        late |= (life.clock > _deadline(life, life.sensors[i])) << life.sensors[i].signals.sensor
-    life.late = late & ~life.exempt if life.unverified.active or not unmarked else 0
-    follow(life.unverified, sample, life.late)
-    changes = life.changes if life.changed.active or not unmarked else 0
-    life.onsets += changes != 0 and not life.changed.active
-    follow(life.changed, sample, changes)
-    for i in range(life.count if changes else 0):
-        comparison = life.sensors[i].comparison
-        if comparison.changed == LINGERING or (comparison.changed and life.changed.start == sample):
-            cause = life.causes + 2 * (life.onsets % CAUSES * life.count + i)
-            cause[0], cause[1] = comparison.fit[GAIN], comparison.fit[DELAY]
+            weigh_absence(sensor.absence, bets, slowdown_of(learning))
+            if add_to_batch(learning, bets, sensor.comparison, signals, won, sensor.absence.peak > 1.0):
+                ask_kernel(life.learn, sensor, 0)
+        sensor.due = proof.clock + int(sensor.usual_lag * slowdown_of(learning))
+        next_round(signals)
 
 
 @kernel
-def resume_alarms(life: Life) -> None:
-    _follow_alarms(life, life.changed.sample, 0)
+def learn_batch(sensor: Sensor, _: int) -> int:
+    end_batch(sensor.learning, sensor.bets, sensor.comparison, sensor.absence)
+    return 0
+
+
+@merged
+def report_findings(life: Life) -> None:
+    for i in range(life.count):
+        sensor, own = life.sensors[i], life.findings + i * FINDINGS
+        comparison, absence = sensor.comparison, sensor.absence
+        own[TIME_LEFT] = (sensor.proof.clock + sensor.limit if sensor.limit else sensor.due) - life.clock
+        own[ABSENCE] = absence.peak
+        own[DIFFERS] = comparison.differs or absence.shifted or slowdown_of(sensor.learning) > 1.0
+        own[SLUMPED], comparison.slumped = comparison.slumped and slowdown_of(sensor.learning) == 1.0, 0
+        if comparison.changed == NORMAL_BATCHES or not own[CHANGED]:  # a change is told as it last was
+            own[GAIN], own[DELAY] = comparison.fit[FIT_GAIN], comparison.fit[FIT_DELAY]
+        own[CHANGED] = comparison.changed
 
 
 @kernel
 def accept_changes(life: Life) -> None:
     for i in range(life.count):
-        accept(life.sensors[i].comparison)
-    life.changes = 0
-    follow(life.changed, life.changed.sample + 1, 0)
+        comparison = life.sensors[i].comparison
+        if comparison.changed:
+            spread_effect(comparison, comparison.lasting)
+            take_as_normal(comparison)
+            comparison.changed, comparison.settling = 0, SETTLING_BATCHES
+        life.findings[i * FINDINGS + CHANGED] = 0.0
 
 
 def allowed_lag(sensor: Sensor) -> int:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from loopmark.detection.evidence.findings import FINDINGS
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.detection.residuals.predictor import Filter, start_filter
 from loopmark.native.jit import inline
@@ -11,9 +12,6 @@ from loopmark.watermark.shape import Shaper, start_shaper
 
 CAPACITY = 2048
 STRIDE = CAPACITY + 40  # room for vectors that overhang, and off the cache's power-of-two spacing
-# How the sensors stand with their proofs of life. Each is a mask: the response that they have shown is
-# gone; it is not the model's; their proof is older than usual; their gain has lately fallen at once.
-LOST, DIFFERS, OVERDUE, SLUMPED, STANDING = range(5)
 
 
 class Block(Struct):
@@ -31,7 +29,7 @@ class Block(Struct):
         "telling",
         "unmarked",
         "vague",
-        "standing",
+        "findings",
     )
 
     inputs: int
@@ -67,7 +65,7 @@ class Block(Struct):
     vague: Ints  # a mask of the sensors whose own residual is missing, or dominated by an unknown state
     unmarked: Ints  # 1 where the watermark is known to be off
     faults: int = 0  # samples of this block with any of those faults
-    standing: Ints  # STANDING masks for each sample
+    findings: Floats  # on each sensor, for each round of bets that ends in the block
 
 
 class Scores(Struct):
@@ -76,10 +74,12 @@ class Scores(Struct):
     score: Floats  # statistic / threshold: above 1 the test fires
     named: Ints  # a mask of the sensors whose own evidence is enough
     suspect: Ints  # a mask of the likeliest ones, for when there is none of those
+    causes: Floats  # the figures behind each naming, if the test has any
 
 
-def start_scores() -> Scores:
-    return Scores(score=np.zeros(STRIDE), named=np.zeros(CAPACITY), suspect=np.zeros(CAPACITY))
+def start_scores(figures: int = 0) -> Scores:
+    masks = np.zeros(CAPACITY)
+    return Scores(score=np.zeros(STRIDE), named=masks, suspect=masks, causes=np.zeros((CAPACITY, figures)))
 
 
 def start_block(bank: FilterBank, known: bool) -> Block:
@@ -118,7 +118,7 @@ def start_block(bank: FilterBank, known: bool) -> Block:
         telling=np.zeros(CAPACITY),
         vague=np.zeros(CAPACITY),
         unmarked=np.zeros(CAPACITY),
-        standing=np.zeros((CAPACITY, STANDING)),
+        findings=np.zeros((CAPACITY // LANES + 1, m, FINDINGS)),
     )
 
 

@@ -1,7 +1,7 @@
 """The steady predictor, eight samples at a time: the form that scans and campaigns spend their time in.
 
 Eight steps of a linear system are one matrix, and its product with [x̂; eight inputs] has no chain of
-dependent operations. tests/test_loop.py holds this form equal to the sample-by-sample one.
+dependent operations. tests/runtime/test_loop.py holds this form equal to the sample-by-sample one.
 """
 
 from typing import Any

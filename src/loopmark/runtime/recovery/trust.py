@@ -6,6 +6,7 @@ from loopmark.arrays import bit_mask
 from loopmark.design.recovery.fallback import Fallback
 from loopmark.detection.evidence.noise.test import Gauges
 from loopmark.detection.evidence.sensors import Life
+from loopmark.detection.forgery import Forgery
 from loopmark.model.recovery import CAUSES
 from loopmark.native.hints import no_unroll
 from loopmark.native.jit import helper, inline
@@ -31,6 +32,7 @@ class Trust(Struct):
     needs: Ints  # sensors that are enough
     holds: Ints  # for these outputs
     life: Life
+    forgery: Forgery
     gauges: Gauges
     climbing: Ints  # the samples for which each CUSUM has been above 0
     called: int = 0  # forged, on their own evidence
@@ -62,6 +64,7 @@ def start_trust(fallback: Fallback, monitor: Monitor) -> Trust:
         needs=[bit_mask(used) for used, _ in fallback.holdings],
         holds=[bit_mask(part.outputs) for _, part in fallback.holdings],
         life=monitor.life,
+        forgery=monitor.forgery,
         gauges=gauges,
         climbing=np.zeros(gauges.sums.size),
         verified=np.full(m, -1),
@@ -102,8 +105,8 @@ def judge(t: Trust, checker: Checker, disagreeing: int, now: int) -> None:
 @helper
 def _listen(t: Trust, checker: Checker, now: int) -> int:
     """Returns the sensors that the alarms tell against."""
-    alarmed = t.on >> UNVERIFIED & t.life.unverified.active
-    named = t.life.late if alarmed else 0
+    alarmed = t.on >> UNVERIFIED & t.forgery.unverified.active
+    named = t.forgery.verdict.overdue if alarmed else 0
     if t.on >> IMPLAUSIBLE & 1:
         alarmed, named = alarmed | (checker.balanced.named[0] != 0), named | checker.balanced.named[0]
     for k in (SPOOFED, ANOMALY):

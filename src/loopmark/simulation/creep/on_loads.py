@@ -4,10 +4,10 @@ import numpy as np
 
 from loopmark.arrays import Array
 from loopmark.design.error_bound import Statistics
-from loopmark.detection.evidence.noise.moves import Moves
-from loopmark.detection.evidence.noise.test import LoadedGauges
 from loopmark.detection.evidence.balance.estimator import Estimator
 from loopmark.detection.evidence.balance.loads import Balance
+from loopmark.detection.evidence.noise.moves import Moves
+from loopmark.detection.evidence.noise.test import LoadedGauges
 from loopmark.detection.residuals.block import Block
 from loopmark.native.jit import kernel
 from loopmark.native.struct import Floats, Struct
@@ -82,7 +82,7 @@ def _along(weights: Array, direction: Array) -> Array:
 def lean(s: Leaning, block: Block, forger: Forger, t: int) -> None:
     b, ceiling = s.balance, s.top
     check_sample(s.checker, block, t)
-    if b.episodes.sample < forger.start:
+    if s.checker.implausible.sample < forger.start:
         return
     for g in range(b.count):
         if s.gains[g] != 0.0:

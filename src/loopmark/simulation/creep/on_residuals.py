@@ -9,9 +9,9 @@ import numpy as np
 
 from loopmark.arrays import Array, impulse_response
 from loopmark.design.error_bound import gauge_systems
-from loopmark.detection.evidence.noise.test import ALTERNATIVES, NoiseTest, Gauges
-from loopmark.detection.evidence.balance.estimator import steady_gains
 from loopmark.detection.detector import Detector
+from loopmark.detection.evidence.balance.estimator import steady_gains
+from loopmark.detection.evidence.noise.test import ALTERNATIVES, Gauges, NoiseTest
 from loopmark.detection.residuals.block import Block
 from loopmark.native.jit import inline, kernel
 from loopmark.native.simd import LANES, dot, largest, load

@@ -1,1 +1,1 @@
-"""The test that raises `implausible`: do the readings and the commands add up?"""
+"""The balance test: can loads within their ranges explain the readings and the commands?"""

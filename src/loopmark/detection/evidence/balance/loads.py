@@ -1,9 +1,8 @@
-"""Following the loads sample by sample, and the `implausible` episodes that come of it."""
+"""Following the loads sample by sample, and blaming sensors while one is out of its range."""
 
 import math
 
-from loopmark.detection.alarms import Episodes, follow
-from loopmark.detection.residuals.block import CAPACITY, Block, Scores
+from loopmark.detection.residuals.block import Block, Scores
 from loopmark.detection.residuals.locating import careful_step, forget
 from loopmark.detection.residuals.predictor import Filter, steady_step
 from loopmark.native.hints import no_unroll
@@ -11,8 +10,8 @@ from loopmark.native.jit import helper, inline, kernel
 from loopmark.native.simd import copy
 from loopmark.native.struct import Floats, Ints, Struct
 
-HOLD = 20  # samples: firings that are closer are one episode, and a naming must last as long to replace one
-CAUSES = CAPACITY // HOLD + 2  # episodes that can begin before Python hears of them
+STEADY_NAMING = 20  # samples for which a naming must last to replace another
+CAUSE_FIGURES = 4  # the index of the worst estimate, its value, and its range
 
 
 class Balance(Struct):
@@ -41,12 +40,10 @@ class Balance(Struct):
     moved: Ints  # and those that its load moves
     forgeable: int
     outside: int = 0  # estimates that passed their alarm margin, and are not yet back within the usual one
-    episodes: Episodes
     blamed: int = 0  # sensors, while any estimate is outside
     candidates: int = 0  # the latest naming
     steady: int = 0  # and the samples for which it has lasted
-    onsets: int = 0
-    causes: Floats  # a ring by onset: the estimate's index, its value, and its range
+    worst: int = 0  # the estimate that is furthest out
     y: Floats
     u: Floats
 
@@ -60,23 +57,22 @@ def weigh(b: Balance, block: Block, scores: Scores, count: int) -> None:
         else:
             _estimate(b, block, t)
             scores.score[t] = _judge(b)
-        scores.named[t] = b.blamed
-        _follow_alarm(b, b.episodes.sample + t)
-    b.episodes.sample += count
+        note_blame(b, scores, t)
 
 
 @kernel
-def resume_balance(b: Balance) -> None:
-    """Raise what an earlier run has handed on."""
+def resume_balance(b: Balance, scores: Scores) -> None:
+    """Judge what an earlier run has handed on."""
     _judge(b)
-    _follow_alarm(b, b.episodes.sample)
+    note_blame(b, scores, 0)
 
 
 @inline
-def _follow_alarm(b: Balance, sample: int) -> None:
-    if b.blamed or b.episodes.active:
-        follow(b.episodes, sample, b.blamed)
-        b.episodes.named = b.blamed or b.episodes.named
+def note_blame(b: Balance, scores: Scores, t: int) -> None:
+    scores.named[t] = b.blamed
+    if b.blamed:
+        cause, g = scores.causes + CAUSE_FIGURES * t, b.worst
+        cause[0], cause[1], cause[2], cause[3] = g, b.values[g * b.filter.copies], b.low[g], b.high[g]
 
 
 @helper
@@ -155,16 +151,16 @@ def _judge(b: Balance) -> float:
         b.outside |= (share > 1.0) << g
         if share > score:
             score, worst = share, g
-    b.outside &= unusual
+    b.outside, b.worst = b.outside & unusual, worst
     if b.outside:
-        _blame(b, worst, unusual, score)
+        _blame(b, unusual, score)
     else:
         b.blamed = 0
     return score
 
 
 @helper
-def _blame(b: Balance, worst: int, unusual: int, score: float) -> None:
+def _blame(b: Balance, unusual: int, score: float) -> None:
     """Name the sensors of which each alone could be the cause, or else all that have a part in it."""
     found = involved = 0
     for i in range(b.filter.outputs):
@@ -175,17 +171,8 @@ def _blame(b: Balance, worst: int, unusual: int, score: float) -> None:
         found |= b.moved[g] if unusual == 1 << g else 0
     found = found & b.forgeable or involved & b.forgeable or involved
     b.steady, b.candidates = (b.steady + 1) * (found == b.candidates and score > 1.0), found
-    if not b.blamed or b.steady > HOLD:
+    if not b.blamed or b.steady > STEADY_NAMING:
         b.blamed = found
-    if not b.episodes.active:
-        b.onsets += 1
-        cause = b.causes + 4 * (b.onsets % CAUSES)
-        cause[0], cause[1], cause[2], cause[3] = (
-            worst,
-            b.values[worst * b.filter.copies],
-            b.low[worst],
-            b.high[worst],
-        )
 
 
 @inline
@@ -221,4 +208,3 @@ def accept_loads(b: Balance) -> None:
             else:
                 b.low[g] = min(value, quick)
     b.outside = b.blamed = 0
-    follow(b.episodes, b.episodes.end + HOLD + 1, 0)

@@ -1,15 +1,13 @@
-"""The balance test: its fresh state, and its alarms' causes in words."""
+"""The balance test: its fresh state, and its causes in words."""
 
 from functools import cached_property
 
 import numpy as np
 
-from loopmark.arrays import bit_mask
-from loopmark.detection.alarms import Episodes
+from loopmark.arrays import Array, bit_mask
 from loopmark.detection.evidence.balance.estimator import Estimator, design_estimator
-from loopmark.detection.evidence.balance.loads import CAUSES, HOLD, Balance
+from loopmark.detection.evidence.balance.loads import Balance
 from loopmark.detection.evidence.balance.view import view
-from loopmark.detection.residuals.block import CAPACITY
 from loopmark.detection.residuals.predictor import start_filter
 from loopmark.model.model import Model
 from loopmark.threads import one_thread
@@ -24,7 +22,7 @@ class BalanceTest:
         with one_thread():
             return design_estimator(self.model)
 
-    def start(self, first_sample: int = 0) -> Balance:
+    def start(self) -> Balance:
         model, plant, found = self.model, self.model.plant, self.estimator
         (m, q), count = plant.D.shape, len(found.low)
         values = np.zeros((count, 1 + q))
@@ -50,13 +48,10 @@ class BalanceTest:
             heard=heard,
             moved=[bit_mask(np.flatnonzero(row)) for row in found.moved],
             forgeable=bit_mask(set(range(m)) - set(model.trusted)),
-            episodes=Episodes(release=1.0, hold=HOLD, sample=first_sample, records=np.zeros((CAPACITY, 3))),
-            causes=np.zeros((CAUSES, 4)),
             y=np.zeros(m),
             u=np.zeros(q),
         )
 
-    def cause(self, state: Balance, onset: int, blamed: tuple[str, ...]) -> str:
-        """As it stood when that episode began."""
-        index, *figures = state.causes[onset % CAUSES].tolist()
+    def cause(self, cause: Array, blamed: tuple[str, ...]) -> str:
+        index, *figures = cause.tolist()
         return view(self.model.plant, self.estimator, int(index), blamed).cause(*figures)

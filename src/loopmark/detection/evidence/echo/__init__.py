@@ -1,1 +1,1 @@
-"""The watermark test, which raises `spoofed`."""
+"""The echo test: is the modelled effect of the watermark missing from the readings?"""

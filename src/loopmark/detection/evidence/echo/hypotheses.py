@@ -20,7 +20,7 @@ from loopmark.detection.evidence.echo.shape import is_endless
 _MAX_WINDOW = 1100  # residual values that one guess may use
 _SPAN = 2000  # samples of a very long echo that count: an attack should be caught by then
 _AT_ONCE = 2**22  # values of the correlations that are worked out together
-_THRIFT = 300  # a window this long must halve the delay to be worth its arithmetic
+_COSTLY_WINDOW = 300  # a window this long must halve the delay to be worth its arithmetic
 _EXPONENT_LOST = 0.2  # with more, one sample of delay can raise `spoofed` (`figures.py changes`)
 
 Ints = NDArray[np.int64]
@@ -125,10 +125,10 @@ def best_hypothesis(
             _fit(echo[: _SPAN + 8 * int(lags[-1])], forgery, tolerance, lags, reach),
             threshold,
         )
-        price = guess.delay * (1 + len(lags) / _THRIFT)
+        price = guess.delay * (1 + len(lags) / _COSTLY_WINDOW)
         if best is None or price < least:
             best, least = guess, price
-        if reach >= longest or (guess.horizon + 1) * (1 + len(lags) / _THRIFT) > least / 2:
+        if reach >= longest or (guess.horizon + 1) * (1 + len(lags) / _COSTLY_WINDOW) > least / 2:
             return best
         reach = min(int(reach * 1.3) + 1 if reach < 32 else reach * 8 // 5, longest)
 

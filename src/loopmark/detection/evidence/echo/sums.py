@@ -1,141 +1,151 @@
-"""The watermark test as it runs: its accounts' sums, their alarms, and which of those count."""
+"""The echo test as it runs: a Shiryaev-Roberts sum R of the winnings of each hypothesis.
 
-import math
+If the actuators' gains are 1 + δ, then w + Σ δ_j s_j is independent of the whole watermark, where s_j is the
+sensitivity that the predictor tracks. So for the true δ each bet has the conditional mean 1, and R(δ) keeps
+its false-alarm bound. δ is unknown, so the test carries a plane under log R(δ), and its evidence is the
+lowest corner of that plane. Every other rule here only lowers it. docs/method.md gives the proof.
+"""
 
-from loopmark.detection.residuals.block import (
-    DIFFERS,
-    LOST,
-    OVERDUE,
-    SLUMPED,
-    STANDING,
-    Block,
-    Scores,
-    every_sensor,
-)
-from loopmark.detection.evidence.echo.bets import Account, accumulate, restake, settle
+import numpy as np
+
+from loopmark.arrays import Array, to_single
+from loopmark.detection.evidence.echo.bets import EchoBet, restake, settle_bet
 from loopmark.detection.evidence.echo.filters import FRAME, Taps, filter_rows
-from loopmark.native.jit import helper, inline, kernel
-from loopmark.native.simd import fill
+from loopmark.native.hints import no_unroll
+from loopmark.native.jit import inline
 from loopmark.native.struct import Floats, Struct
 
-RELEASE = 0.5  # an account's alarm ends when its statistic falls below this share of its threshold
-CEILING = 1.5  # and the statistic is held below this, so that it falls soon after an attack ends
-FAINT = 0.003  # with less information than this an alarm would outlast its cause by ages, so it leaks
-OUTCLASSED = 4.0  # when an account sees an attack end, those with this much less information start afresh
-DOUBT = 100  # usual lags of a proof for which a mistaken account needs confirming. A coarse sensor renews it
-BRIEF = 4  # an alarm for a sudden loss of gain lasts this many times less than the usual lag of a proof
-ALARMING = 1.001  # the least score while an alarm is on
+# In thresholds. A hypothesis is accepted from 1 until it falls under ECHO_RELEASE, and is held under ECHO_CAP
+# so that it falls soon after an attack ends.
+ECHO_RELEASE, ECHO_CAP = 0.5, 1.5
+# An accepted hypothesis falls as if it had at least this information. A fainter one would never be released.
+LEAST_INFORMATION = 0.003
+# When one hypothesis sees an attack end, those with this many times less information start afresh. Without
+# that, `spoofed` outlasts the paper's attack five times as long.
+SLOWER = 4.0
+FIRST_TANGENT, TANGENT_SPACING, TANGENTS = -4.0, 0.25, 64  # where log(1 + eˣ) has one in the table
 
 
-class Betting(Struct):
+def tangents() -> Array:
+    """Rows (p, c) with p x + c ≤ log(1 + eˣ) for every x. The ends are the two asymptotes."""
+    x = FIRST_TANGENT + TANGENT_SPACING * (np.arange(TANGENTS) + 0.5)
+    p = to_single(1 / (1 + np.exp(-x)))
+    entropy = -p * np.log(p) - (1 - p) * np.log1p(-p)
+    table = np.column_stack([p, to_single(entropy * (1 - 1e-6))])
+    table[0], table[-1] = (0.0, 0.0), (1.0, 0.0)
+    return table
+
+
+class EchoSum(Struct):
+    """One hypothesis: log R(δ) ≥ log_evidence[0] + Σ log_evidence[j] δ_j / tolerance."""
+
+    subject: int  # a sensor, or the number of sensors for all together
+    gains: int
+    directions: int
+    bets: list[EchoBet]
+    threshold: float
+    scale: float  # 1 / threshold
+    information: float
+    idle: float  # about where its evidence stays on honest data
+    robust: int  # one sample of delay would not feed it
+    log_evidence: Floats
+    lowest: float = 0.0  # corner of that plane
+    peak: float = 0.0  # the most that it has been since it was accepted, in thresholds, or else 0
+    steps: Floats  # what this frame's bets add to the plane, FRAME apart
+
+
+class Echo(Struct):
     taps: Taps
     hypotheses: int
-    accounts: list[Account]
+    sums: list[EchoSum]
     tangents: Floats
-    alarms: int = 0  # accounts whose alarm is on
-    answered: int = 0  # a mask of the sensors whose present trouble has raised an alarm
     phase: int = 0  # samples into the frame
-
-
-@kernel
-def bet(state: Betting, block: Block, scores: Scores, count: int) -> None:
-    accounts, done = state.accounts, 0
-    while done < count:
-        length = min(count - done, FRAME - state.phase)
-        lines = filter_rows(state.taps, block.rows + done, length)
-        for h in range(state.hypotheses):
-            settle(accounts[h], lines, length)
-        for t in range(length):
-            score = 0.0
-            if block.unmarked[done + t]:  # with nothing to bet on, the evidence stands still
-                _give_verdict(state, block, scores, done + t)
-                continue
-            for h in range(state.hypotheses):
-                score = max(score, accumulate(accounts[h], state.tangents, t))
-            scores.score[done + t] = score
-            if score > 1.0 or state.alarms:
-                _hold_alarms(state)
-                _confirm(state, block, done + t)
-                _give_verdict(state, block, scores, done + t)
-        done += length
-        state.phase = (state.phase + length) % FRAME
-        if state.phase == 0:
-            standing = block.standing + STANDING * (done - 1)
-            state.answered &= standing[LOST] | standing[DIFFERS] | standing[SLUMPED]
-            for h in range(state.hypotheses):
-                accounts[h].doubted -= accounts[h].doubted > 0
-                for d in range(accounts[h].directions):
-                    restake(accounts[h].bets[d])
-
-
-@helper
-def _hold_alarms(state: Betting) -> None:
-    """Begin and end each account's alarm. All that this does to a plane is to lower it."""
-    for h in range(state.hypotheses):
-        account = state.accounts[h]
-        if account.worst > account.threshold:
-            account.alarm = max(account.alarm, 1)
-        if not account.alarm:
-            continue
-        leak = 2.0 * max(FAINT - account.information, 0.0)
-        account.plane[0] -= leak
-        account.worst -= leak
-        if account.worst > CEILING * account.threshold:
-            for j in range(account.gains + 1):
-                account.plane[j] *= CEILING * account.threshold / account.worst
-            account.worst, account.alarm = CEILING * account.threshold, 2
-        elif account.worst < RELEASE * account.threshold:
-            for other in range(state.hypotheses if account.alarm == 2 else 0):
-                if OUTCLASSED * state.accounts[other].information < account.information:
-                    _clear(state.accounts[other])
-            account.alarm = 0
-            if not account.confirmed:
-                account.doubted = DOUBT * account.lag // FRAME
-
-
-@helper
-def _confirm(state: Betting, block: Block, t: int) -> None:
-    """Decide which accounts' alarms count. One that stops counting must climb from nothing again."""
-    standing = block.standing + STANDING * t
-    for h in range(state.hypotheses):
-        account = state.accounts[h]
-        sensors = 1 << account.sensor if account.sensor >= 0 else every_sensor(block)
-        lost = standing[LOST] & sensors != 0
-        if account.raised > account.patience and not lost and not standing[OVERDUE] & sensors:
-            account.doubted = DOUBT * account.lag // FRAME
-        doubtful = account.fragile or account.doubted or standing[DIFFERS] & sensors
-        account.grace = account.grace - 1 if account.grace and account.alarm and not lost else 0
-        if account.alarm and standing[SLUMPED] & sensors & ~state.answered:
-            account.grace = account.lag // BRIEF
-        account.confirmed = account.alarm and (account.confirmed or lost)
-        if account.alarm and (lost or not doubtful or account.grace):
-            account.raised += 1
-            state.answered |= sensors
-            continue
-        if account.alarm and account.raised:
-            _clear(account)
-        account.raised = 0
+    accepted: int = 0  # some hypothesis is
+    subjects: int
+    peaks: Floats  # for each subject, the highest of its hypotheses'
+    robust_peaks: Floats
 
 
 @inline
-def _clear(account: Account) -> None:
-    fill(account.plane, 0.0, account.gains + 1)
-    account.worst, account.alarm = 0.0, 0
+def settle_frame(echo: Echo, rows: Floats, length: int) -> None:
+    lines = filter_rows(echo.taps, rows, length)
+    for h in range(echo.hypotheses):
+        own = echo.sums[h]
+        for d in range(own.directions):
+            settle_bet(own.bets[d], lines, length, own.gains, own.steps, 1.0 if d else 0.0)
 
 
-@helper
-def _give_verdict(state: Betting, block: Block, scores: Scores, t: int) -> None:
-    named, suspect, best, score = 0, every_sensor(block), -math.inf, 0.0
-    state.alarms = 0
-    for h in range(state.hypotheses):
-        account = state.accounts[h]
-        state.alarms += account.alarm > 0
-        ratio = account.worst / account.threshold
-        score = max(score, max(ratio, ALARMING) if account.raised else min(ratio, 1.0))
-        if account.sensor >= 0:
-            named |= (account.raised > 0) << account.sensor
-            # A faint account idles high, so evidence counts from where it idles.
-            evidence = account.worst - account.idle
-            if evidence > best:
-                suspect, best = 1 << account.sensor, evidence
-    scores.score[t], scores.named[t], scores.suspect[t] = score, named, suspect
+@inline
+def add_sample(echo: Echo, t: int) -> float:
+    """R ← (1 + R) Λ. Any tangent of log(1 + eˣ) keeps the plane under log R, and the nearest is best.
+
+    Returns the highest evidence, in thresholds.
+    """
+    highest, table = 0.0, echo.tangents
+    for h in range(echo.hypotheses):
+        own = echo.sums[h]
+        plane, steps = own.log_evidence, own.steps + t
+        nearest = int(min(max((own.lowest - FIRST_TANGENT) * (1 / TANGENT_SPACING), 0.0), TANGENTS - 1.0))
+        p, lift = table[2 * nearest], table[2 * nearest + 1]
+        lowest = plane[0] = p * plane[0] + lift + steps[0]
+        for j in range(1, own.gains + 1):
+            no_unroll()
+            plane[j] = p * plane[j] + steps[j * FRAME]
+            lowest -= abs(plane[j])
+        own.lowest, highest = lowest, max(highest, lowest * own.scale)
+    return highest
+
+
+@inline
+def end_frame(echo: Echo) -> None:
+    echo.phase = 0
+    for h in range(echo.hypotheses):
+        for d in range(echo.sums[h].directions):
+            restake(echo.sums[h].bets[d])
+
+
+@inline
+def note_peaks(echo: Echo) -> None:
+    """Accept and release hypotheses. Call it at each sample while any is accepted or over its threshold."""
+    ended = 0.0
+    for h in range(echo.hypotheses):
+        own = echo.sums[h]
+        if not own.peak and not own.lowest > own.threshold:
+            continue
+        own.peak = max(own.peak, own.lowest * own.scale)
+        leak = 2.0 * max(LEAST_INFORMATION - own.information, 0.0)
+        own.log_evidence[0] -= leak
+        own.lowest -= leak
+        if own.lowest > ECHO_CAP * own.threshold:
+            scale_sum(own, ECHO_CAP * own.threshold / own.lowest)
+        elif own.lowest < ECHO_RELEASE * own.threshold:
+            ended, own.peak = max(ended, own.information if own.peak > ECHO_CAP else 0.0), 0.0
+    echo.accepted = 0
+    for subject in range(echo.subjects):
+        no_unroll()
+        echo.peaks[subject] = echo.robust_peaks[subject] = 0.0
+    for h in range(echo.hypotheses):
+        own = echo.sums[h]
+        if SLOWER * own.information < ended:
+            scale_sum(own, 0.0)
+            own.peak = 0.0
+        echo.accepted |= own.peak > 0.0
+        echo.peaks[own.subject] = max(echo.peaks[own.subject], own.peak)
+        echo.robust_peaks[own.subject] = max(echo.robust_peaks[own.subject], own.peak * own.robust)
+
+
+@inline
+def restart_echo(echo: Echo, subject: int) -> None:
+    for h in range(echo.hypotheses):
+        own = echo.sums[h]
+        if own.subject == subject and own.peak:
+            scale_sum(own, 0.0)
+            own.peak = 0.0
+
+
+@inline
+def scale_sum(own: EchoSum, factor: float) -> None:
+    for j in range(own.gains + 1):
+        no_unroll()
+        own.log_evidence[j] *= factor
+    own.lowest *= factor

@@ -1,47 +1,30 @@
-"""The watermark test: bets on the secret watermark that only forged sensors let us win.
-
-If the actuator gains are 1 + δ, then w + Σ δ_j s_j is independent of the whole watermark, where s_j
-is the sensitivity that the predictor tracks. So for the true δ each bet has conditional mean 1 and
-their Shiryaev-Roberts sum R(δ) keeps its false-alarm bound. δ is unknown, so the test carries a plane
-under log R, and raises an alarm only when the plane's lowest corner is over the threshold.
-Where the plant may simply have changed, proof of life must confirm that alarm. docs/method.md gives
-the proof.
-"""
+"""Wiring the echo test: the filters that each hypothesis needs, and its fresh state."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from loopmark.arrays import Array, lyapunov, to_single
-from loopmark.detection.residuals.filter_bank import FilterBank
-from loopmark.detection.evidence.echo.bets import Account, start_bet, tangents
+from loopmark.detection.evidence.echo.bets import start_bet
 from loopmark.detection.evidence.echo.filters import FRAME, Wiring, start_taps
 from loopmark.detection.evidence.echo.hypotheses import Direction, Hypothesis
-from loopmark.detection.evidence.echo.sums import Betting, bet
-from loopmark.detection.test import Judge, Test
+from loopmark.detection.evidence.echo.sums import Echo, EchoSum, tangents
+from loopmark.detection.residuals.filter_bank import FilterBank
 
 
 def log_threshold(interval: float) -> float:
-    """The h at which an account's alarms begin at most once in `interval` samples.
+    """The h at which a hypothesis is falsely accepted at most once in `interval` samples.
 
-    A Shiryaev-Roberts sum grows by at most 1 a sample on average. Each new alarm takes it from
+    A Shiryaev-Roberts sum grows by at most 1 a sample on average. Each new acceptance takes it from
     e^(h/2) to e^h, so h solves e^h - e^(h/2) = interval.
     """
     return 2 * math.log(0.5 + math.sqrt(0.25 + interval))
 
 
-class SpoofedTest(Test):
-    kind = "spoofed"
-
-    def __init__(
-        self, bank: FilterBank, hypotheses: tuple[Hypothesis, ...], tolerance: float, lags: Sequence[float]
-    ) -> None:
-        """`lags` are the usual ages of each sensor's proof of life."""
-        self.lags = lags
+class EchoTest:
+    def __init__(self, bank: FilterBank, hypotheses: tuple[Hypothesis, ...], tolerance: float) -> None:
         self.bank, self.hypotheses, self.tolerance = bank, hypotheses, tolerance
-        self.least_samples = 1 + min(hypothesis.horizon for hypothesis in hypotheses)
         self.wiring = Wiring()
         self._reach = {c: _reach(bank, c) for c in {hypothesis.channel for hypothesis in hypotheses}}
         self.lines = [[self._wire(h, direction) for direction in h.directions] for h in hypotheses]
@@ -62,44 +45,35 @@ class SpoofedTest(Test):
             wiring.add_line((bank.row(channel, copy), 0, weights * felt))
         return line
 
-    def start(self) -> Betting:
-        accounts = []
-        for hypothesis, lines in zip(self.hypotheses, self.lines, strict=True):
-            gains = len(self.bank.actuators[hypothesis.channel])
-            sensors = self.bank.channels[hypothesis.channel].sensors
-            lags = [self.lags[i] for i in sensors if self.lags[i] < math.inf]
-            accounts.append(
-                Account(
-                    sensor=sensors[0] if len(sensors) == 1 else -1,
-                    gains=gains,
-                    tolerance=self.tolerance,
-                    directions=len(lines),
-                    bets=[
-                        start_bet(hypothesis, *pair, self.bank.watermark.narrowness)
-                        for pair in zip(hypothesis.directions, lines, strict=True)
-                    ],
-                    known_line=self.known_lines[hypothesis.horizon],
-                    threshold=hypothesis.threshold,
-                    scale=1 / hypothesis.threshold,
-                    information=hypothesis.information,
-                    idle=min(-math.log(min(max(hypothesis.information, 1e-30), 1.0)), hypothesis.threshold),
-                    fragile=hypothesis.fragile and bool(lags),
-                    patience=2 * int(max(lags)) if lags else 2**62,
-                    lag=int(min(lags, default=0)),
-                    plane=np.zeros(1 + gains),
-                    steps=np.zeros((1 + gains, FRAME)),
-                )
-            )
-        return Betting(
+    def start(self) -> Echo:
+        sums, subjects = list(map(self._start_sum, self.hypotheses, self.lines)), len(self.bank.plant.C) + 1
+        return Echo(
             taps=start_taps(self.wiring, self.bank.rows),
-            hypotheses=len(accounts),
-            accounts=accounts,
+            hypotheses=len(sums),
+            sums=sums,
             tangents=tangents(),
+            subjects=subjects,
+            peaks=np.zeros(subjects),
+            robust_peaks=np.zeros(subjects),
         )
 
-    @property
-    def judge(self) -> Judge:
-        return bet
+    def _start_sum(self, hypothesis: Hypothesis, lines: list[int]) -> EchoSum:
+        bank, known = self.bank, self.known_lines[hypothesis.horizon]
+        gains, sensors = len(bank.actuators[hypothesis.channel]), bank.channels[hypothesis.channel].sensors
+        pairs = zip(hypothesis.directions, lines, strict=True)
+        return EchoSum(
+            subject=sensors[0] if len(sensors) == 1 else len(bank.plant.C),
+            gains=gains,
+            directions=len(lines),
+            bets=[start_bet(hypothesis, *pair, known, self.tolerance) for pair in pairs],
+            threshold=hypothesis.threshold,
+            scale=1 / hypothesis.threshold,
+            information=hypothesis.information,
+            idle=min(-math.log(min(max(hypothesis.information, 1e-30), 1.0)), hypothesis.threshold),
+            robust=not hypothesis.fragile,
+            log_evidence=np.zeros(1 + gains),
+            steps=np.zeros((1 + gains, FRAME)),
+        )
 
 
 def _pruned(weights: Array) -> Array:

@@ -1,1 +1,1 @@
-"""Proof of life: what gives `verified`, raises `unverified` and `changed`, and confirms `spoofed`."""
+"""Proof of life: do the readings know the watermark?"""

@@ -2,44 +2,52 @@
 
 Where samples are lost, unmarked or clipped according to their watermark, the pattern tells something of it,
 and readings that only drift would win bets. So beside each bet go blind ones, which use no reading: on a
-constant, and on a ramp that has the sensor's gaps. Over each of eight memories, the toll is MARGIN times
+constant, and on a ramp that has the sensor's gaps. Over each of eight memories, the toll is TOLL_MARGIN times
 what a blind bet has won beyond chance. It dies away with that memory, and is never paid back.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
 from loopmark.arrays import to_single
-from loopmark.detection.evidence.life.bets import Bets, aligned
+from loopmark.detection.evidence.life.bets import Bets, guess_round
 from loopmark.detection.evidence.life.guess import Guess
-from loopmark.detection.evidence.life.signals import BRIDGED, RAMP, ROUND, WATERMARK, Signals, convolve_twice, tile_of
+from loopmark.detection.evidence.life.signals import (
+    RAMP,
+    ROUND,
+    WATERMARK,
+    Signals,
+    Whitener,
+    row_of,
+    start_whitener,
+    whiten_reading,
+)
 from loopmark.native.hints import no_unroll, seldom
 from loopmark.native.jit import helper, inline
 from loopmark.native.simd import LANES, fill, largest, load, magnitude, maximum, splat, store, total
 from loopmark.native.struct import Floats, Struct
 
 # The first blind bet runs all the time. The others run only near gaps, so that clean data cannot water them
-# down: the constant again, and the ramp under each guess: late, on time, early, and the trial one.
-BLIND = 6
-MEMORIES = 2.0 * 4 ** np.arange(LANES)  # in tiles
+# down: the constant again, and the ramp under each of the two guesses.
+BLIND_BETS = 4
+MEMORIES = 2.0 * 4 ** np.arange(LANES)  # in rounds
 # The blind bets are not quite a forger's best, hence the margin. Chance is set so that each bet and memory
 # costs an honest sensor HONEST_COST of its winnings, and is at least LEAST_CHANCE, which spares it long runs
 # of bad luck. `figures.py gaps` measures what these let pass, and what they cost.
-MARGIN, HONEST_COST, LEAST_CHANCE = 2.0, 0.0025, 4.0
-LENIENCE = 4.0  # added to chance for the first bet, so that data without gaps hardly ever pays
-HIGHEST = 12.0  # toll on one tile, in logs: over twice what it can win, and within single precision
+TOLL_MARGIN, HONEST_COST, LEAST_CHANCE = 2.0, 0.0025, 4.0
+GAPLESS_CHANCE = 4.0  # added to chance for the first bet, so that data without gaps hardly ever pays
+HIGHEST_TOLL = 12.0  # toll on one round, in logs: over twice what it can win, and within single precision
 
 
 class Gaps(Struct):
     steady: float  # what the sensor's whitening filter makes of a ramp of slope 1, away from gaps
     disturbed: int = 0  # samples for which a missing reading can still be in a guess
-    lags: Floats  # that filter's state
-    behind: float = 0.0  # by how much its bridge over the present gap falls short of the ramp
-    gap: int = 0
-    earlier: Floats  # the last tile's two guesses
-    scores: Floats  # each blind bet's Σ x in this tile, then its Σ x²
-    kept: Floats  # what a tile leaves of each memory
+    ramp: Whitener
+    earlier: Floats  # the last round's two guesses
+    scores: Floats  # each blind bet's Σ x in this round, then its Σ x²
+    kept: Floats  # what a round leaves of each memory
     chance: Floats  # the winnings that are let go free in each: for the first blind bet, then for the rest
     sums: Floats  # for each blind bet and memory
     squares: Floats
@@ -48,15 +56,15 @@ class Gaps(Struct):
 
 def start_gaps(guess: Guess) -> Gaps:
     """A blind bet passes `chance` by about 1, with the chance exp(-chance), once in each memory."""
-    empty, winnings = np.zeros((BLIND, LANES)), max(guess.growth, 1e-12) * ROUND * MEMORIES
-    chance = np.maximum(np.log(MARGIN / (HONEST_COST * winnings)), LEAST_CHANCE)
+    empty, winnings = np.zeros((BLIND_BETS, LANES)), max(guess.growth, 1e-12) * ROUND * MEMORIES
+    chance = np.maximum(np.log(TOLL_MARGIN / (HONEST_COST * winnings)), LEAST_CHANCE)
     return Gaps(
         steady=1 - float(np.sum(guess.mix / (1 - guess.poles))),
-        lags=np.zeros(LANES),
+        ramp=start_whitener(guess, 1.0),
         earlier=np.zeros((2, ROUND)),
-        scores=np.zeros((2, BLIND)),
+        scores=np.zeros((2, BLIND_BETS)),
         kept=1 - 1 / MEMORIES,
-        chance=to_single(np.array([chance + LENIENCE, chance])),
+        chance=to_single(np.array([chance + GAPLESS_CHANCE, chance])),
         sums=empty,
         squares=empty,
         paid=empty,
@@ -65,62 +73,55 @@ def start_gaps(guess: Guess) -> Gaps:
 
 @inline
 def toll(g: Gaps, b: Bets, s: Signals) -> float:
-    """The factor that this tile's winnings are multiplied by. Call it before `bet` trains the guess."""
-    z = load(tile_of(s, WATERMARK) - (b.horizon + 1))  # 0 where there is no bet
+    """The factor that this round's winnings are multiplied by. Call it before the bets train the guess."""
+    z = load(row_of(s, WATERMARK) - (b.horizon + 1))  # 0 where there is no bet
     scores, blind, owed = g.scores, 1, 0.0
-    scores[0], scores[BLIND] = total(z), total(z * z)
+    scores[0], scores[BLIND_BETS] = total(z), total(z * z)
     if s.absent or g.disturbed or not largest(splat(0.0) - magnitude(z)) < 0.0:
-        blind = _score_near_gaps(g, b, s, z)
+        blind = score_near_gaps(g, b, s, z)
     kept = load(g.kept)
     for k in range(blind):
         no_unroll()
         sums = kept * load(g.sums + k * LANES) + splat(scores[k])
-        squares = kept * kept * load(g.squares + k * LANES) + splat(scores[BLIND + k] + 1e-30)
+        squares = kept * kept * load(g.squares + k * LANES) + splat(scores[BLIND_BETS + k] + 1e-30)
         # `sums² / 2 squares` is the log of what the bet has won, at its best stake.
-        due = splat(MARGIN) * (splat(0.5) * sums * sums / squares - load(g.chance + min(k, 1) * LANES))
+        due = splat(TOLL_MARGIN) * (splat(0.5) * sums * sums / squares - load(g.chance + min(k, 1) * LANES))
         before = load(g.paid + k * LANES)
         owed = max(owed, largest(maximum(due, before) - kept * before))
         store(g.sums + k * LANES, sums)
         store(g.squares + k * LANES, squares)
         store(g.paid + k * LANES, maximum(due, kept * before))
-    factor = 1.0 - min(owed, HIGHEST) / 16
+    factor = 1.0 - min(owed, HIGHEST_TOLL) / 16
     for _ in range(4):  # a little under exp(-owed), which firmware would need a library for
         factor *= factor
     return factor
 
 
 @helper
-def _score_near_gaps(g: Gaps, b: Bets, s: Signals, z: Any) -> int:
+def score_near_gaps(g: Gaps, b: Bets, s: Signals, z: Any) -> int:
     """Returns how many blind bets have a score. With every reading in, the ramp is only a constant."""
     seldom()
-    g.scores[1], g.scores[BLIND + 1] = g.scores[0], g.scores[BLIND]
+    g.scores[1], g.scores[BLIND_BETS + 1] = g.scores[0], g.scores[BLIND_BETS]
     if not (s.absent or g.disturbed):
         return 2
-    _whiten_ramp(g, s)
-    late, tried = convolve_twice(b.proved, b.trial, tile_of(s, RAMP) + (1 - b.taps), b.taps)
-    proved, early, trial = aligned(g.earlier, late, tried)
-    for k, guess in enumerate((late, proved, early, trial)):
+    whiten_ramp(g, s)
+    learned, _, _, trial = guess_round(b, row_of(s, RAMP), g.earlier)
+    for k, guess in enumerate((learned, trial)):
         x = guess * z
-        g.scores[2 + k], g.scores[BLIND + 2 + k] = total(x), total(x * x)
-    return BLIND
+        g.scores[2 + k], g.scores[BLIND_BETS + 2 + k] = total(x), total(x * x)
+    return BLIND_BETS
 
 
 @inline
-def _whiten_ramp(g: Gaps, s: Signals) -> None:
-    """As `whiten` does the readings."""
-    x, lags = tile_of(s, RAMP), load(g.lags)
+def whiten_ramp(g: Gaps, s: Signals) -> None:
+    """The ramp is followed in a frame that rises with it, so its reading is always 0."""
+    x, w = row_of(s, RAMP), g.ramp
     if not g.disturbed:
         fill(x - s.depth, g.steady, s.depth)
-        lags, g.behind, g.gap = splat(1.0) / (splat(1.0) - load(s.poles)), 0.0, 0
+        store(w.lags, splat(1.0) / (splat(1.0) - load(w.poles)))
+        w.last, w.gap = 0.0, 0
     g.disturbed = s.depth + ROUND if s.absent else g.disturbed - ROUND
     for t in range(ROUND):
         no_unroll()
-        expected = total(load(s.mix) * lags)
-        if s.absent >> t & 1:
-            change = expected if g.gap < BRIDGED else 0.0
-            x[t], g.behind, g.gap = 0.0, g.behind + 1.0 - change, min(g.gap + 1, BRIDGED + 1)
-        else:
-            change = g.behind + 1.0 if g.gap <= BRIDGED else 0.0
-            x[t], g.behind, g.gap = change - expected, 0.0, 0
-        lags = load(s.poles) * lags + splat(change)
-    store(g.lags, lags)
+        w.last -= 1.0
+        x[t] = whiten_reading(w, math.nan if s.absent >> t & 1 else 0.0)

@@ -22,13 +22,13 @@ from loopmark.native.simd import LANES, padded
 
 _SIZE = 2 * LENGTH
 _LONGEST = 512  # samples of the response that a guess may use
-_THRIFT = 300  # a window this long must halve the time to a proof to be worth its arithmetic
-_SLACK = 6  # samples late that a response may come, or half its dead time. A later one is not live
-_WORTH = 1.15  # earlier readings must raise the information this much to be worth their arithmetic
+_COSTLY_WINDOW = 300  # a window this long must halve the time to a proof to be worth its arithmetic
+_DELAY_ROOM = 6  # samples late that a response may come, or half its dead time. A later one is not live
+_EARLIER_GAIN = 1.15  # earlier readings must raise the information this much to be worth their arithmetic
 # Real loads wander more than a model says. So a guess gives up the slowest part of the response as long as
-# it keeps _INSURED of its information, and under a user's own controller it looks _PATIENCE times as far, to
-# tell the two apart. Together they make proofs ten times quicker under Tennessee Eastman's disturbance 11.
-_INSURED, _PATIENCE = 0.93, 2
+# it keeps this share of its information, and under a user's own controller it looks this many times as far.
+# Together they make proofs ten times quicker under Tennessee Eastman's disturbance 11.
+_INFORMATION_KEPT, _EXTERNAL_REACH = 0.93, 2
 _CORNERS, _LOUDEST = 0.15 * 1.4 ** np.arange(8), 1e3
 _FREQUENCIES = 2 * np.pi * np.maximum(np.arange(_SIZE // 2 + 1), 1) / _SIZE
 
@@ -66,8 +66,8 @@ def best_guess(responses: Sequence[Array], rank: int, external: bool) -> Guess |
     axis = np.linalg.svd(heard.reshape(-1, rank), full_matrices=False)[2][0]
     axis = np.where(np.abs(axis) > 1e-6, axis, 0.0) * np.sign(axis[np.abs(axis).argmax()])
     dead_time, reach = _extent(np.mean((heard @ axis) ** 2, axis=0))
-    reach = min(_PATIENCE * reach, _LONGEST) if external else reach
-    slack = max(_SLACK, dead_time // 2)
+    reach = min(_EXTERNAL_REACH * reach, _LONGEST) if external else reach
+    slack = max(_DELAY_ROOM, dead_time // 2)
     early, echoes = min(slack, dead_time), spectra[:, :, :rank] @ axis
     taps = padded(early + reach + slack)
     horizon = dead_time - early + taps - 1
@@ -82,10 +82,10 @@ def best_guess(responses: Sequence[Array], rank: int, external: bool) -> Guess |
         return Guess(poles, mix, scale, axis, dead_time, slack, horizon, *fit)
 
     short, long = design(0.0, taps), design(0.0, taps + padded(reach))
-    best = plain = long if long.information > _WORTH * short.information else short
+    best = plain = long if long.information > _EARLIER_GAIN * short.information else short
     for corner in _CORNERS / reach if plain.share > 0 else ():
         guess = design(corner, len(plain.weights))
-        if guess.information < _INSURED * plain.information:
+        if guess.information < _INFORMATION_KEPT * plain.information:
             break
         best = guess
     return best if best.share > 0 else None
@@ -110,7 +110,7 @@ def _extent(energies: Array) -> tuple[int, int]:
     dead_time = int(np.argmax(energy > 1e-4 * energy[-1]))
     gathered = np.minimum(energy[dead_time : dead_time + _LONGEST], 1.0)
     lengths = np.arange(1, len(gathered) + 1)
-    best = int(np.argmin((dead_time + lengths + 28 / gathered) * (1 + lengths / _THRIFT)))
+    best = int(np.argmin((dead_time + lengths + 28 / gathered) * (1 + lengths / _COSTLY_WINDOW)))
     return dead_time, best + 1
 
 

@@ -14,19 +14,19 @@ from loopmark.arrays import Array
 from loopmark.native.jit import inline
 from loopmark.native.simd import maximum, minimum, product, splat
 
-# f(x) = x - BEND x³ for |x| ≤ EDGE is near tanh, the best f, and needs no division. A further edge would
-# win at most 4% faster with a loud watermark, and lose much more on each wrong guess.
-BEND, EDGE = 4 / 27, 1.2
+# f(x) = x - CUBIC_TERM x³ for |x| ≤ LARGEST_BET is near tanh, the best f, and needs no division.
+# Larger bets would win at most 4% faster with a loud watermark, and lose much more on each wrong guess.
+CUBIC_TERM, LARGEST_BET = 4 / 27, 1.2
 # The rise in noise variance that an automatic limit leaves room for. More room delays `unverified` about
 # in proportion (`figures.py forgeries`).
-LIVELIER = 1.5
+NOISE_MARGIN = 1.5
 
 
 @inline
 def winnings(x: Any) -> float:
     """What eight bets in a row multiply the wealth by."""
-    x = minimum(maximum(x, splat(-EDGE)), splat(EDGE))
-    return product(splat(1.0) + x * (splat(1.0) - splat(BEND) * x * x))
+    x = minimum(maximum(x, splat(-LARGEST_BET)), splat(LARGEST_BET))
+    return product(splat(1.0) + x * (splat(1.0) - splat(CUBIC_TERM) * x * x))
 
 
 def _log_payoffs(share: float, noise: float, stake: float | None = None) -> tuple[Array, Array]:
@@ -34,8 +34,8 @@ def _log_payoffs(share: float, noise: float, stake: float | None = None) -> tupl
     points = np.linspace(-6, 6, 121)
     weights = np.exp(-(points**2) / 2) / np.exp(-(points**2) / 2).sum()
     x = (stake or share / noise) * (share * points[:, None] + math.sqrt(noise) * points) * points[:, None]
-    x = np.clip(x, -EDGE, EDGE)
-    return np.log1p(x - BEND * x**3).ravel(), np.outer(weights, weights).ravel()
+    x = np.clip(x, -LARGEST_BET, LARGEST_BET)
+    return np.log1p(x - CUBIC_TERM * x**3).ravel(), np.outer(weights, weights).ravel()
 
 
 def growth(share: float, noise: float, stake: float | None = None) -> float:
@@ -51,7 +51,7 @@ def longest_proof(share: float, noise: float, risk: float, interval: float) -> f
     Chernoff's bound gives the chance that one proof takes longer. That is kept under 1 in 1,000 too,
     for a sensor that has time for only a few proofs in the interval.
     """
-    values, chances = _log_payoffs(share, LIVELIER * noise)
+    values, chances = _log_payoffs(share, NOISE_MARGIN * noise)
     proofs = max(interval * float(values @ chances) / -math.log(risk), 1e3)
     powers = np.linspace(0.05, 0.95, 19)
     falls = -np.log1p(np.expm1(-np.outer(powers, values)) @ chances)

@@ -1,7 +1,5 @@
 """One sensor's recent past, and the filters that run over it eight samples at a time."""
 
-from typing import Any
-
 import numpy as np
 from scipy.linalg import toeplitz
 
@@ -12,28 +10,39 @@ from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.detection.residuals.outliers import WILD
 from loopmark.native.hints import no_unroll, seldom
 from loopmark.native.jit import helper, inline
-from loopmark.native.simd import LANES, copy, correlate, load, magnitude, padded, splat, store, total
+from loopmark.native.simd import LANES, copy, load, magnitude, padded, splat, store, total
 from loopmark.native.struct import Floats, Struct
 
 ROUND = LANES  # samples whose bets are settled together
-BRIDGED = 8  # missing readings in a row that are predicted through; after more, the filter starts again
-HUGE = 1e30  # a reading beyond this counts as missing, in single precision too
+LONGEST_BRIDGE = 8  # missing readings in a row that are predicted through, at most
+HUGE_READING = 1e30  # a reading beyond this counts as missing, in single precision too
 _ROOM = 16 * ROUND  # samples that fit before the history is slid back
 
 # The rows of the history. Only the first two enter a bet: the next two contain the commands.
-READING, WATERMARK, RESIDUAL, EFFECT, PINNED, RAMP, ROWS = range(7)
+READING, WATERMARK, RESIDUAL, EFFECT, SATURATED, RAMP, ROWS = range(7)
+
+
+class Whitener(Struct):
+    """The filter that `Guess` describes."""
+
+    poles: Floats
+    mix: Floats
+    scale: float
+    lags: Floats
+    last: float = 0.0  # reading
+    gap: int = LONGEST_BRIDGE + 1  # missing readings in a row
+
+
+def start_whitener(guess: Guess, scale: float) -> Whitener:
+    return Whitener(poles=guess.poles, mix=guess.mix, scale=scale, lags=np.zeros(LANES))
 
 
 class Signals(Struct):
     sensor: int
-    poles: Floats
-    mix: Floats
-    scale: float
-    lifted: Floats  # the same filter for a whole tile, by columns: [lags; d] to what is expected, d to lags⁺
-    lags: Floats  # the whitening filter's state
-    readings: Floats  # the one before this tile, then the tile's
-    gap: int = BRIDGED + 1  # missing readings in a row
-    missing: int = 0  # in this tile
+    whitener: Whitener
+    lifted: Floats  # the same filter for a whole round, by columns: [lags; d] to what is expected, d to lags⁺
+    readings: Floats  # the one before this round, then the round's
+    missing: int = 0  # readings in this round
     clipped: int = 0  # a mask of those at the end of the sensor's range, which is the reading's own doing
     absent: int = 0  # and of the others
     axis: Floats
@@ -46,7 +55,7 @@ class Signals(Struct):
     importance: Floats  # each input's share of the watermark that it hears
     depth: int
     stride: int
-    cursor: int  # where the tile that is being filled begins
+    cursor: int  # where the round that is being filled begins
     history: Floats
 
 
@@ -57,11 +66,8 @@ def start_signals(bank: FilterBank, sensor: int, guess: Guess) -> Signals:
     importance = (guess.axis @ bank.whitener()) ** 2 * np.diag(bank.watermark.drive)
     return Signals(
         sensor=sensor,
-        poles=guess.poles,
-        mix=guess.mix,
-        scale=guess.scale,
+        whitener=start_whitener(guess, guess.scale),
         lifted=_lifted(guess),
-        lags=np.zeros(LANES),
         readings=np.zeros(1 + ROUND),
         axis=guess.axis,
         row=bank.row(channel) + sensors.index(sensor),
@@ -85,13 +91,13 @@ def _lifted(guess: Guess) -> Array:
 
 
 @inline
-def tile_of(s: Signals, row: int) -> Floats:
+def row_of(s: Signals, row: int) -> Floats:
     return s.history + row * s.stride + s.cursor
 
 
 @inline
-def take(s: Signals, block: Block, first: int, count: int, phase: int) -> None:
-    """Add samples of the block to the tile, which has `phase` of them. Vectors may overhang."""
+def take_samples(s: Signals, block: Block, first: int, count: int, phase: int) -> None:
+    """Add samples of the block to the round, which has `phase` of them. Vectors may overhang."""
     y, readings, pitch = block.y + first * block.outputs + s.sensor, s.readings + 1 + phase, block.outputs
     for t in range(count):
         no_unroll()
@@ -106,69 +112,60 @@ def take(s: Signals, block: Block, first: int, count: int, phase: int) -> None:
     for j in range(1, s.actuators + 1):
         no_unroll()
         effect = effect - load(rows + (s.row + j * s.pitch) * STRIDE)
-    store(tile_of(s, WATERMARK) + phase, watermark)
-    store(tile_of(s, RESIDUAL) + phase, load(rows + s.row * STRIDE))
-    store(tile_of(s, EFFECT) + phase, effect)
+    store(row_of(s, WATERMARK) + phase, watermark)
+    store(row_of(s, RESIDUAL) + phase, load(rows + s.row * STRIDE))
+    store(row_of(s, EFFECT) + phase, effect)
     for t in range(count if s.limited else 0):
-        u, pinned = block.u + (first + t) * block.inputs, 0.0
+        u, saturated = block.u + (first + t) * block.inputs, 0.0
         for j in range(block.inputs):
             no_unroll()
-            pinned += s.importance[j] * (u[j] <= s.low[j] or u[j] >= s.high[j])
-        tile_of(s, PINNED)[phase + t] = pinned
+            saturated += s.importance[j] * (u[j] <= s.low[j] or u[j] >= s.high[j])
+        row_of(s, SATURATED)[phase + t] = saturated
 
 
 @inline
-def whiten(s: Signals) -> None:
-    """Fill the tile's x, which is a function of this sensor's readings and of nothing else."""
-    readings, x, columns = s.readings, tile_of(s, READING), s.lifted
-    changes = splat(s.scale) * (load(readings + 1) - load(readings))
-    if s.gap or not total(magnitude(changes)) <= WILD:
-        _whiten_carefully(s, x)
+def whiten_round(s: Signals) -> None:
+    """Fill the round's x, which is a function of this sensor's readings and of nothing else."""
+    w, readings, x, columns = s.whitener, s.readings, row_of(s, READING), s.lifted
+    readings[0] = w.last
+    changes = splat(w.scale) * (load(readings + 1) - load(readings))
+    if w.gap or not total(magnitude(changes)) <= WILD:
+        for t in range(ROUND):
+            no_unroll()
+            x[t] = whiten_reading(w, readings[1 + t])
+            s.missing += w.gap > 0
+            s.absent |= (w.gap > 0) << t & ~s.clipped
         return
     store(x, changes)
-    carried, expected, lags = splat(0.0), splat(0.0), load(columns + 2 * ROUND * LANES) * load(s.lags)
+    carried, expected, lags = splat(0.0), splat(0.0), load(columns + 2 * ROUND * LANES) * load(w.lags)
     for k in range(ROUND):
-        carried = carried + splat(s.lags[k]) * load(columns + k * LANES)
+        carried = carried + splat(w.lags[k]) * load(columns + k * LANES)
         expected = expected + splat(x[k]) * load(columns + (ROUND + k) * LANES)
         lags = lags + splat(x[k]) * load(columns + (2 * ROUND + 1 + k) * LANES)
     store(x, changes - (carried + expected))
-    store(s.lags, lags)
-    readings[0] = readings[ROUND]
+    store(w.lags, lags)
+    w.last = readings[ROUND]
 
 
 @helper
-def _whiten_carefully(s: Signals, x: Floats) -> None:
-    """The same sample by sample, for readings that may be missing or wild."""
+def whiten_reading(w: Whitener, reading: float) -> float:
+    """The same for one reading, which may be missing or wild."""
     seldom()
-    lags, last = load(s.lags), s.readings[0]
-    for t in range(ROUND):
-        reading, expected = s.readings[1 + t], total(load(s.mix) * lags)
-        if abs(reading) < HUGE:
-            change = min(max(s.scale * (reading - last), -WILD), WILD) if s.gap <= BRIDGED else 0.0
-            x[t], last, s.gap = change - expected, reading, 0
-        else:
-            change = min(max(expected, -WILD), WILD) if s.gap < BRIDGED else 0.0
-            x[t], last, s.gap = 0.0, last + change / s.scale, min(s.gap + 1, BRIDGED + 1)
-            s.missing, s.absent = s.missing + 1, s.absent | 1 << t & ~s.clipped
-        lags = load(s.poles) * lags + splat(change)
-    store(s.lags, lags)
-    s.readings[0] = last
+    expected, x = total(load(w.mix) * load(w.lags)), 0.0
+    if abs(reading) < HUGE_READING:
+        change = min(max(w.scale * (reading - w.last), -WILD), WILD) if w.gap <= LONGEST_BRIDGE else 0.0
+        x, w.last, w.gap = change - expected, reading, 0
+    else:
+        change = min(max(expected, -WILD), WILD) if w.gap < LONGEST_BRIDGE else 0.0
+        w.last, w.gap = w.last + change / w.scale, min(w.gap + 1, LONGEST_BRIDGE + 1)
+    store(w.lags, load(w.poles) * load(w.lags) + splat(change))
+    return x
 
 
 @inline
-def next_tile(s: Signals) -> None:
+def next_round(s: Signals) -> None:
     s.cursor, s.missing, s.clipped, s.absent = s.cursor + ROUND, 0, 0, 0
     if s.cursor == s.depth + _ROOM:
         for row in range(ROWS):
             copy(s.history + row * s.stride, s.history + row * s.stride + _ROOM, s.depth)
         s.cursor = s.depth
-
-
-@inline
-def convolve_twice(first: Floats, second: Floats, series: Floats, taps: int) -> tuple[Any, Any]:
-    """Σ_k weights[k] · series[k + t] for the tile's eight t, with two sets of weights."""
-    a = b = splat(0.0)
-    for k in range(0, taps, LANES):
-        no_unroll()
-        a, b = a + correlate(first + k, series + k), b + correlate(second + k, series + k)
-    return a, b

@@ -7,27 +7,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from loopmark import progress
-from loopmark.arrays import Array, bit_mask
-from loopmark.detection.alarms import Episodes
+from loopmark.arrays import Array
+from loopmark.detection.evidence.echo.shape import loop_echo, shaped_echo
+from loopmark.detection.evidence.findings import FINDINGS, TIME_LEFT
 from loopmark.detection.evidence.life import payoff
 from loopmark.detection.evidence.life.bets import start_bets
-from loopmark.detection.evidence.response.comparison import (
-    start_comparison,
-)
 from loopmark.detection.evidence.life.gaps import start_gaps
 from loopmark.detection.evidence.life.guess import Guess, best_guess
-from loopmark.detection.evidence.response.learning import start_learning
-from loopmark.detection.evidence.life.proof import start_proof
 from loopmark.detection.evidence.life.honest_loop import loop_responses
+from loopmark.detection.evidence.life.proof import start_proof
 from loopmark.detection.evidence.life.signals import ROUND, start_signals
-from loopmark.detection.evidence.sensors import CAUSES, NEVER, Life, Sensor
-from loopmark.detection.residuals.block import (
-    CAPACITY,
-    STANDING,
-)
+from loopmark.detection.evidence.response.absence import start_absence
+from loopmark.detection.evidence.response.comparison import start_comparison
+from loopmark.detection.evidence.response.learning import start_learning
+from loopmark.detection.evidence.sensors import NEVER, Life, Sensor
+from loopmark.detection.residuals.block import CAPACITY
 from loopmark.detection.residuals.filter_bank import FilterBank
-from loopmark.detection.evidence.echo.shape import loop_echo, shaped_echo
-from loopmark.detection.test import Test
 from loopmark.model.model import Model
 from loopmark.model.riccati import Predictor
 
@@ -54,10 +49,6 @@ class LifeTest:
         longest *= model.proof_factor(sensor)
         return float(min(math.ceil(max(longest, TRANSIENT)) + guess.horizon + 2 * ROUND, NEVER // 1024))
 
-    @property
-    def usual_lags(self) -> list[float]:
-        return [self.usual_lag(i) for i in range(len(self.model.plant.C))]
-
     def usual_age(self, sensor: int, factor: float = 1.0) -> float:
         """The mean age of an honest sensor's proof, if its bets win `factor` times slower than stated."""
         guess, evidence = self.guesses.get(sensor), -math.log(self.model.forgery_risk)
@@ -73,27 +64,27 @@ class LifeTest:
 
     def start(self, first_sample: int) -> Life:
         sensors = [self._sensor(index, guess) for index, guess in self.guesses.items()]
+        findings = np.zeros((len(sensors), FINDINGS))
+        findings[:, TIME_LEFT] = [each.limit or each.due for each in sensors]
         return Life(
             count=len(sensors),
             sensors=sensors,
-            automatic=self.model.max_unverified == "auto",
-            exempt=bit_mask(self.model.trusted),
             first=first_sample,
-            standing=np.zeros(STANDING),
-            unverified=_episodes(Test.hold, first_sample),
-            changed=_episodes(0, first_sample),
-            causes=np.zeros((CAUSES, len(sensors), 2)),
+            sample=first_sample,
+            findings=findings.ravel(),
             proofs=np.zeros((len(sensors) * (CAPACITY // ROUND + 1), 4)),
         )
 
     def _sensor(self, index: int, guess: Guess) -> Sensor:
         model, interval, lag = self.model, self.model.false_alarm_interval, self.usual_lag(index)
+        limit = int(min(self.limit(index), NEVER))
         comparison = start_comparison(
             guess, self.echoes[index], model.gain_tolerance, interval * len(self.guesses)
         )
         return Sensor(
             signals=start_signals(self.bank, index, guess),
-            bets=start_bets(guess, interval),
+            bets=start_bets(guess),
+            absence=start_absence(guess, interval),
             gaps=start_gaps(guess),
             proof=start_proof(model.forgery_risk),
             comparison=comparison,
@@ -101,8 +92,16 @@ class LifeTest:
             usual_age=int(min(self.usual_age(index), lag)),
             usual_lag=lag,
             due=int(lag),
-            limit=model.max_unverified if isinstance(model.max_unverified, int) else NEVER,
+            limit=0 if model.max_unverified == "auto" and limit < NEVER else limit,
         )
+
+    def cause(self, figures: Array, sensors: Sequence[str]) -> str:
+        """In words, how those sensors answered. `figures` has the gain and delay of each that has a guess."""
+        order = [self.model.plant.outputs[i] for i in self.guesses]
+        causes = [_in_words(*figures.reshape(-1, 2)[order.index(name)]) for name in sensors]
+        if len(causes) == 1:
+            return causes[0]
+        return "; ".join(f"{name}: {cause}" for name, cause in zip(sensors, causes, strict=True))
 
 
 def design_life(
@@ -126,19 +125,6 @@ def design_life(
         echo = shaped_echo(ending[c], watermark)[:, bank.channels[c].sensors.index(sensor)]
         own[sensor] = echo @ watermark.root @ guess.axis
     return LifeTest(bank, model, guesses, own)
-
-
-def _episodes(hold: int, first_sample: int) -> Episodes:
-    return Episodes(release=1.0, hold=hold, sample=first_sample, records=np.zeros((CAPACITY // ROUND + 2, 3)))
-
-
-def describe_cause(life: Life, onset: int, sensors: Sequence[str], outputs: Sequence[str]) -> str:
-    """In words, how the sensors of that `changed` episode answered when last seen."""
-    order = [outputs[sensor.signals.sensor] for sensor in life.sensors]
-    causes = [_in_words(*life.causes[onset % CAUSES, order.index(name)]) for name in sensors]
-    if len(causes) == 1:
-        return causes[0]
-    return "; ".join(f"{name}: {cause}" for name, cause in zip(sensors, causes, strict=True))
 
 
 def _in_words(gain: float, delay: float) -> str:

@@ -1,1 +1,1 @@
-"""The tests that raise `anomaly`."""
+"""The noise test: are the residuals the noise that the model describes?"""

@@ -1,4 +1,4 @@
-"""The residual test: CUSUMs for a shift in the mean or a rise in the variance.
+"""CUSUMs for a shift in the mean or a rise in the variance.
 
 Each gauge is a combination of residuals that is standard normal under the model. A sensor has two:
 its own channel's residual, which can name it, and the direction of the joint residual that a fault
@@ -26,8 +26,8 @@ from loopmark.native.struct import Floats, Ints, Struct
 
 # The alternatives that each gauge weighs against N(0, 1), as (mean, variance): one vector's worth.
 ALTERNATIVES = ((0.35, 1), (-0.35, 1), (1.2, 1), (-1.2, 1), (0, 1.8), (0, 3), (0, 8), (0, 100))
-RELEASE = 0.8  # an alarm ends when every sum is below this share of the threshold
-CEILING = 1.05  # and sums are held below this, so that they get there soon after an attack ends
+NOISE_RELEASE = 0.8  # the test fires until every sum is below this share of the threshold
+NOISE_CAP = 1.05  # and sums are held below this, so that they get there soon after an attack ends
 
 
 class Gauges(Struct):
@@ -54,7 +54,7 @@ class LoadedGauges(Struct):
 
 
 class NoiseTest(Test):
-    release = RELEASE
+    release = NOISE_RELEASE
 
     def __init__(self, bank: FilterBank, kalman: Predictor, interval: float, max_silence: int) -> None:
         self.bank, self.max_silence = bank, max_silence
@@ -64,7 +64,7 @@ class NoiseTest(Test):
         self.mixing: Array = faults / np.linalg.norm(faults, axis=1, keepdims=True)
         self.own = [c for c, channel in enumerate(bank.channels) if len(channel.sensors) == 1]
         self.gauges = len(self.mixing) + len(self.own) + 1
-        # A CUSUM needs e^h - e^(RELEASE h) samples, on average, to climb from its release to h. For any
+        # A CUSUM needs e^h - e^(NOISE_RELEASE h) samples, on average, to climb from its release to h. For any
         # interval that a model allows, that is over e^h / 1.3.
         self.threshold = math.log(1.3 * interval * self.gauges * len(ALTERNATIVES))
 
@@ -116,29 +116,29 @@ def _add(sums: Floats, step: Floats, ceiling: Floats) -> Floats:
 def gauge(state: Gauges, block: Block, scores: Scores, count: int) -> None:
     _add_up(state, block, scores, count)
     for i in range(state.outputs):
-        check_stillness(state.stillness[i], block, scores, count, RELEASE, CEILING)
+        check_stillness(state.stillness[i], block, scores, count, NOISE_RELEASE, NOISE_CAP)
 
 
 @kernel
 def gauge_under_loads(state: LoadedGauges, block: Block, scores: Scores, count: int) -> None:
     _add_up(state.gauges, block, scores, count)
-    excuse_moves(state.moves, block, scores, count, RELEASE)
+    excuse_moves(state.moves, block, scores, count, NOISE_RELEASE)
     for i in range(block.outputs):
-        check_stillness(state.gauges.stillness[i], block, scores, count, RELEASE, CEILING)
+        check_stillness(state.gauges.stillness[i], block, scores, count, NOISE_RELEASE, NOISE_CAP)
 
 
 @inline
 def _add_up(state: Gauges, block: Block, scores: Scores, count: int) -> None:
     m, joint, own, sums, mixing = state.outputs, state.joint, state.own, state.sums, state.mixing
     linear, quadratic, constant = load(state.linear), load(state.quadratic), load(state.constant)
-    ceiling, own_rows, scores = splat(CEILING * state.threshold), state.own_rows, scores.score
+    ceiling, own_rows, values = splat(NOISE_CAP * state.threshold), state.own_rows, scores.score
     scale, energy_constant, first_row = 1.0 / state.threshold, load(state.energy_constant), block.rows
     for t in range(count):
         rows = first_row + t
         energy = 0.0
         for i in range(m):
             no_unroll()
-            energy += rows[i * STRIDE] ** 2
+            energy += rows[i * STRIDE] * rows[i * STRIDE]
         top = _add(sums + (joint + own) * LANES, quadratic * splat(energy) + energy_constant, ceiling)
         for g in range(joint):
             no_unroll()
@@ -154,8 +154,8 @@ def _add_up(state: Gauges, block: Block, scores: Scores, count: int) -> None:
             top = maximum(
                 top, _add(sums + (joint + g) * LANES, (quadratic * z + linear) * z + constant, ceiling)
             )
-        scores[t] = largest(top) * scale
-        if scores[t] > RELEASE:
+        values[t] = largest(top) * scale
+        if values[t] > NOISE_RELEASE:
             _name_sensors(state, scores, t)
 
 

@@ -11,15 +11,14 @@ import numpy as np
 
 from loopmark.arrays import Array, to_single
 from loopmark.detection.evidence.life.guess import Guess
-from loopmark.detection.evidence.life.signals import EFFECT, RESIDUAL, ROUND, WATERMARK, Signals, tile_of
+from loopmark.detection.evidence.life.signals import EFFECT, RESIDUAL, WATERMARK, Signals, row_of
 from loopmark.native.hints import no_unroll, seldom
 from loopmark.native.jit import helper, inline
 from loopmark.native.simd import LANES, copy, correlate, fill, load, splat, store, total
 from loopmark.native.struct import Floats, Struct
 
-COMMANDS = 25.0  # p with this many times the energy of the noise and the watermark is a transient
 LEAST_TOLERANCE = 0.1  # of the gain: no plant stays closer to its model than this
-GAIN, DELAY, MISFIT, SIZE = range(4)  # the figures of a fit
+FIT_GAIN, FIT_DELAY, MISFIT, FIT_SIZE = range(4)  # the figures of a fit
 
 
 class Comparison(Struct):
@@ -30,11 +29,6 @@ class Comparison(Struct):
     effect: Floats  # a record's R_p, likewise
     tolerance: float
     threshold: float
-    follow: float
-    offsets: Floats  # of w and p, which are taken out
-    effect_weight: float
-    peak: float = 1.0  # their recent energy, in units of what is unusual
-    factors: Floats
     recent: Floats
     lasting: Floats
     fit: Floats  # of the lasting record
@@ -44,10 +38,9 @@ class Comparison(Struct):
     normal_shape: Floats  # and what it left unexplained
     work: Floats
     settling: int = 0
-    differs: int = 0  # enough that the watermark test may go off on it
-    differed: int = 0  # for so many batches in a row
-    slumped: int = 0  # batches for which a sudden loss of gain is still owed a `spoofed` alarm
-    changed: int = 0  # batches for which the alarm stays on
+    differs: int = 0  # from the model, by enough that the echo may seem to be missing
+    slumped: int = 0  # until that is reported
+    changed: int = 0  # batches until its response counts as normal again
 
 
 def start_comparison(guess: Guess, echo: Array, tolerance: float, interval: float) -> Comparison:
@@ -65,10 +58,6 @@ def start_comparison(guess: Guess, echo: Array, tolerance: float, interval: floa
         effect=np.zeros(latest + lags + early),
         tolerance=max(tolerance, LEAST_TOLERANCE),
         threshold=2 * math.log(interval),
-        follow=min(2 / lags, 0.1),
-        effect_weight=1 / (ROUND * COMMANDS * (1 + float(echo @ echo))),
-        offsets=np.zeros(2),
-        factors=np.zeros(ROUND),
         recent=np.zeros(2 * lags + 2),
         lasting=np.zeros(2 * lags + 2),
         fit=as_modelled,
@@ -81,25 +70,10 @@ def start_comparison(guess: Guess, echo: Array, tolerance: float, interval: floa
 
 
 @inline
-def centre(c: Comparison, s: Signals) -> None:
-    """Take the slow part out of this tile's w and p alike, so that a load does not drown them."""
-    for k in range(2):
-        row = tile_of(s, RESIDUAL + k)
-        values = load(row) - splat(c.offsets[k])
-        store(row, values)
-        c.offsets[k] += c.follow / ROUND * total(values)
-
-
-@inline
 def gather_record(c: Comparison, s: Signals, horizon: int, record: Floats) -> None:
-    """Add the tile's correlations, with less weight while w or p is unusually large."""
-    lags, factors, along, noise = c.lags, c.factors, splat(0.0), splat(0.0)
-    w, p = tile_of(s, RESIDUAL) - lags, tile_of(s, EFFECT) - lags
-    energy = total(load(w + lags) * load(w + lags)) / ROUND
-    effect = total(load(p + lags) * load(p + lags)) * c.effect_weight
-    c.peak = max((1.0 - 2.0 * c.follow) * c.peak, energy / 4, effect, 1.0)
-    weighted = load(tile_of(s, WATERMARK) - (horizon + 1)) * splat(1.0 / c.peak)
-    store(factors, weighted)
+    """Add the round's correlations."""
+    lags, factors, along, noise = c.lags, row_of(s, WATERMARK) - (horizon + 1), splat(0.0), splat(0.0)
+    w, p = row_of(s, RESIDUAL) - lags, row_of(s, EFFECT) - lags
     for k in range(0, lags, LANES):
         no_unroll()
         step = correlate(factors, w + k)
@@ -107,8 +81,8 @@ def gather_record(c: Comparison, s: Signals, horizon: int, record: Floats) -> No
         along = along + step * load(c.template + c.latest + k)
         store(record + k, load(record + k) + step)
         store(record + lags + k, load(record + lags + k) + correlate(factors, p + k))
-    record[2 * lags] += total(weighted * weighted) * total(noise) / lags
-    record[2 * lags + 1] += total(along) ** 2
+    record[2 * lags] += total(load(factors) * load(factors)) * total(noise) / lags
+    record[2 * lags + 1] += total(along) * total(along)
 
 
 @inline
@@ -153,36 +127,30 @@ def fit_record(c: Comparison, record: Floats, fit: Floats) -> None:
     """It leaves the record's R_p in `effect`."""
     seldom()
     spread_effect(c, record)
-    fit[GAIN], fit[DELAY], fit[MISFIT] = 1.0, 0.0, math.inf
+    fit[FIT_GAIN], fit[FIT_DELAY], fit[MISFIT] = 1.0, 0.0, math.inf
     for delay in range(c.earliest, c.latest + 1):
         gain = min(max(gain_at(c, record, delay), 0.0), 100.0)
         misfit = unexplained(c, record, gain, delay)
         if misfit < fit[MISFIT]:
-            fit[GAIN], fit[DELAY], fit[MISFIT] = gain, delay, misfit
-    fit[SIZE] = max(abs(inner(record + c.lags, c.template + c.latest, c.lags)), 1e-20)
+            fit[FIT_GAIN], fit[FIT_DELAY], fit[MISFIT] = gain, delay, misfit
+    fit[FIT_SIZE] = max(abs(inner(record + c.lags, c.template + c.latest, c.lags)), 1e-20)
 
 
 @helper
 def distance(
     c: Comparison, record: Floats, fit: Floats, normal: Floats, tolerance: float, shape: float
 ) -> float:
-    """In squared standard errors, from a record to the nearest response within the tolerance of `normal`."""
-    seldom()
-    gain = gain_at(c, record, int(normal[DELAY]))
-    gain = min(max(gain, normal[GAIN] * (1 - tolerance)), normal[GAIN] * (1 + tolerance))
-    # Where the commands' own noise makes that gain a poor one, the normal gain is nearer.
-    fitted = _distance_at(c, record, fit, gain, int(normal[DELAY]), shape)
-    return min(fitted, _distance_at(c, record, fit, normal[GAIN], int(normal[DELAY]), shape))
+    """In squared standard errors, from a record to the nearest response within the tolerance of `normal`.
 
-
-@helper
-def _distance_at(c: Comparison, record: Floats, fit: Floats, gain: float, usual: int, shape: float) -> float:
-    """Along two fixed templates, at the usual delay and at the record's own. It leaves the gap in `work`."""
+    It is measured along the template at the normal delay and at the record's own, and left in `work`.
+    """
     seldom()
-    own = int(fit[DELAY])
+    gain = gain_at(c, record, int(normal[FIT_DELAY]))
+    gain = min(max(gain, normal[FIT_GAIN] * (1 - tolerance)), normal[FIT_GAIN] * (1 + tolerance))
+    usual, own = int(normal[FIT_DELAY]), int(fit[FIT_DELAY])
     unexplained(c, record, gain, usual)
     for k in range(c.lags):
-        c.work[k] -= shape * fit[SIZE] * c.normal_shape[k]
+        c.work[k] -= shape * fit[FIT_SIZE] * c.normal_shape[k]
     one, other, lags = c.template + c.latest - usual, c.template + c.latest - own, c.lags
     length, first = max(inner(one, one, lags), 1e-6), inner(c.work, one, lags)
     energy, overlap = first * first / length, inner(one, other, lags) / length

@@ -1,0 +1,1 @@
+"""The default tests. Each turns samples into numbers, and knows nothing of alarms."""
