@@ -18,7 +18,8 @@ from loopmark.native.struct import Floats, Struct
 # In thresholds. A hypothesis is accepted from 1 until it falls under ECHO_RELEASE, and is held under ECHO_CAP
 # so that it falls soon after an attack ends.
 ECHO_RELEASE, ECHO_CAP = 0.5, 1.5
-# An accepted hypothesis falls as if it had at least this information. A fainter one would never be released.
+# An accepted hypothesis falls as if it had at least this information. Otherwise a faint sensor's false
+# alarms never end, and fill 24% of the vehicle's time in place of 0.7%.
 LEAST_INFORMATION = 0.003
 # When one hypothesis sees an attack end, those with this many times less information start afresh. Without
 # that, `spoofed` outlasts the paper's attack five times as long.

@@ -48,7 +48,7 @@ class Bets(Struct):
     portions: Floats  # of the wealth
     peak: float = 1.0  # the recent energy of the readings
     decay: float  # of that, and of the next two, in a round
-    dropped: float = 0.0  # the recent share of missing readings
+    dropped: float = 0.0  # the recent share of missing readings, which are no evidence
     saturated: float = 0.0  # and of samples at an actuator's limit
     # The rest describes the round that was last settled.
     exposure: float = 0.0  # Σ ε², as far as the watermark could get through

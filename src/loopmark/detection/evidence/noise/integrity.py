@@ -6,7 +6,7 @@ from loopmark.detection.residuals.block import Block, Scores
 from loopmark.native.jit import inline
 from loopmark.native.struct import Ints, Struct
 
-FIRING = 2.0  # the score of a sample that fails here
+FAULT_SCORE = 2.0  # the score of a sample that fails here
 
 
 class Integrity(Struct):
@@ -51,4 +51,4 @@ def check_integrity(state: Integrity, block: Block, scores: Scores, count: int) 
         if failed:
             scores.named[t] = failed | (scores.named[t] if scores.score[t] > 1.0 else 0)
             scores.suspect[t] = failed
-            scores.score[t] = max(scores.score[t], FIRING)
+            scores.score[t] = max(scores.score[t], FAULT_SCORE)

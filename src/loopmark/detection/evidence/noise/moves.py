@@ -1,6 +1,6 @@
 """Telling a load that moves from an anomaly.
 
-While the residual test fires, the latest joint residuals W are fitted with what loads can leave in them: the
+While the noise test fires, the latest joint residuals W are fitted with what loads can leave in them: the
 aftermath of earlier moves, smooth moves, and one step at any of these samples. Each has a Gaussian prior in
 which the load's whole range is three standard deviations. The firing counts only if a jump of some reading
 fits clearly better than that step, or if the rest is more than noise. A load changes a reading's slope, so
@@ -24,12 +24,18 @@ from loopmark.native.simd import dot
 from loopmark.native.struct import Floats, Struct, shared
 
 WINDOW = 32  # samples
-MISMATCH = 0.005  # of a step's energy that may be left over: no real load enters just as the model says
-BROKEN = 0.1  # of the whole energy, where missing samples have changed the shapes
-LASTING = 3.0  # a residual that is larger than this is no noise, and stands in for a missing one after it
-LIVELIER = 2.0  # times the model's variance, for which the rest is also watched over many windows
+# The share of a step's energy that may be left over, since no real load enters just as the model says.
+STEP_MISFIT = 0.005
+# Missing samples change the shapes. So this share of the whole energy may then be left over, and a residual of
+# this many standard deviations stands in for a missing one after it. Without either, load steps raise `anomaly`.
+GAP_MISFIT, HELD_RESIDUAL = 0.1, 3.0
+# The rest is also watched over many windows for this many times the model's variance. Without that, added
+# noise takes twice as long to see.
+ADDED_VARIANCE = 2.0
 _AGES = np.append(np.arange(1, 8), np.geomspace(8, 4096, 19).round().astype(int))  # of the earlier moves
-_FAINT = 0.3  # standard deviations: a part of the aftermath that is smaller than this counts as noise
+_LEAST_AFTERMATH = (
+    0.3  # standard deviations: a part of the aftermath that is smaller than this counts as noise
+)
 
 
 class Moves(Struct):
@@ -49,7 +55,7 @@ class Moves(Struct):
     whiteners: Floats  # [sample]: from the shapes' matches with that rest to the energy that they take
     limit: float  # of the energy that is left
     decisive: float  # the energy by which a jump must fit better
-    usual: float  # the energy above which the rest is likelier to be LIVELIER noise
+    usual: float  # the energy above which the rest is likelier to be ADDED_VARIANCE noise
     threshold: float
     evidence: float = 0.0  # a CUSUM for that
     unexplained: int = 0  # the firing that is going on counts
@@ -65,7 +71,7 @@ def moves_tables(plant: Plant, predictor: Predictor, interval: float) -> dict[st
         _window(ramps, age) for age in (0, *_AGES[_AGES < 256])
     ]
     directions, sizes, _ = np.linalg.svd(np.hstack(earlier), full_matrices=False)
-    taken = sizes[sizes > _FAINT] ** 2 / (1 + sizes[sizes > _FAINT] ** 2)
+    taken = sizes[sizes > _LEAST_AFTERMATH] ** 2 / (1 + sizes[sizes > _LEAST_AFTERMATH] ** 2)
     smooth = np.sqrt(taken)[:, None] * directions[:, : len(taken)].T
     overlaps, whiteners = [], []
     for sample in range(WINDOW):
@@ -87,8 +93,8 @@ def moves_tables(plant: Plant, predictor: Predictor, interval: float) -> dict[st
         "whiteners": shared(whiteners),
         "limit": float(chdtri(freedom, 1 / interval)),
         "decisive": float(chdtri(1, 1 / (interval * m))),
-        "usual": freedom * math.log(LIVELIER) / (1 - 1 / LIVELIER),
-        "threshold": math.log(interval) * WINDOW * 2 / (1 - 1 / LIVELIER),
+        "usual": freedom * math.log(ADDED_VARIANCE) / (1 - 1 / ADDED_VARIANCE),
+        "threshold": math.log(interval) * WINDOW * 2 / (1 - 1 / ADDED_VARIANCE),
         "parts": np.zeros(len(smooth)),
         "matches": np.zeros(count + m),
     }
@@ -120,7 +126,7 @@ def _shapes(plant: Plant, predictor: Predictor) -> tuple[Array, Array]:
 
 @inline
 def excuse_moves(s: Moves, block: Block, scores: Scores, count: int, release: float) -> None:
-    """Lower the residual test's scores where a load explains them."""
+    """Lower the noise test's scores where a load explains them."""
     m = s.outputs
     for t in range(count):
         newest, before = s.ring + s.position * m, s.ring + (s.position + WINDOW - 1) * m
@@ -128,7 +134,7 @@ def excuse_moves(s: Moves, block: Block, scores: Scores, count: int, release: fl
             no_unroll()
             value = block.rows[i * STRIDE + t]
             if block.vague[t] >> i & 1:
-                value = before[i] if abs(before[i]) > LASTING else 0.0
+                value = before[i] if abs(before[i]) > HELD_RESIDUAL else 0.0
             newest[i] = newest[WINDOW * m + i] = value
         s.position = (s.position + 1) % WINDOW
         s.broken = WINDOW if block.vague[t] else max(s.broken - 1, 0)
@@ -156,7 +162,7 @@ def _is_unexplained(s: Moves) -> bool:
             jump = jump if j < s.loads else max(jump, energy)
         step = max(step, together)
     whole = dot(window, window, size)
-    explained = step + (BROKEN * whole if s.broken else MISMATCH * step)
+    explained = step + (GAP_MISFIT * whole if s.broken else STEP_MISFIT * step)
     rest = whole - dot(s.parts, s.parts, s.rank) - explained
     s.evidence = max(s.evidence + rest - s.usual, 0.0)
     return jump - explained > s.decisive or rest > s.limit or s.evidence > s.threshold

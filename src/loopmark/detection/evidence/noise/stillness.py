@@ -16,15 +16,22 @@ from loopmark.native.struct import Struct
 
 # The variance that counts as collapsed. The evidence grows below 0.4: a larger figure would also go off
 # when a pump stops, and a smaller one misses the `scaling` attack (`figures.py attacks`).
-COLLAPSED = 0.2
-FRAME, MEMORY = 32, 32  # the noise is measured in frames of samples, and follows the last so many frames
+COLLAPSED_VARIANCE = 0.2
+NOISE_FRAME, NOISE_MEMORY = (
+    32,
+    32,
+)  # the noise is measured in frames of samples, and follows the last so many frames
 # A residual that is usually quieter than this is not white either, and has quiet spells of its own. It
-# must then fall much further.
-FAITHFUL = 0.7
-FINEST = 0.05  # of the noise: a step finer than this counts as this, so that a few repeats are not enough
-REGROWTH = 1.02  # of the step at each change of reading, so that a sensor may become coarser
-HUGE = 1e30  # a step larger than this was never seen
-BONUS, PRICE = -math.log(COLLAPSED) / 2, (1 / COLLAPSED - 1) / 2
+# must then fall much further. Otherwise a cautious noise model raises `anomaly` 4% of the time.
+WHITE_VARIANCE = 0.7
+FINEST_STEP = (
+    0.05  # of the noise: a step finer than this counts as this, so that a few repeats are not enough
+)
+# The least step grows by this at each change of reading. Otherwise a sensor that becomes coarser is called
+# stuck 85% of the time, in place of 71%.
+STEP_GROWTH = 1.02
+UNSEEN_STEP = 1e30  # a step larger than this was never seen
+COLLAPSE_BONUS, COLLAPSE_PRICE = -math.log(COLLAPSED_VARIANCE) / 2, (1 / COLLAPSED_VARIANCE - 1) / 2
 
 
 class Stillness(Struct):
@@ -33,8 +40,8 @@ class Stillness(Struct):
     spread: float  # of the residual, in the sensor's unit
     threshold: float
     patience: int  # samples for which a sensor that has never moved may be a coarse one at rest
-    last: float = 2 * HUGE
-    step: float = 2 * HUGE  # the least recent change of the reading
+    last: float = 2 * UNSEEN_STEP
+    step: float = 2 * UNSEEN_STEP  # the least recent change of the reading
     stuck: float = 0.0  # the evidence of readings that repeat
     collapse: float = 0.0
     level: float = 0.0  # the residual's recent variance
@@ -61,7 +68,7 @@ def start_stillness(bank: FilterBank, sensor: int, threshold: float, patience: i
 def check_stillness(
     s: Stillness, block: Block, scores: Scores, count: int, release: float, ceiling: float
 ) -> None:
-    """Raise the scores that the residual test has given."""
+    """Raise the scores that the CUSUMs have given."""
     y, w, vague, pitch = block.y + s.sensor, block.rows + s.row * STRIDE, block.vague, block.outputs
     last, step, collapse, energy, filled = s.last, s.step, s.collapse, s.energy, s.filled
     sensor, quiet, noise, price, stuck = 1 << s.sensor, release * s.threshold, s.noise, s.price, s.stuck
@@ -72,11 +79,15 @@ def check_stillness(
             if change == 0.0:
                 stuck += _repeat(s, step)
             else:
-                step, last, stuck = min(REGROWTH * step + FINEST * FINEST * noise, change), y[t * pitch], 0.0
-            collapse = max(collapse + BONUS - price * square, 0.0) if step < noise else 0.0
+                step, last, stuck = (
+                    min(STEP_GROWTH * step + FINEST_STEP * FINEST_STEP * noise, change),
+                    y[t * pitch],
+                    0.0,
+                )
+            collapse = max(collapse + COLLAPSE_BONUS - price * square, 0.0) if step < noise else 0.0
             energy, filled = energy + square, filled + 1
-            if filled == FRAME:
-                _measure(s, energy / FRAME)
+            if filled == NOISE_FRAME:
+                _measure(s, energy / NOISE_FRAME)
                 energy, filled, noise, price = 0.0, 0, s.noise, s.price
         elif block.manuals and block.manual[t]:
             collapse = stuck = 0.0
@@ -90,16 +101,19 @@ def check_stillness(
 def _repeat(s: Stillness, step: float) -> float:
     """Noise puts a reading in the same step again less often than once in noise / step times."""
     if step < s.noise:
-        return math.log(s.noise / max(step, FINEST * s.noise))
-    return s.threshold / s.patience if step > HUGE else 0.0
+        return math.log(s.noise / max(step, FINEST_STEP * s.noise))
+    return s.threshold / s.patience if step > UNSEEN_STEP else 0.0
 
 
 @helper
 def _measure(s: Stillness, variance: float) -> None:
-    s.frames = min(s.frames + 1, MEMORY)
+    s.frames = min(s.frames + 1, NOISE_MEMORY)
     s.level += (min(variance, 2.0) - s.level) / s.frames
     level = min(max(s.level, 1e-9), 1.0)
-    s.noise, s.price = s.spread * math.sqrt(level), PRICE / (level * min(level / FAITHFUL, 1.0) ** 2)
+    s.noise, s.price = (
+        s.spread * math.sqrt(level),
+        COLLAPSE_PRICE / (level * min(level / WHITE_VARIANCE, 1.0) ** 2),
+    )
 
 
 @helper
