@@ -14,7 +14,7 @@ from support.statistics import poisson_limit
 
 import loopmark
 from loopmark import Attack
-from loopmark.detection.evidence.echo import bets
+from loopmark.detection.evidence.echo import sums
 from loopmark.runtime.monitor import Monitor
 
 SIZES = (0.5, 0.005, 1e-4)
@@ -55,18 +55,18 @@ def test_the_plane_stays_under_the_exact_statistic_for_every_gain():
     design = small(plant)
     y, u, e = reference_run(design, 400, 0, gain=np.array([0.9, 1.05]), forge=(200, lambda y, twin: twin))
     test, monitor, planes, stakes = (
-        design._compiled.detector().tests[0],
+        design._compiled.detector().echo,
         Monitor(design._compiled.detector(), known=True),
         [],
         [],
     )
-    account = monitor.states[0].accounts[0]
+    own = monitor.forgery.echo.sums[0]
     for t in range(len(y)):
-        stakes.append([bet.stake for bet in account.bets])
+        stakes.append([bet.stake for bet in own.bets])
         monitor.feed(y[t : t + 1], u[t : t + 1], e[t : t + 1])
-        planes.append(account.plane.copy())
+        planes.append(own.log_evidence.copy())
     hypothesis, z = test.hypotheses[0], np.pad(e / 0.1, ((200, 0), (0, 0)))
-    assert account.worst > account.threshold
+    assert own.lowest > own.threshold
     for delta in itertools.product((-1, -0.3, 1), repeat=2):
         exact = small(plant | {"B": np.array(plant["B"]) * (1 + 0.1 * np.array(delta))})
         w = loopmark.deviations(exact, as_log(design, y, u, e)).residuals / np.sqrt(
@@ -87,7 +87,7 @@ def test_the_plane_stays_under_the_exact_statistic_for_every_gain():
 
 def test_every_tangent_lies_under_the_softplus():
     x = np.linspace(-30, 30, 6001)
-    slopes, lifts = bets.tangents().T
+    slopes, lifts = sums.tangents().T
     assert (slopes[:, None] * x + lifts[:, None] <= np.logaddexp(0, x)).all()
 
 

@@ -82,7 +82,7 @@ def test_the_factors_scale_the_times_and_leave_the_rest():
     assert slow.expected_delay["y1"] == 2 * plain.expected_delay["y1"]
     quick = plain._compiled.retimed(slow._compiled.model.rehearsed)
     assert (quick.max_unverified, quick.replay_delay) == (slow.max_unverified, slow.replay_delay)
-    assert plain._compiled.detector().tests[0].lags != quick.detector().tests[0].lags
+    assert plain._compiled.life.usual_lag(0) != quick.life.usual_lag(0)
     with pytest.raises(LoopmarkError, match=r"proof_factor must be from 1"):
         small(rehearsal={"proof_factor": 0.5})
 

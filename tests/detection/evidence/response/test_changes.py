@@ -127,9 +127,11 @@ def test_a_forgery_teaches_nothing(size):
     drive(loop, rig, 4000)
     sensor = loop._monitor.life.sensors[0]
     drive(loop, rig, sensor.bets.horizon + 16, lambda t: [50 + random.normal(0, 0.1 * size)])
-    before = sensor.bets.proved.copy(), sensor.comparison.lasting.copy(), sensor.learning.slowness
+    before = sensor.bets.learned.copy(), sensor.comparison.lasting.copy(), sensor.learning.slowness
     drive(loop, rig, 30_000, lambda t: [50 + random.normal(0, 0.1 * size)])
-    np.testing.assert_equal((sensor.bets.proved, sensor.comparison.lasting, sensor.learning.slowness), before)
+    np.testing.assert_equal(
+        (sensor.bets.learned, sensor.comparison.lasting, sensor.learning.slowness), before
+    )
     drive(loop, rig, 3000)
     assert loop.alarm is None and loop.verified["level"] > 36_000 and not kinds(loop, "changed")
 
