@@ -176,6 +176,16 @@ def _pi_loop(name: str, seeds: range) -> Iterator[Case]:
         yield Case(name, "", tables, runs)
 
 
+def _fast_loop(seeds: range) -> Iterator[Case]:
+    """One sample is much of its response."""
+    loop = Process(gain=2, lag=4, dead_time=2, proportional=0.15, reset=5)
+    found = workflow.identify(partial(Rig, process=loop), loop.watermark, process.EXCITED)
+    for fault in ("None", "Dead time +1 at once", "Dead time -1 at once"):
+        many = range(3 * seeds.start, 3 * seeds.stop)
+        runs = [_run(found.design, _Faulty(seed, loop, fault), seed, (6000,), 1000) for seed in many]
+        yield Case("a fast process", fault, found._tables, runs)
+
+
 def _tape(log: loopmark.Simulation, start: int = 0, stop: int | None = None) -> Tape:
     y, u, e = (each[start:stop] for each in (log.y, log.u, log.e))
     return y, u, e, np.zeros(len(y), dtype=bool)
@@ -236,6 +246,10 @@ def _faint(seeds: range) -> Iterator[Case]:
     cautious = loopmark.load(VEHICLE, **changes)
     runs = [(_tape(loopmark.simulate(cautious, 20_000, seed=seed, plant=truth)), []) for seed in seeds]
     yield Case("vehicle, long runs", "A hundredth of the modelled noise", None, runs, changes)
+    changes = {"watermark": {"covariance": 0.005, "shape": "white"}, "noise": {"measurement": 1e-3}}
+    cautious = loopmark.load(VEHICLE, **changes)
+    runs = [(_tape(loopmark.simulate(cautious, 150_000, seed=seed, plant=truth)), []) for seed in seeds]
+    yield Case("vehicle, long runs", "The same, with σ² = 0.005", None, runs, changes)
 
 
 def _outside(name: str, seeds: range) -> Iterator[Case]:
@@ -310,6 +324,7 @@ def families() -> dict[str, Callable[[range], Iterator[Case]]]:
         **{f"loop-{k}": partial(_pi_loop, name) for k, name in enumerate(LOOPS)},
         **{f"vehicle-{k}": partial(_vehicle, *each) for k, each in enumerate(sizes)},
         **{f"vehicle-halved-{k}": partial(_halved, size) for k, size in enumerate((0.5, 0.005))},
+        "fast": _fast_loop,
         "vehicle-faint": _faint,
         **{name: partial(_outside, name) for name, library in needs.items() if find_spec(library)},
         **({"evaporator": _evaporator} if DATA.is_dir() else {}),

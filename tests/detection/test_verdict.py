@@ -33,12 +33,12 @@ class Staged:
         self.verdict, self.echo = self.forgery.verdict, self.forgery.echo
         self.own = next(each for each in self.echo.sums if each.subject == 0)
 
-    def step(self, echo=0, plain=0, late=0, absence=0, differs=0, slumped=0):
+    def step(self, echo=0, plain=0, late=0, absence=0, differs=0, slumped=0, age=2):
         self.own.peak = self.echo.peaks[0] = 1.2 * echo
         self.echo.robust_peaks[0] = 1.2 * (echo and plain)
         rows = self.verdict.findings.reshape(-1, findings.FINDINGS)
         rows[0, [findings.ABSENCE, findings.DIFFERS, findings.SLUMPED]] = absence, differs, slumped
-        rows[:, findings.TIME_LEFT] = -late, 1, 1
+        rows[:, findings.TIME_LEFT], rows[:, findings.AGE] = (-late, 1, 1), age
         _judge(self.verdict, self.echo)
         return verdict.STATES[self.verdict.states[0]]
 
@@ -55,6 +55,7 @@ class Staged:
         ({"echo": 1, "differs": 1, "absence": SURE}, "spoofed"),
         ({"late": 1}, "unverified"),
         ({"absence": SURE}, "unverified"),
+        ({"absence": SURE, "age": 0.5}, "trusted"),
         ({"late": 1, "echo": 1, "plain": 1}, "spoofed"),
         ({"slumped": 1, "differs": 1}, "weakened"),
     ],

@@ -1,7 +1,11 @@
 """How wrong a reading can be for long without an alarm. docs/method.md has the derivation.
 
 An offset a on the readings moves some of the tests' statistics by `gains` a, and each has only so much
-`room`. With ranges those are the loads' estimates, and without them the means of the residual test's gauges.
+`room`. With ranges those are the loads' estimates, and without them the means of the noise test's gauges.
+
+The CUSUM for a shift c gains c (x - c / 2) in a sample, so a gauge x cannot keep a mean over c / 2. Under a
+ramp that gives x the slope s, the sum reaches its threshold h at n = √(2 h / (c s)) samples after x has
+passed c / 2. The room is then c / 2 + s n + 3 / √n, where the last term is for the noise.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""The feedback and observer gains, with refusals that name the cause."""
+"""The feedback and observer gains, with refusals that name the cause.
+
+A disturbance on the unit circle that no input reaches leaves the Riccati equation with no solution. So LQR is
+solved for the plant's own states, and the gain on the disturbance follows from a Stein equation.
+"""
 
 import contextlib
 from dataclasses import replace

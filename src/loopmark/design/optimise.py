@@ -1,4 +1,7 @@
-"""The watermark covariance that best protects the least-protected sensor at a given cost."""
+"""The watermark covariance that best protects the least-protected sensor at a given cost.
+
+It maximises the least information rate over the sensors, ½ ∫ log(1 + g Σ gᴴ), where g is a sensor's echo.
+"""
 
 from collections.abc import Sequence
 

@@ -2,6 +2,11 @@
 
 The choice decides a keyed watermark, so it must stay the same from machine to machine and from release to
 release. It is therefore made from a fixed list, by a formula that owes nothing to the detector's tuning.
+With S the spectrum of a sensor's echo and τ the gain tolerance, a test gains in each sample
+
+    I = ½ ∫ log(1 + (1 - τ)² S / (1 + (b + τ² + ω²) S))        b = 0 for a twin, 1 for a replay.
+
+The choice makes the geometric mean of the two delays least for the slowest protected sensor.
 """
 
 from collections.abc import Sequence

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from loopmark.detection.evidence.echo.sums import Echo, restart_echo
-from loopmark.detection.evidence.findings import ABSENCE, CHANGED, DIFFERS, FINDINGS, SLUMPED, TIME_LEFT
+from loopmark.detection.evidence.findings import ABSENCE, AGE, CHANGED, DIFFERS, FINDINGS, SLUMPED, TIME_LEFT
 from loopmark.native.hints import no_unroll
 from loopmark.native.jit import inline
 from loopmark.native.struct import Floats, Ints, Struct
@@ -50,7 +50,7 @@ class Verdict(Struct):
     count: int  # of the sensors that can prove themselves
     sensors: Ints  # the place of each among the outputs
     findings: Floats  # on each
-    impatient: int  # those whose proof is overdue as soon as their response is surely gone
+    impatient: int  # those whose limit is automatic
     waited: int = 0  # watermarked samples since those findings
     calm: float = 0.0  # until so many have passed, the findings have nothing against any sensor
     differing: int = 0  # from the model
@@ -88,13 +88,16 @@ def hear_findings(v: Verdict, findings: Floats) -> None:
 
 @inline
 def read_findings(v: Verdict) -> None:
+    """A proof whose response is surely gone is overdue from its usual age, until that response is back."""
+    was_overdue = v.overdue
     v.differing = v.gone = v.overdue = v.changed = v.slumped = 0
     for i in range(v.count):
         own, sensor = v.findings + i * FINDINGS, 1 << v.sensors[i]
         v.differing |= sensor if own[DIFFERS] else 0
         v.gone |= sensor if own[ABSENCE] > (SURE if own[DIFFERS] else 1.0) else 0
         v.overdue |= sensor if v.waited > own[TIME_LEFT] else 0
-        v.overdue |= sensor & v.impatient if own[ABSENCE] > SURE else 0
+        if own[ABSENCE] > SURE:
+            v.overdue |= sensor & v.impatient & (-1 if own[AGE] > 1.0 else was_overdue)
         v.changed |= sensor if own[CHANGED] else 0
         v.slumped |= sensor if own[SLUMPED] and not v.any_spoofed else 0
         own[SLUMPED] = 0.0

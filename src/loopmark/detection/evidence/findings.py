@@ -1,6 +1,7 @@
 """What proof of life and the response test say of one sensor after each round of bets.
 
 TIME_LEFT  watermarked samples until its proof is too old
+AGE        of that proof, as a multiple of an honest one's mean
 ABSENCE    the evidence that its learned response is gone, as a multiple of the threshold
 DIFFERS    1 if it answers so unlike its model that the echo may be missing on that account
 SLUMPED    1 if its gain was seen in this round to have fallen by much at once
@@ -9,4 +10,4 @@ GAIN       that response, as a share of the model's
 DELAY      and in samples later than the model's
 """
 
-TIME_LEFT, ABSENCE, DIFFERS, SLUMPED, CHANGED, GAIN, DELAY, FINDINGS = range(8)
+TIME_LEFT, AGE, ABSENCE, DIFFERS, SLUMPED, CHANGED, GAIN, DELAY, FINDINGS = range(9)

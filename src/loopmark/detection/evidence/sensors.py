@@ -2,6 +2,7 @@
 
 from loopmark.detection.evidence.findings import (
     ABSENCE,
+    AGE,
     CHANGED,
     DELAY,
     DIFFERS,
@@ -118,6 +119,7 @@ def report_findings(life: Life) -> None:
         sensor, own = life.sensors[i], life.findings + i * FINDINGS
         comparison, absence = sensor.comparison, sensor.absence
         own[TIME_LEFT] = (sensor.proof.clock + sensor.limit if sensor.limit else sensor.due) - life.clock
+        own[AGE] = (life.clock - sensor.proof.clock) / sensor.usual_age
         own[ABSENCE] = absence.peak
         own[DIFFERS] = comparison.differs or absence.shifted or slowdown_of(sensor.learning) > 1.0
         own[SLUMPED], comparison.slumped = comparison.slumped and slowdown_of(sensor.learning) == 1.0, 0

@@ -167,7 +167,7 @@ def test_the_growth_and_the_limit_match_a_simulation_of_the_bets():
     usual = gains(noise)
     assert usual.mean() == pytest.approx(payoff.growth(share, noise), abs=4 * usual.std() / usual.size**0.5)
     limit = math.ceil(payoff.longest_proof(share, noise, 1e-3, 1e4))
-    late = np.sum(gains(payoff.LIVELIER * noise)[:, :limit].sum(axis=1) < math.log(1e3))
+    late = np.sum(gains(payoff.NOISE_MARGIN * noise)[:, :limit].sum(axis=1) < math.log(1e3))
     assert limit < 1000 and late <= poisson_limit(4000 / 1000)
 
 

@@ -127,7 +127,7 @@ def note_peaks(echo: Echo) -> None:
         echo.peaks[subject] = echo.robust_peaks[subject] = 0.0
     for h in range(echo.hypotheses):
         own = echo.sums[h]
-        if SLOWER * own.information < ended:
+        if SLOWER * own.information < ended and own.lowest > 0.0:
             scale_sum(own, 0.0)
             own.peak = 0.0
         echo.accepted |= own.peak > 0.0

@@ -21,14 +21,16 @@ from loopmark.native.struct import Floats, Struct
 # The stakes on the learned guess, as shares of Kelly's. Without the cautious bet, a valve with backlash is
 # called forged twice as long.
 USUAL_STAKE, CAUTIOUS_STAKE = 0.85, 0.3
-# The wealth is spread over those two bets and one on the trial guess. Some of it flows back to these shares
-# in each round, so that none is ever ruined.
-WEALTH_SHARES = (0.8, 0.1, 0.1)
+# The wealth is spread over the usual bet, the same a sample late and early, the cautious one, and one on the
+# trial guess. Some of it flows back to these shares in each round, so that none is ever ruined. Without the
+# shifted bets, a fast loop is called `unverified` when its delay moves by a sample.
+WEALTH_SHARES = (0.6, 0.1, 0.1, 0.1, 0.1)
 # A guess with this many times its usual energy is a transient, and its stake shrinks. Without that, a valve
 # that saturates raises four times the false alarms.
 TRANSIENT_ENERGY = 9.0
 LEAST_NOISE = 1e-3  # of the model's: a floor that keeps the stakes finite on constant readings
 LEARNED, TRIAL = 0, 1
+CAUTIOUS_BET, TRIAL_BET = 3, 4  # the first three are on time, late and early
 
 
 class Bets(Struct):
@@ -56,9 +58,9 @@ class Bets(Struct):
     watermark: Floats
     calm_watermark: Floats  # shrunk where the learned guess was a transient
     guesses: Floats  # the learned one: on time, a sample late, and a sample early
-    share_now: float = 0.0  # what set its stake
+    won: Floats  # by each bet
+    share_now: float = 0.0  # what set the stakes on the learned guess
     noise_now: float = 1.0
-    won_cautiously: float = 1.0
 
 
 def start_bets(guess: Guess) -> Bets:
@@ -84,6 +86,7 @@ def start_bets(guess: Guess) -> Bets:
         watermark=zeros,
         calm_watermark=zeros,
         guesses=np.zeros((3, ROUND)),
+        won=np.ones(len(WEALTH_SHARES)),
     )
 
 
@@ -118,15 +121,17 @@ def bet_on_life(b: Bets, s: Signals) -> float:
     shares, noises, portions = b.shares, b.noises, b.portions
     share, noise = reach * max(shares[LEARNED], 0.0), max(noises[LEARNED], b.usual_noise)
     calm, trial_calm = calm_of(learned, share, noise), calm_of(trial, shares[TRIAL], noises[TRIAL])
-    kelly = splat(share / noise) * calm * z * learned
-    usual, cautious = winnings(USUAL_STAKE * kelly), winnings(CAUTIOUS_STAKE * kelly)
-    on_trial = winnings(splat(max(shares[TRIAL], 0.0) / noises[TRIAL]) * trial_calm * z * trial)
-    won = portions[0] * usual, portions[1] * cautious, portions[2] * on_trial
-    factor = won[0] + won[1] + won[2]
+    kelly, won, factor = splat(share / noise) * calm * z, b.won, 0.0
+    usual = USUAL_STAKE * kelly
+    won[0], won[1], won[2] = winnings(usual * learned), winnings(usual * late), winnings(usual * early)
+    won[CAUTIOUS_BET] = winnings(CAUTIOUS_STAKE * kelly * learned)
+    won[TRIAL_BET] = winnings(splat(max(shares[TRIAL], 0.0) / noises[TRIAL]) * trial_calm * z * trial)
     for k in range(len(WEALTH_SHARES)):
-        portions[k] = (1.0 - b.forget) / factor * won[k] + b.forget * WEALTH_SHARES[k]
+        factor += portions[k] * won[k]
+    for k in range(len(WEALTH_SHARES)):
+        portions[k] = (1.0 - b.forget) / factor * portions[k] * won[k] + b.forget * WEALTH_SHARES[k]
 
-    b.share_now, b.noise_now, b.won_cautiously = share, noise, cautious
+    b.share_now, b.noise_now = share, noise
     store(b.watermark, z)
     store(b.calm_watermark, calm * z)
     store(b.guesses, learned)

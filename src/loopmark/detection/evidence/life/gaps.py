@@ -30,8 +30,8 @@ from loopmark.native.simd import LANES, fill, largest, load, magnitude, maximum,
 from loopmark.native.struct import Floats, Struct
 
 # The first blind bet runs all the time. The others run only near gaps, so that clean data cannot water them
-# down: the constant again, and the ramp under each of the two guesses.
-BLIND_BETS = 4
+# down: the constant again, and the ramp under each guess: on time, late, early, and the trial one.
+BLIND_BETS = 6
 MEMORIES = 2.0 * 4 ** np.arange(LANES)  # in rounds
 # The blind bets are not quite a forger's best, hence the margin. Chance is set so that each bet and memory
 # costs an honest sensor HONEST_COST of its winnings, and is at least LEAST_CHANCE, which spares it long runs
@@ -105,8 +105,7 @@ def score_near_gaps(g: Gaps, b: Bets, s: Signals, z: Any) -> int:
     if not (s.absent or g.disturbed):
         return 2
     whiten_ramp(g, s)
-    learned, _, _, trial = guess_round(b, row_of(s, RAMP), g.earlier)
-    for k, guess in enumerate((learned, trial)):
+    for k, guess in enumerate(guess_round(b, row_of(s, RAMP), g.earlier)):
         x = guess * z
         g.scores[2 + k], g.scores[BLIND_BETS + 2 + k] = total(x), total(x * x)
     return BLIND_BETS

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from loopmark.detection.evidence.life.bets import CAUTIOUS_STAKE, USUAL_STAKE, Bets
+from loopmark.detection.evidence.life.bets import CAUTIOUS_BET, CAUTIOUS_STAKE, USUAL_STAKE, Bets
 from loopmark.detection.evidence.life.guess import Guess
 from loopmark.detection.evidence.life.payoff import growth, winnings
 from loopmark.detection.evidence.life.signals import ROUND
@@ -57,13 +57,12 @@ def weigh_absence(a: Absence, b: Bets, slowdown: float) -> None:
     threshold = max(a.threshold / math.sqrt(slowdown), LEAST_THRESHOLD)
     for k in range(3):
         no_unroll()
-        guess = load(b.guesses + k * ROUND)
         if slowdown < STICKING_SLOWDOWN:
             stake = (USUAL_STAKE - CAUTIOUS_STAKE) * share / max(noise, b.usual_noise + share * share)
-            shortfall = splat(USUAL_STAKE * share) * load(b.watermark) - guess
+            shortfall = splat(USUAL_STAKE * share) * load(b.watermark) - load(b.guesses + k * ROUND)
             factor = winnings(splat(stake) * calm_watermark * shortfall)
         else:
-            factor = b.won_cautiously / winnings(splat(USUAL_STAKE * share / noise) * calm_watermark * guess)
+            factor = b.won[CAUTIOUS_BET] / b.won[k]
         sums[k] = min(max(sums[k] * factor, 1.0), sums[0] if k else ABSENCE_CAP * threshold)
     least = min(sums[1], sums[2])
     a.peak = max(a.peak, least / threshold) if least > 1.0 else 0.0
