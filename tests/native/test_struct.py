@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from loopmark.native.jit import kernel
-from loopmark.native.struct import Floats, Ints, Struct, altered, assign, exchange, shared
+from loopmark.native.struct import Floats, Ints, Struct, altered, assign, shared
 
 
 class Leaf(Struct):
@@ -103,16 +103,6 @@ def test_a_shared_table_is_never_written(tree):
     with pytest.raises(ValueError, match="altered"):
         sharing.values = [0, 6]
     assert sharing.values is table and seen(sharing) == 5234
-
-
-def test_exchanged_arrays_belong_to_their_new_struct(tree):
-    other, given_away = altered(tree, values=[0, 5]), weakref.ref(tree.values)
-    exchange(tree, other, ["values"])
-    assert (seen(tree), seen(other)) == (5234, 1234)
-    del other
-    assert seen(tree) == 5234 and given_away() is None
-    with pytest.raises(ValueError, match="shape"):
-        exchange(tree, altered(tree, values=[0, 0, 0]), ["values"])
 
 
 def test_a_copy_has_its_own_memory(tree):

@@ -9,7 +9,7 @@ Pointers are unchecked, so the Python side of each struct owns its arrays and ch
 import ctypes
 import typing
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Annotated, Any, ClassVar, NoReturn, TypeVar, dataclass_transform
 
 import numpy as np
@@ -202,21 +202,6 @@ def assign(struct: Struct, name: str, value: Any) -> None:
 def altered(struct: S, **values: Any) -> S:
     """A copy with other values for some fields. It has its own arrays, and shares the structs within."""
     return type(struct)(**{name: getattr(struct, name) for name in struct._fields} | values)
-
-
-def exchange(a: Struct, b: Struct, names: Iterable[str]) -> None:
-    """Swap arrays of equal size between two structs of one class, without copying them."""
-    ours, theirs = vars(a), vars(b)
-    pairs = [(name, ours[name], theirs[name]) for name in names]
-    if type(a) is not type(b) or any(first.shape != second.shape for _, first, second in pairs):
-        raise ValueError(f"{type(a).__name__} can only exchange arrays for those of the same shapes.")
-    a._kept[id(pairs)] = b._kept[id(pairs)] = pairs  # in case of an interrupt half way
-    for name, first, second in pairs:
-        slot = a._slot_of[name]
-        ours[name], theirs[name] = second, first
-        a._ints[slot], b._ints[slot] = b._ints[slot], a._ints[slot]
-    a._kept.pop(id(pairs))
-    b._kept.pop(id(pairs), None)
 
 
 def _rebuild(cls: type[Struct], values: dict[str, Any]) -> Struct:

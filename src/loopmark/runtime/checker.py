@@ -16,6 +16,7 @@ from loopmark.native.hints import no_unroll
 from loopmark.native.jit import ask_kernel, call_kernel, inline, kernel
 from loopmark.native.simd import copy
 from loopmark.native.struct import Floats, Struct
+from loopmark.watermark.sweep import sweep_cells
 
 
 class Running(Struct):
@@ -103,7 +104,7 @@ def check_sample(checker: Checker, other: Block, t: int) -> None:
 def prepare(loads: bool = False) -> None:
     """On a first use, have another core compile the default tests while this one does something else."""
     residuals = (gauge_under_loads, weigh) if loads else (gauge,)
-    beside.begin(prove, check_forgery, learn_batch, *residuals)
+    beside.begin(prove, check_forgery, learn_batch, *residuals, sweep_cells)
 
 
 def compile_kernels(detector: Detector) -> None:

@@ -192,7 +192,7 @@ class Monitor:
         gap = sample - self.sample
         if gap and self.life:
             self.life.clock, self.life.sample = self.life.clock + gap, sample
-        if gap:
+        if gap and self.checker.observing:
             self.block.shaper.known = 0
         self.skipped += gap
         for episodes in self.episodes.values() if gap else ():

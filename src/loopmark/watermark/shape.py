@@ -6,7 +6,7 @@ from a few logged samples of e, wherever a log begins.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -109,15 +109,15 @@ class Watermark:
         """ν for rows of e. It is 0 where the watermark is off, and until `order` rows of it are known."""
         if not self.order:
             return e
-        found, on = np.zeros_like(e), (e != 0).sum(axis=1) > 0
-        count, known = max(len(e) - self.order, 0), on[self.order :].copy()
-        found[self.order :] = e[self.order :]
+        found, count = np.zeros_like(e), max(len(e) - self.order, 0)
+        on = reduce(np.logical_or, (column != 0 for column in e.T))  # by columns, since rows are short
+        known = reduce(np.logical_and, (on[k : k + count] for k in range(self.order + 1)))
         with np.errstate(invalid="ignore", over="ignore"):
-            for k in range(self.order):
-                earlier = slice(self.order - 1 - k, self.order - 1 - k + count)
-                found[self.order :] -= self.filter[:, k] * e[earlier]
-                known &= on[earlier]
-        found[self.order :][~known] = 0.0
+            for j, column in enumerate(e.T):
+                fresh = column[self.order :]
+                for k in range(self.order):
+                    fresh = fresh - self.filter[j, k] * column[self.order - 1 - k :][:count]
+                np.copyto(found[self.order :, j], fresh, where=known)
         return found
 
 
