@@ -1,4 +1,11 @@
-"""The tables on readings that are live but wrong, for figures.py."""
+"""The tables on readings that are live but wrong, for figures.py.
+
+The example's tank and process, the models in loaded.py and the vehicle guided the method, and the measured
+records were looked at. The other tanks had no part in it.
+
+A swap keeps the fast part of the true reading and replaces its slow part. For a measured record, the first
+half is the history, and the ramp is added to the second half, so no controller answers it.
+"""
 
 import sys
 from concurrent.futures import ProcessPoolExecutor

@@ -1,4 +1,8 @@
-"""The tables on whether "fit to deploy" is earned, for figures.py."""
+"""The tables on whether "fit to deploy" is earned, for figures.py.
+
+The method was developed on other loops from the same generator, and the measured records were looked at.
+"Fit after the advice" runs the test that an unfit model's verdict asks for, and identifies that.
+"""
 
 import re
 import sys

@@ -1,6 +1,11 @@
-"""The tables of docs/results.md, or those named: python benchmarks/figures.py [paper attacks ...]
+"""The tables behind docs/results.md, or those named: python benchmarks/figures.py [paper attacks ...]
 
 `optimised`, `evaporator`, `records` and `known_plants` read public data from the folder in LOOPMARK_DATA.
+
+Tests on windows use their best window. Those do not overlap, so that their false-alarm rate is exact;
+sliding windows would be somewhat quicker. The evaporator guided the detector's constants, so it is not an
+independent test. In `optimised`, CDplayer is attacked while the detector is still locating its slow modes,
+which the prediction leaves out.
 """
 
 import sys

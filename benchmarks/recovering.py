@@ -1,4 +1,8 @@
-"""The step's latency in a loop that recovers."""
+"""The step's latency in a loop that recovers.
+
+The longer a step, the more often the machine's interrupts land in one. So the target is on each step's
+least time in three identical runs.
+"""
 
 import time
 

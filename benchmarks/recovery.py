@@ -1,4 +1,12 @@
-"""The tables on recovery, for figures.py."""
+"""The tables on recovery, for figures.py.
+
+The vehicle and the oven guided the method, and the other plants had no part in it. Errors in `held` are
+ratios to those of an oracle that never used the forged sensor.
+
+In CPSim's scenarios, times count from the sample at which CPSim's own methods are told of the attack.
+Virtual sensors are handed the onset and the true state before it, and loopmark is told nothing. The motor's
+lower limit is the strip's edge here, since CPSim's is the set-point itself.
+"""
 
 import sys
 from functools import partial

@@ -1,6 +1,6 @@
 """Run the benchmarks, or those named: python benchmarks/run.py [NAME...]
 
-Prints the tables of docs/performance.md, and exits with 1 if a target is missed.
+Prints the tables behind docs/performance.md, and exits with 1 if a target is missed.
 """
 
 import importlib

@@ -1,4 +1,9 @@
-"""The tables of the shaped watermark. `figures.py` prints them."""
+"""The tables of the shaped watermark. `figures.py` prints them.
+
+Figures in brackets are `design`'s predictions. The vehicle and the lags guided the method. The heaters, the
+motor and the reactor were looked at, but no constant was fitted to them. "Wound up" replays a recording
+whose set-points differ from today's.
+"""
 
 import sys
 from concurrent.futures import ProcessPoolExecutor

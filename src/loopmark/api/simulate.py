@@ -124,6 +124,9 @@ def simulate(
     gets the trusted y. A factory that takes no arguments and returns such a function, as a class does, will
     do as well.
 
+    The model's limits apply to your controller's command, but anti-windup is up to you. With feedthrough it
+    gets the previous sample's readings. A `twin` or `steer` attack may need a second copy of it.
+
     >>> run = loopmark.simulate(design, 2000, seed=1, attack=loopmark.Attack("replay", start=1000))
     """
     design = as_design(design)
@@ -183,6 +186,16 @@ def evaluate(
     `controller` is as for `simulate`, but each run has a new one: a factory is called again, and a function
     of `(sample, y)` is copied with its state. So it is for an attack that you wrote. A campaign with any
     function of yours takes one thread unless `threads` says more.
+
+    By default the calibration takes 200 false-alarm intervals, up to 10 million samples, and at least 10
+    intervals. That sets the interval to within 15% up to 50,000 samples, and to within a factor of about 2
+    beyond. Above 10 million you must give `calibration_samples`. The delays' confidence intervals take the
+    threshold as exact. A NaN score raises nothing, and firings up to 20 samples apart are one alarm.
+
+    A copied random generator gives every run the same numbers, so make one in a factory. State in a class,
+    a module or an open file cannot be reset: such a controller is refused, and such an attack draws a
+    warning. State in an installed package's globals, or in arrays that are views of each other, goes
+    unnoticed.
 
     >>> result = loopmark.evaluate(design, 20, 2000, attack=loopmark.Attack("twin", start=500))
     >>> result.undetected

@@ -49,7 +49,15 @@ def detect(
     scheduler: options.Scheduler = None,
     as_json: options.Json = False,
 ) -> int:
-    """Check logs for forged sensors. Exits 1 if there is an alarm."""
+    """Check logs for forged sensors. Exits 1 if there is an alarm.
+
+    Each baseline is tuned to the model's false-alarm interval. wishart tests the residual and the watermark
+    together, and chi2 the residual's energy, both on windows that do not overlap. To calibrate them, the
+    healthy log needs at least 1/alpha - 1 windows. cusum looks for 1.5 times that energy, and mewma
+    averages the residual with a weight of 0.2.
+
+    With many logs, one that cannot be read does not stop the rest, but the exit status is 2.
+    """
     from loopmark.api.detect import detect as check
     from loopmark.cli.user_file import file_of, load_test
     from loopmark.runtime.checker import prepare

@@ -43,7 +43,14 @@ def evaluate(
     ] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Measure false alarms and detection delay in a Monte Carlo campaign."""
+    """Measure false alarms and detection delay in a Monte Carlo campaign.
+
+    Every figure has a 95% confidence interval. A checkpoint is refused once the model, a setting or your
+    own code has changed. It keeps only whole runs, so prefer many runs to a few long ones.
+
+    Dask workers need the same version of loopmark. The result does not depend on the number of threads or
+    workers, if they have the same type of processor.
+    """
     from loopmark.cli.user_file import file_of, load_test
     from loopmark.model.matrices import whole_number
     from loopmark.report import wording

@@ -74,7 +74,17 @@ def identify(
     automatic: options.Automatic = None,
     as_json: options.Json = False,
 ) -> None:
-    """Fit a model to a log, open or closed loop, rehearse it, and write its model file."""
+    """Fit a model to a log, open or closed loop, rehearse it, and write its model file.
+
+    In the JSON, responses gives the kind (settles, integrates, accelerates or none), gain, time_constant,
+    dead_time and overshoot of each input and output, with times in seconds. rehearsal gives the predicted
+    and measured samples for a proof of life, a replay and a frozen reading. order, dead_time, feedthrough
+    and closed_loop describe the model. fit, simulation_fit, whiteness and gain_tolerance say how well it
+    predicts the last quarter of the log. proposal describes the proposed watermark, as design does.
+
+    A load that raises an input's steady value has the opposite sign in the model file, so --load-range
+    heater=-2,9 writes range = [-9, 2]. With --history too, the range covers both.
+    """
     from loopmark.api.design import unwrap
     from loopmark.api.identify import identify as fit
     from loopmark.report.readiness import verdict_lines

@@ -48,6 +48,10 @@ def protect(
 
     Credentials come from LOOPMARK_OPCUA_USERNAME, and LOOPMARK_OPCUA_PASSWORD or
     LOOPMARK_OPCUA_PASSWORD_FILE.
+
+    It exits with 2 if it cannot connect at first, and after that it reconnects for ever. Each process draws
+    its own key and never stores it. The file from --log can be moved away at any time to begin a new one.
+    If there is a manual tag, check that log with detect --map manual=manual.
     """
     accepting = monitoring.accepting(accept)
     opcua.require()

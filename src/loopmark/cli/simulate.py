@@ -33,7 +33,12 @@ def simulate(
     nonce: options.Nonce = None,
     as_json: options.Json = False,
 ) -> None:
-    """Simulate the watermarked loop, and write a log that detect reads."""
+    """Simulate the watermarked loop, and write a log that detect reads.
+
+    The JSON has each true output's excursion from the start of the attack, each reading's largest_error,
+    whether the plant stayed safe, and the spans in which each sensor was distrusted. Its controller is the
+    one that ran: built-in, the model's own, or a stand-in.
+    """
     from loopmark.arrays import true_runs
     from loopmark.logs.write import log_columns, write_log, write_table
     from loopmark.model.matrices import whole_number

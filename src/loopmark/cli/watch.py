@@ -74,6 +74,15 @@ def watch(
 
     The broker's credentials come from LOOPMARK_MQTT_USERNAME, and LOOPMARK_MQTT_PASSWORD or
     LOOPMARK_MQTT_PASSWORD_FILE.
+
+    Standard input is a log, or telemetry with one message a line. It has no state file unless you give
+    --state. For MQTT, the default one is in $XDG_STATE_HOME/loopmark, or ~/.local/state/loopmark. One
+    monitor takes up to 1,000 loops, and refuses a shared subscription.
+
+    It exits with 2 if it cannot connect at first, and after that it reconnects for ever. After a kill it
+    loses no message, but may repeat the last two seconds of events. After an upgrade it keeps its alarms
+    and learning, and gathers its evidence again. Meanwhile spoofed stays on for at least the usual time of
+    a proof, and anomaly for 200 samples.
     """
     stop = threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT):

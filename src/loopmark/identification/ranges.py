@@ -1,4 +1,9 @@
-"""The ranges of an identified model's loads: from a history, from the engineer's word, or else a guess."""
+"""The ranges of an identified model's loads: from a history, from the engineer's word, or else a guess.
+
+A history's range is widened by 15% of its width at each end. A guess is at least a quarter of each
+actuator's span, half its usual value, and ten times its spread in the log. A sensor that repeats another
+gets a narrow range in every case.
+"""
 
 import math
 from collections.abc import Mapping

@@ -2,6 +2,9 @@
 
 They lack the watermark, as forged ones do. Where a clock chose the real samples, those can be used. Where
 their size did, as under a dead band or a swinging door, the few that remain are biased, and say nothing sure.
+
+Real samples on a clock that is no multiple of dt are partly stale, which can raise `changed`.
+`max_unverified` keeps running throughout, so a forger cannot hide behind such a pattern.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,9 @@
-"""Which values a historian or an OPC server marks as not to be trusted."""
+"""Which values a historian or an OPC server marks as not to be trusted.
+
+Good words are `Good…`, `OK`, `true`, `valid` and `normal`. Good numbers are 192 and up among OPC DA's
+codes, 1 under `Valid`, and otherwise 0 and OPC UA's good codes. A column such as `level_status` may
+describe the process instead, so it rejects a value only with a word or code that is plainly bad.
+"""
 
 import re
 import shlex

@@ -1,4 +1,9 @@
-"""A plant's matrices from a file, with what the file says of their time base and delay."""
+"""A plant's matrices from a file, with what the file says of their time base and delay.
+
+All the matrices come from one struct. Its `Ts` of 0 makes the plant continuous, and a positive one must
+equal dt. Its `InputDelay` is used unless the model gives one. Plain HDF5 is read rows first, as h5py writes
+it, unless the shapes of B and C show the opposite.
+"""
 
 import warnings
 from collections.abc import Mapping

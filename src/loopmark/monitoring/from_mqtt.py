@@ -2,6 +2,9 @@
 
 A message is acknowledged only once it is in the state file, so after any crash it is either there or still
 with the broker.
+
+While the disk fails, messages are acknowledged once they are checked. The monitor asks for a session of a
+week, and in MQTT 5 for 65,535 messages in flight, which outlasts a pause of minutes.
 """
 
 import json

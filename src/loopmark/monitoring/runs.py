@@ -1,4 +1,8 @@
-"""One run's messages to an unbroken series of samples, though they come out of order, twice or never."""
+"""One run's messages to an unbroken series of samples, though they come out of order, twice or never.
+
+Messages out of order wait for up to 64 others, or half a second. The missing ones are then `lost` and
+predicted through, and are `late` if they still come. A message that no loop takes is `dropped`.
+"""
 
 import time
 

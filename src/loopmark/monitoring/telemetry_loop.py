@@ -2,6 +2,11 @@
 
 Old samples are never checked twice, so by themselves they do no harm. QoS 1 sends some again after every
 broken connection, and then fresh ones follow. A replay is old samples that come in place of fresh ones.
+
+A message from an earlier run raises `spoofed`, with a `reason` and no `alarm_end`. So does the current run
+when it starts over, or when 500 old samples come in a row, unless a fresh sample follows within `--silence`
+and 1,000 messages. That is what tells a replay from QoS 1's redelivery. Messages that the broker marks as
+duplicates, or the sender as `resent`, are only counted. Old samples are never checked twice.
 """
 
 import contextlib

@@ -1,4 +1,13 @@
-"""Finding a loop's nodes in a session, and making sure that they stay the same tags."""
+"""Finding a loop's nodes in a session, and making sure that they stay the same tags.
+
+loopmark remembers each tag's namespace and browse path. It checks the paths whenever it reconnects or a
+request has failed, and the namespaces at every read. A download need not end the session, so a path is also
+checked before every write, unless the id is text that has the names of the tag and its parent. That check
+is one more request a sample.
+
+A tag whose id is a number is refused if no path leads to it alone. Paths are not remembered from one run to
+the next. A download that falls between a check and its write can still send that one write to another tag.
+"""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -2,6 +2,14 @@
 
 A write that has no answer may still be carried out, even after a later one. So each is on record from before
 it is sent until the server has said what became of it.
+
+- The bias and `verified` are set to 0 and read back after a failed request, and on every exit: the end,
+  Ctrl-C, SIGTERM, SIGHUP, SIGQUIT or an error. If that fails for three timeouts, and at least five seconds,
+  the exit status is 2 and the message names the tag. Ctrl-Z is ignored.
+- A write that has had no answer may land after the 0. loopmark waits that same time for its answer, and
+  then writes 0 again. If none comes, it says that the bias may still be on, and exits with 2. It also does
+  so within 20 timeouts of a write that lost its connection, or that the server answered with a status such
+  as BadTimeout.
 """
 
 import asyncio

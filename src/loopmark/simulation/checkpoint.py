@@ -1,4 +1,9 @@
-"""A campaign's finished runs on disk, so that it can resume."""
+"""A campaign's finished runs on disk, so that it can resume.
+
+Version 4 only adds the digest and calibration of the user's own test. Versions 1 and 2 are migrated in
+place, and their runs have no `unseen_error`. Version 1 has no excursions either. A checkpoint whose header
+has no `controller` ran the stand-in for any external controller, and is finished with it.
+"""
 
 import hashlib
 import json

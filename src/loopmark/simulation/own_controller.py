@@ -1,4 +1,9 @@
-"""The controller that a model describes, in the form in which a simulation runs it."""
+"""The controller that a model describes, in the form in which a simulation runs it.
+
+While a command is limited, or recovery steers, the controller's state follows the applied command less the
+watermark (Hanus's conditioning). A missing or absurd reading gives way to that sensor's last good one. If
+an actuator has feedthrough, a controller with a direct term acts one sample late.
+"""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,12 @@
-"""Which stretches of a history show the plant running in automatic."""
+"""Which stretches of a history show the plant running in automatic.
+
+- Shutdowns and manual spells are left out. They are the rows that `--map manual=COLUMN` marks, and the
+  spells in which a command is at about 0, the commands all but stand still, a reading is frozen, or a
+  reading and a command are both far from their usual values. A load that pins the actuator is left out with
+  them.
+- It is kept as some thousand stretches, and one with a shutdown in it is left out whole. Years of a plant
+  that stops every day are too many for that.
+"""
 
 import numpy as np
 from numpy.typing import NDArray

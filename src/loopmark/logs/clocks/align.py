@@ -2,6 +2,9 @@
 
 One signal sets the pace: each of its stamps is a sample. Every other gives that sample its nearest value, if
 that is within half a sample. Nothing is interpolated, since the tests would take that for a forgery.
+
+A measured input and the mode keep their last value. So does a signal with no regular clock, which is taken
+to be stored on change.
 """
 
 from collections.abc import Iterator, Sequence

@@ -2,6 +2,10 @@
 
 With a zone, its changes are known. Without one, the clock must jump by the hour at the very time at which
 some zone's clocks do.
+
+Without a zone, a jump of another length at that time, or a repeated hour whose rows cannot be told apart,
+makes `detect` and `identify` refuse the log. With a zone, a gap has its true length and such rows are left
+out.
 """
 
 from collections.abc import Sequence

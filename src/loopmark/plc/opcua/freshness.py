@@ -1,4 +1,9 @@
-"""Whether a value that a server gives can stand as this sample's."""
+"""Whether a value that a server gives can stand as this sample's.
+
+A timestamp is stale when it has not moved since the last sample, or when it falls two seconds (or samples)
+further behind than it lately was. The clocks need not agree. OPC UA lets a server stamp a value only when
+it changes, which makes a coarse sensor look stale: `--timestamps server` or `none` cures that.
+"""
 
 import math
 from typing import Any

@@ -1,4 +1,9 @@
-"""Certificates: choosing a server's endpoint, checking who it is, and our own (OPC 10000-4, 6.1)."""
+"""Certificates: choosing a server's endpoint, checking who it is, and our own (OPC 10000-4, 6.1).
+
+`--trust` also takes a file, with that certificate or with the authority that signed it. Under an authority,
+the certificate must name the host in the address. One that has expired is refused; revocation lists are not
+read. The policy is the best on offer of Aes256Sha256RsaPss, Basic256Sha256 and Aes128Sha256RsaOaep.
+"""
 
 import datetime
 import re
