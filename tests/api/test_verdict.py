@@ -145,7 +145,7 @@ def test_design_states_each_limit_and_says_which_are_useless_or_too_tight():
     Path("white.toml").write_text(white := VEHICLE.read_text().replace('shape = "auto"', ""))
     shown, document = cli("design", "white.toml"), cli("design", "white.toml", "--json").json
     limits = document["max_unverified"]
-    assert f"{limits['distance']:,.0f} samples" in shown.out and "No useful limit for lateral" in shown.err
+    assert f"{limits['distance']:,.0f} samples" in shown.out and "No useful timeout for lateral" in shown.err
     assert all(document["proof_age"][name] < limit for name, limit in limits.items())
     Path("tight.toml").write_text(white.replace('"auto"', "5000"))
     note = cli("design", "tight.toml").err

@@ -62,7 +62,7 @@ def test_slow_proofs_lengthen_the_limit_and_the_delays_in_the_saved_model():
     trial = found.as_dict()["rehearsal"]["sensors"]["level"]
     found.save("m.toml")
     saved, plain = loopmark.load("m.toml"), loopmark.load("m.toml", rehearsal=None)
-    assert trial["measured_proof"] > 1.2 * trial["predicted_proof"] and "follow the slower" in repr(found)
+    assert trial["measured_proof"] > 1.2 * trial["predicted_proof"] and "lengthened to match" in repr(found)
     assert (
         saved.max_unverified == found.design.max_unverified
         and saved.replay_delay == found.design.replay_delay

@@ -129,7 +129,7 @@ def test_the_timeline_shows_the_start_of_a_caught_replay_as_unproved(design, rep
         ({}, None),
         ({"detector": ""}, "Add max_unverified"),
         ({"detector": "max_unverified = 20"}, "expect false `unverified`"),
-        ({"size": 1e-5}, "times as large or more"),
+        ({"size": 1e-5}, "variance at least"),
         ({"plant": "input_dead_band = 3"}, "Raise its variance to 9"),
     ],
 )

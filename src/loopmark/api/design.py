@@ -92,7 +92,7 @@ class Design(Shown):
 
     @property
     def replay_delay(self) -> dict[str, float]:
-        """The same until a replay of it alone is called `spoofed` or `unverified`."""
+        """For each sensor, the mean samples until a replay of it alone raises `spoofed` or `unverified`."""
         return self._compiled.replay_delay
 
     @property
@@ -102,7 +102,7 @@ class Design(Shown):
 
     @property
     def max_error(self) -> dict[str, float | None]:
-        """For each sensor, the most that its reading can be wrong for long without an alarm.
+        """For each sensor, the largest error that can last without an alarm.
 
         The other sensors are taken to be honest. It is `None` where nothing bounds the error.
         """
@@ -177,7 +177,7 @@ class Loop(LiveLoop):
 
     @property
     def distrusted(self) -> tuple[str, ...]:
-        """The sensors that the loop is doing without. It takes a [recovery] table for there to be any."""
+        """The sensors that the loop is doing without. It is empty without a [recovery] table."""
         mask = self._recovery.state.distrusted if self._recovery else 0
         return named(mask, self.design.outputs) if mask else ()
 
@@ -207,7 +207,7 @@ class Loop(LiveLoop):
 
     @property
     def time_left(self) -> float:
-        """The samples until a safe limit is within three of those of where the estimate is now.
+        """Samples until the estimate ±3σ reaches a safe limit.
 
         It is infinite while no sensor is distrusted. Working it out takes about a millisecond.
         """

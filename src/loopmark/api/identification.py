@@ -21,6 +21,7 @@ from loopmark.report.price import in_brief, price
 from loopmark.report.readiness import design_tasks, verdict_lines
 from loopmark.report.rehearsal import rehearsal_figures, rehearsal_lines
 from loopmark.report.responses import controller_lines, response_figures, response_lines
+from loopmark.report.wording import LIVE, PERFECT
 from loopmark.threads import one_thread
 
 if TYPE_CHECKING:
@@ -92,32 +93,35 @@ class Identification(Shown):
         lines = [
             *response_lines(self._responses, self._record),
             *controller_lines(self._tables["controller"], self._exact),
-            f"Order {self.order}, {'with' if self.feedthrough else 'no'} feedthrough, "
+            f"The model has order {self.order}, {'direct' if self.feedthrough else 'no'} feedthrough, and "
             f"{f'dead time in samples: {lateness}' if lateness else 'no dead time'}. "
             f"The log is {'closed' if self.closed_loop else 'open'} loop, with dt = {self.design.dt:g} s.",
-            "The share of each output's swing that it predicts, in the held-out last quarter of the log:",
+            "How much of each output's variation it predicts, in the held-out last quarter of the log:",
             *(f"  {name}: {self._prediction(name)}" for name in self.fit),
         ]
         if self.simulation_fit and min(self.simulation_fit.values()) < _POOR:
             lines.append(
-                "A low share from the inputs alone only says that disturbances move the plant more than the "
-                "excitation did. The detector does not need it."
+                "A low figure from the inputs alone does no harm. It means that disturbances moved the plant "
+                "more than the test signal did."
             )
         written = self._tables["detector"]["gain_tolerance"]
         known = f"At the excited frequencies, the gain is known to ±{max(self.gain_tolerance, 0.01):.0%}."
         if self._record.instruments is None and not self._fits.structure.experiment:
             known = "With no known excitation, these figures can be far more wrong than their ranges say."
         elif self._record.e is None and not self._fits.structure.experiment:
-            known += " Set-points show little of what is quick, so the dead time may be off."
+            known += " Set-point changes show little of the fast dynamics, so the dead time may be off."
         tried = self._rehearsal is not None
         return [
             *lines,
             f"{known} The model's gain tolerance is ±{written:.0%}.",
+            LIVE,
             *rehearsal_lines(self._rehearsal, self._record.outputs),
             *(["The log's watermark:", *in_brief(unwrap(self.design))] * (self.design is not self.proposal)),
             "The proposed watermark:",
             *in_brief(unwrap(self.proposal)),
-            *["  This one was not rehearsed. A valve that sticks may not let it through."] * tried,
+            *["  These figures are predicted, not rehearsed. A sticking valve may block this watermark."]
+            * tried,
+            PERFECT,
             *error_lines(unwrap(self.design)),
         ]
 
@@ -125,9 +129,7 @@ class Identification(Shown):
         shares = [(self.fit[name], "one sample ahead")]
         shares += [(self.simulation_fit[name], "from the inputs alone")] if self.simulation_fit else []
         said = ", ".join(f"{f'{share:.0%}' if share > 0.005 else 'none'} {how}" for share, how in shares)
-        return (
-            f"{said}; the errors {'are plain noise' if self.whiteness[name] > 0.01 else 'have some pattern'}"
-        )
+        return f"{said}; the errors {'are white noise' if self.whiteness[name] > 0.01 else 'are correlated'}"
 
     def columns(self) -> dict[str, Any]:
         """For each held-out sample: each output, its prediction one sample ahead, and the difference."""
@@ -171,8 +173,11 @@ class Identification(Shown):
         """Write the model file of `design`, or of `proposal`."""
         tables = proposed_tables(self._tables, self.proposal) if proposed else self._tables
         which = "the proposed" if proposed or self.design is self.proposal else "the log's"
+        written = self.proposal if proposed else self.design
         heading = [
             f"Fitted by `loopmark identify` to {Path(self._record.source).name}.",
+            "The verdict on this model as it was written; after any edit, run `loopmark design` again:",
+            *verdict_lines(self._to_do(written), unwrap(written)),
             *self.summary(),
             f"This model has {which} watermark.",
             *self.notes,

@@ -61,5 +61,9 @@ def design(
                 console.say("  " * bool(index) + part)
             else:
                 console.table([*[[""] * len(part[0])] * bool(place), *part])
-    console.say(f"\nWrote {report}." if report else "\n--report draws this, and --json adds the gains.")
+    console.say(
+        f"\nWrote {report}."
+        if report
+        else "\nAdd --report PAGE.html for plots, or --json for the controller and observer gains."
+    )
     return console.say("\n".join(verdict_lines(document["to_do"], compiled)))

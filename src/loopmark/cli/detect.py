@@ -119,8 +119,8 @@ def _summarise(result: "Detection") -> None:
         heading = (
             "sensor",
             "proved live",
-            "could be wrong unseen by",
-            "not proved" * any(row[3] for row in proved),
+            "largest undetected error",
+            "samples not proved" * any(row[3] for row in proved),
         )
         console.table([heading, *proved])
     if result.windows is not None:

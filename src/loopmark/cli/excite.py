@@ -63,7 +63,7 @@ def excite(
     taken, usable, notes = experiment.taken, experiment.usable, experiment.doubts()
     for note in notes:
         console.warn(note)
-    kept = f"{output} has {taken:,} samples, {usable:,} of them whole. The bias is 0 again."
+    kept = f"{output} has {taken:,} samples, {usable:,} of them complete. The bias is 0 again."
     if not finished:
         raise LoopmarkError(f"Interrupted. {kept if taken else 'No sample was taken.'}")
     if mismatches := experiment.mismatches():

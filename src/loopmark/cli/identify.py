@@ -31,7 +31,8 @@ def identify(
         list[str] | None,
         Option(
             metavar="OUTPUT=LOW,HIGH",
-            help="An angle that wraps round, as in heading=0,360. Default: those seen to. Repeatable.",
+            help="An angle that wraps round, as in heading=0,360. Repeatable. Default: the angles that "
+            "are seen to wrap in the log.",
         ),
     ] = None,
     input_min: Annotated[
@@ -39,7 +40,7 @@ def identify(
     ] = None,
     input_max: Annotated[str | None, Option(help="Their upper limits.")] = None,
     drift: Annotated[
-        bool, Option(help="Let loads move within their ranges. Without it, each is an anomaly.")
+        bool, Option(help="Let loads move within their ranges. With --no-drift, a load change is an anomaly.")
     ] = True,
     history: Annotated[
         Path | None,
@@ -74,7 +75,7 @@ def identify(
     automatic: options.Automatic = None,
     as_json: options.Json = False,
 ) -> None:
-    """Fit a model to a log, open or closed loop, rehearse it, and write its model file.
+    """Fit a model to a log, open or closed loop, try the detector with it, and write its model file.
 
     In the JSON, responses gives the kind (settles, integrates, accelerates or none), gain, time_constant,
     dead_time and overshoot of each input and output, with times in seconds. rehearsal gives the predicted
@@ -139,7 +140,7 @@ def identify(
     own = (
         "the proposed watermark"
         if written is result.proposal
-        else "the log's watermark; --proposed writes the other"
+        else "the log's watermark (--proposed writes the proposed one)"
     )
     console.say("\n".join(result.summary()))
     console.say(

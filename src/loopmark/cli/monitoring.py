@@ -18,8 +18,8 @@ Accept = Annotated[
     list[str] | None,
     Option(
         metavar="LOOP",
-        help="At the start, take the saved responses of these loops as normal, which ends `changed`. "
-        "# is every loop. Later, the signal USR1 does that for every loop.",
+        help="Accept this loop's saved response and load as normal, which ends `changed` and `implausible`. "
+        "Give # for every loop. While it runs, SIGUSR1 does the same for every loop.",
     ),
 ]
 Silence = Annotated[

@@ -21,7 +21,8 @@ Report = Annotated[Path | None, Option(help="Write an HTML page here.")]
 Interval = Annotated[
     str | None,
     Option(
-        "--false-alarm-interval", help='Instead of the model\'s: samples, or a duration such as "30 days".'
+        "--false-alarm-interval",
+        help='The mean time between false alarms, in samples or as "30 days". Default: the model\'s.',
     ),
 ]
 Covariance = Annotated[
@@ -29,7 +30,7 @@ Covariance = Annotated[
     Option("--watermark", help="A watermark of this variance on every input, instead of the model's size."),
 ]
 CostIncrease = Annotated[
-    float | None, Option(help="The best watermark for this share of extra control cost (0.05 is 5%).")
+    float | None, Option(help="Size the watermark to add this much control cost (0.05 is 5%).")
 ]
 
 Test = Annotated[
@@ -70,7 +71,7 @@ IgnoreTime = Annotated[
 ]
 Decimal = Annotated[str | None, Option(help="The decimal mark, where the file leaves it in doubt.")]
 DateFormat = Annotated[
-    str | None, Option(help="Such as '%d/%m/%Y %H:%M:%S', where the file leaves it in doubt.")
+    str | None, Option(help="The format of dates, such as '%d/%m/%Y %H:%M:%S', if it is ambiguous.")
 ]
 Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
 Missing = Annotated[
@@ -83,7 +84,7 @@ Good = Annotated[
 ]
 TimeZone = Annotated[
     str | None,
-    Option(metavar="ZONE", help="Such as Europe/Berlin, for local times across a daylight saving change."),
+    Option(metavar="ZONE", help="The zone of local times, such as Europe/Berlin, for daylight saving."),
 ]
 Automatic = Annotated[
     list[str] | None,

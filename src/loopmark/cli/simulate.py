@@ -116,6 +116,6 @@ def simulate(
             error=piped,
         )
         if wrong := [f"{name} {figure(error)}" for name, error in errors.items() if error]:
-            console.say(f"The most that a reading was wrong: {', '.join(wrong)}.", error=piped)
+            console.say(f"The largest error in each reading: {', '.join(wrong)}.", error=piped)
         for line in run_lines(excursion, run.safe, distrusted) if scenario.reports_excursion else ():
             console.say(line, error=piped)

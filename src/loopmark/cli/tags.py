@@ -57,5 +57,6 @@ def tags(
         opcua.show(shown, "path")
         if dialer.fingerprint and not trust:
             console.say(
-                f"It can encrypt. If its own screen shows this too, give --trust {dialer.fingerprint}"
+                f"The server can encrypt. If the PLC itself shows the same fingerprint, give "
+                f"--trust {dialer.fingerprint}"
             )

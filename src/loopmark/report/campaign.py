@@ -51,7 +51,7 @@ def _promise(result: Evaluation) -> str:
     if result.false_alarms:
         return f"{'kept' if interval.value >= promised else 'within chance of it'}: {seen}"
     needed = float(f"{result.healthy_samples * promised / interval.low * 1.05:.2g}")
-    return f"kept so far; {figure(needed)} healthy samples without one would prove it"
+    return f"kept so far; {figure(needed)} healthy samples with no alarm would confirm it"
 
 
 def evaluation_rows(result: Evaluation) -> list[tuple[str, str]]:
@@ -67,7 +67,7 @@ def evaluation_rows(result: Evaluation) -> list[tuple[str, str]]:
     if found := result.calibration:
         rows += [
             ("threshold", f"{_threshold(found)}, from {plural(found.runs, 'other healthy run')}"),
-            ("in those runs", _calibrated(found)),
+            ("false alarms in those runs", _calibrated(found)),
         ]
     elif result.threshold is not None:
         rows.append(("threshold", f"{result.threshold:.6g}"))
@@ -97,17 +97,17 @@ def evaluation_rows(result: Evaluation) -> list[tuple[str, str]]:
             ("called spoofed", estimate(result.spoofed_probability, True)),
             ("samples to spoofed", estimate(result.spoofed_delay)),
             ("samples to spoofed or unverified", estimate(result.forged_delay)),
-            ("exactly its sensors named", estimate(result.named, True)),
+            ("named exactly the attacked sensors", estimate(result.named, True)),
         ]
     for name, error in (result.unseen_error or {}).items():
-        rows += [(f"{name} was wrong, before any alarm, by", f"at worst {figure(error)}")] * (error > 0)
+        rows += [(f"largest error of {name} before an alarm", figure(error))] * (error > 0)
     for name, mean in (result.excursion or {}).items():
         worst = (result.worst_excursion or {})[name]
-        rows.append((f"true {name} strayed by", f"{estimate(mean)}; at worst {figure(worst)}"))
+        rows.append((f"largest deviation of the true {name}", f"{estimate(mean)}; at worst {figure(worst)}"))
     if result.safe:
         rows.append(("runs within the safe limits", estimate(result.safe, True)))
     if result.false_distrust is not None and result.healthy_samples:
-        rows.append(("healthy time without a sensor", f"{result.false_distrust:.2%}"))
+        rows.append(("healthy time with a sensor set aside", f"{result.false_distrust:.2%}"))
     if result.masked:
         rows.append(
             (

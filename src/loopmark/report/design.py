@@ -11,7 +11,7 @@ from loopmark.report.errors import error_figures, error_rows, error_sentences, r
 from loopmark.report.price import UNKNOWN_CONTROLLER, price
 from loopmark.report.readiness import design_tasks, limit_notes, reach_tasks
 from loopmark.report.recovery import prospect_notes, prospect_rows, prospects
-from loopmark.report.wording import PERFECT, cost, false_alarms, plural, samples_and_time
+from loopmark.report.wording import LIVE, PERFECT, cost, false_alarms, plural, samples_and_time
 
 Section = list[str | Sequence[Sequence[str]]]  # sentences, and tables that begin with their headings
 _FIELDS = (
@@ -41,8 +41,8 @@ def describe(design: CompiledDesign) -> dict[str, Any]:
 def sections(design: CompiledDesign, document: dict[str, Any]) -> dict[str, Section]:
     sizes = (len(design.L), "state"), (len(design.inputs), "input"), (len(design.outputs), "output")
     opening: Section = [
-        f"{', '.join(plural(*each) for each in sizes)}, dt = {design.dt:g} s. The watermark first shows "
-        f"after {plural(design.lag, 'sample')}.",
+        f"The model has {', '.join(plural(*each) for each in sizes)}, and dt = {design.dt:g} s. The "
+        f"watermark reaches a sensor after {plural(design.lag, 'sample')}.",
         false_alarms(design),
     ]
     return {
@@ -60,8 +60,8 @@ def sections(design: CompiledDesign, document: dict[str, Any]) -> dict[str, Sect
 
 def _price(design: CompiledDesign, document: dict[str, Any]) -> Section:
     watermark, known = design.watermark, bool(design.effect)
-    inputs = [["input", "watermark: RMS", "mostly below", "travel a sample"]]
-    inputs[0] += ["command's travel without", "with"] * known
+    inputs = [["input", "watermark RMS", "95% of power below", "watermark travel"]]
+    inputs[0] += ["travel with no watermark", "travel with the watermark"] * known
     for j, edge in enumerate(band_edges(watermark.filter, design.dt)):
         travel, band = (
             document["travel"][design.inputs[j]],
@@ -74,10 +74,13 @@ def _price(design: CompiledDesign, document: dict[str, Any]) -> Section:
     sensors = [
         [design.plant.label(name), *(f"{document[key][name]:.3g}" for key in keys)] for name in design.outputs
     ]
-    section: Section = [inputs, *[[["sensor", "RMS without", "with", "added"], *sensors]] * known]
+    headings = ["sensor", "RMS with no watermark", "RMS with the watermark", "RMS due to the watermark"]
+    travel_note = "Travel is the mean absolute change from one sample to the next."
+    section: Section = [inputs, travel_note, *[[headings, *sensors]] * known]
     if design.K is not None:
         section.append(
-            f"Control cost, the weighted squares of errors and commands: {cost(design.cost_increase)}."
+            f"The watermark changes the control cost (the weighted squares of errors and commands) by "
+            f"{cost(design.cost_increase)}."
         )
     return section
 
@@ -90,22 +93,21 @@ def _delays(design: CompiledDesign, document: dict[str, Any]) -> Section:
         rows = [[name, *(samples_and_time(document[key][name], dt) for key in columns)] for name in names]
         return [["sensor", *columns.values()], *rows]
 
-    limit = {"max_unverified": "any forgery that lacks the watermark is caught within"} if wanted else {}
+    limit = {"max_unverified": "timeout (max_unverified)"} if wanted else {}
     section: Section = [
-        table({"expected_delay": "a perfect forgery of it alone", "replay_delay": "a replay"}),
-        PERFECT,
-        table({"proof_age": "proves itself live in about"} | limit),
+        table({"expected_delay": "mean delay, perfect forgery", "replay_delay": "mean delay, replay"}),
+        f"These are for a forgery of one sensor alone. {PERFECT}",
+        table({"proof_age": "usual time to prove it live"} | limit),
+        LIVE + " Any forgery that lacks the watermark is caught within the timeout." * bool(wanted),
     ]
     if wanted == "auto":
-        section.append(
-            f"A sensor that turns out to prove itself slower gets longer, up to {MOST_SLOWDOWN:g} times."
-        )
+        section.append(f"The timeout can grow {MOST_SLOWDOWN:g}-fold for a slow sensor.")
     if any(abs(limit) < float("inf") for limit in (*design.plant.input_min, *design.plant.input_max)):
         slower = (
             f"{name} {samples_and_time(each, dt)}"
             for name, each in document["saturated_replay_delay"].items()
         )
-        section.append(f"A replay that winds the controller up to a limit takes longer: {', '.join(slower)}.")
+        section.append(f"A replay that saturates the actuator takes longer to catch: {', '.join(slower)}.")
     return section
 
 

@@ -36,7 +36,8 @@ def _command_ranges(design: CompiledDesign) -> dict[str, list[float]] | None:
 def error_rows(design: CompiledDesign) -> list[list[str]]:
     bound, units, several = design.error_bound, dict(design.plant.units), len(design.outputs) > 1
     rows = [
-        ["sensor", "can be wrong by", "a sudden error can be larger for", *["if all are forged"] * several]
+        ["sensor", "largest lasting error", "a sudden error can exceed it for"]
+        + ["largest error if all sensors are forged"] * several
     ]
     for i, name in enumerate(design.outputs):
         unit, time = units.get(name, ""), bound.time[i]
@@ -57,10 +58,11 @@ def error_sentences(design: CompiledDesign) -> list[str]:
             else "the plant has no lasting load that the model lacks"
         )
         lines.append(
-            f"That is the most for long without an alarm, if {others}{'and ' * bool(others)}{rests}."
+            f"A larger error cannot last without an alarm, provided that {others}{'and ' * bool(others)}"
+            f"{rests}."
         )
         lines += _commands(design)
-        lines += ["The plant rings, and a forger can hide that ringing on top of a lasting error."] * rings(
+        lines += ["The plant rings, so a forger can also hide an oscillation on top of that error."] * rings(
             plant
         )
     lines += [_unbounded(design, int(i)) for i in np.flatnonzero(np.isinf(bound.alone))[:_SHOWN]]
@@ -81,10 +83,10 @@ def _commands(design: CompiledDesign) -> list[str]:
         f"{name} is {f'from {figure(low)} to' if low < high else 'near'} {figure(high)}"
         for name, (low, high) in ends.items()
     ]
-    line = f"It holds while {listed(spans)}. Further out, a gain error can hide more"
+    line = f"The bound holds while {listed(spans)}. Beyond that, a gain error can hide a larger offset"
     if len(design.inputs) > 1:
         return [f"{line}."]
-    return [f"{line}: add up to {bound.growth.max():.2g} for each unit of {design.inputs[0]}."]
+    return [f"{line}, by up to {bound.growth.max():.2g} for each further unit of {design.inputs[0]}."]
 
 
 def _unbounded(design: CompiledDesign, sensor: int) -> str:
@@ -107,7 +109,9 @@ def _unbounded(design: CompiledDesign, sensor: int) -> str:
             f"slower test, or add {spare}."
         )
     else:
-        why = f"it integrates, so no command shows where it is, and the error {grows}. Add {spare}."
+        why = (
+            f"it integrates, so the commands do not determine its value, and the error {grows}. Add {spare}."
+        )
     return f"Nothing bounds the error of {name}: {why}"
 
 
@@ -116,7 +120,7 @@ def range_rows(design: CompiledDesign) -> list[list[str]]:
     balance = design.detector().balance
     if not balance:
         return []
-    found, rows = balance.estimator, [["balance", "loads can give", "`implausible` beyond"]]
+    found, rows = balance.estimator, [["balance", "range that loads explain", "`implausible` outside"]]
     for g, (low, high, margin) in enumerate(zip(found.low, found.high, found.alarm_margin, strict=True)):
         seen = view(design.plant, found, g)
         spans = (
@@ -132,7 +136,7 @@ def error_lines(design: CompiledDesign) -> list[str]:
     units = dict(design.plant.units)
     bounds = zip(design.outputs, design.error_bound.alone, strict=True)
     return [
-        "A reading that proves itself live can still be wrong:",
-        *(f"  {name} by {amount(bound, units.get(name, ''))}" for name, bound in bounds),
+        "A forger who adds an offset to the true reading keeps the watermark, and can go undetected:",
+        *(f"  {name} can be wrong by {amount(bound, units.get(name, ''))}" for name, bound in bounds),
         *error_sentences(design),
     ]

@@ -47,15 +47,17 @@ def in_brief(design: CompiledDesign) -> list[str]:
     for name, spread in zip(design.inputs, design.watermark.spread, strict=True):
         travel = figures["travel"][name]
         moves = (
-            f"travel {travel['with']:.3g} a sample, against {travel['without']:.3g} with no watermark"
+            f"it takes the travel per sample from {travel['without']:.3g} to {travel['with']:.3g}"
             if design.effect
-            else f"its own travel is {travel['watermark']:.3g} a sample"
+            else f"its travel per sample is {travel['watermark']:.3g}"
         )
-        lines += [f"  {name}: RMS {spread:.3g}; {moves}"] * bool(spread)
+        lines += [f"  {name}: the watermark's RMS is {spread:.3g}, and {moves}"] * bool(spread)
     for name, twin in design.expected_delay.items():
-        rms = f"RMS {figures['rms'][name]:.3g}, against {figures['rms_without_watermark'][name]:.3g}; "
+        rms = (
+            f"its RMS goes from {figures['rms_without_watermark'][name]:.3g} to {figures['rms'][name]:.3g}; "
+        )
         caught = (
-            f"a replay is caught in {figure(design.replay_delay[name])} samples, a perfect forgery in "
+            f"a replay is caught in {figure(design.replay_delay[name])} samples, and a perfect forgery in "
             f"{figure(twin)}"
             if twin < float("inf")
             else "the watermark does not reach it"

@@ -18,7 +18,7 @@ from loopmark.identification.validation import Quality
 from loopmark.model.modes import radius
 from loopmark.report.wording import figure
 
-# The watermark test bets on the part of the response that the tolerance leaves, so its delay grows as
+# The echo test bets on the part of the response that the tolerance leaves, so its delay grows as
 # 1 / (1 - tolerance)². At this one that is over three times as long as at a good one.
 _WIDEST_TOLERANCE = 0.5
 # A residual this correlated, and not by chance, holds dynamics that the model lacks.
@@ -37,15 +37,15 @@ def limit_notes(design: CompiledDesign) -> list[str]:
     tight = [f"{name} ({lag:,.0f})" for name, lag in lags.items() if isinstance(wanted, int) and lag > wanted]
     if slow:
         notes.append(
-            f"No useful limit for {', '.join(slow)}: the watermark shows too faintly there to bound a proof "
-            "of "
-            f"life at {USEFUL:,} samples. Make its variance {figure(math.ceil(max(slow.values()) / USEFUL))} "
-            "times as large or more, or guard that sensor by other means."
+            f"No useful timeout for {', '.join(slow)}: the watermark is so faint there that a forgery could "
+            f"last over {USEFUL:,} samples. Make the watermark's variance at least "
+            f"{figure(math.ceil(max(slow.values()) / USEFUL))} times as large, or guard that sensor by other "
+            "means."
         )
     if unreached := [name for name, lag in lags.items() if lag == math.inf]:
         notes.append(
-            f"No useful limit for {', '.join(unreached)}, which the watermark does not reach. Watermark an "
-            "input that it answers, or guard it by other means."
+            f"No useful timeout for {', '.join(unreached)}, which the watermark does not reach. Watermark an "
+            "input that moves it, or guard it by other means."
         )
     if tight:
         notes.append(
@@ -115,7 +115,9 @@ def fit_tasks(quality: Quality, outputs: Sequence[str], samples: int) -> list[st
 def verdict(tasks: Sequence[str]) -> str:
     if tasks:
         return "NOT YET FIT TO DEPLOY. First:"
-    return "FIT TO DEPLOY, if the plant can live with this watermark, and you with these delays and errors."
+    return (
+        "FIT TO DEPLOY, if the watermark's size, the detection delays and the error bounds suit your plant."
+    )
 
 
 def caveats(design: CompiledDesign) -> list[str]:

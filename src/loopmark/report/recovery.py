@@ -33,7 +33,12 @@ def prospects(design: CompiledDesign) -> dict[str, Any]:
 
 def prospect_rows(design: CompiledDesign, found: dict[str, Any]) -> list[tuple[str, ...]]:
     rows: list[tuple[str, ...]] = [
-        ("sensor", "plant held without it", "until surely caught, a forger can move", "with no `anomaly`")
+        (
+            "sensor",
+            "plant held without it",
+            "worst deviation before the timeout",
+            "worst with no `anomaly` alarm",
+        )
     ]
     for name, held in found["held_without"].items():
         left = found["time_left"][name]
@@ -53,7 +58,8 @@ def _moves(distances: dict[str, float]) -> str:
         return "any distance"
     return (
         _some(
-            [f"{name} {figure(x) if x < math.inf else 'any distance'}" for name, x in moved.items()], "output"
+            [f"{name} by {figure(x) if x < math.inf else 'any distance'}" for name, x in moved.items()],
+            "output",
         )
         or "nothing"
     )
@@ -79,7 +85,8 @@ def prospect_notes(design: CompiledDesign, found: dict[str, Any]) -> list[str]:
     if short := [design.outputs[i] for i in sorted(fallback.provable) if fallback.lags[i] > fallback.memory]:
         notes.append(
             f"recovery.memory may not reach back to the last proof of {', '.join(short)}. A roll-back then "
-            "begins from an estimate that a forgery may have reached. Raise it, or the watermark."
+            "begins from an estimate that may already be forged. Raise recovery.memory, or use a larger "
+            "watermark."
         )
     return notes
 
@@ -88,8 +95,10 @@ def run_lines(
     excursion: dict[str, float], safe: bool | None, distrusted: dict[str, list[list[int]]]
 ) -> list[str]:
     furthest = ", ".join(f"{name} {figure(distance)}" for name, distance in excursion.items())
-    verdict = {None: "", True: " It kept its safe limits.", False: " It LEFT its safe limits."}[safe]
-    return [f"The true plant's furthest from its operating point: {furthest}.{verdict}"] + [
+    verdict = {None: "", True: " The plant kept its safe limits.", False: " The plant LEFT its safe limits."}[
+        safe
+    ]
+    return [f"The true outputs' largest deviations from the operating point: {furthest}.{verdict}"] + [
         f"Recovery did without {name} at samples {_some([f'{a:,} to {b:,}' for a, b in spans], 'spell')}."
         for name, spans in distrusted.items()
         if spans

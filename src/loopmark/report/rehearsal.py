@@ -45,30 +45,28 @@ def rehearsal_lines(found: Rehearsal | None, outputs: Sequence[str]) -> list[str
     kinds = Counter(alarm.kind for alarm in found.alarms)
     raised = listed([f"{count:,} `{kind}`" for kind, count in kinds.items()]) if kinds else "none"
     lines = [
-        f"Rehearsal on the last {plural(found.samples, 'sample')}, with a fit that had not seen them:",
+        f"Rehearsal on the last {plural(found.samples, 'sample')}, using a model fitted without them:",
         f"  alarms on that healthy data: {raised}",
     ]
     for name, trial in found.trials.items():
         proof = _took(trial.measured_proof, "never came", "took")
-        lines.append(
-            f"  {name}: a proof of life {proof}, against {figure(round(trial.predicted_proof))} predicted"
-        )
+        lines.append(f"  {name}: a proof of life {proof} (predicted: {figure(round(trial.predicted_proof))})")
         if trial.measured_replay is not None and trial.measured_frozen and trial.predicted_frozen:
             lines += [
-                f"  {name}: a replay {_took(trial.measured_replay)}, against "
-                f"{figure(round(trial.predicted_replay))} predicted",
-                f"  {name}: a frozen reading {_took(trial.measured_frozen)}, against a limit of "
-                f"{figure(trial.predicted_frozen)}",
+                f"  {name}: a replay {_took(trial.measured_replay)} "
+                f"(predicted: {figure(round(trial.predicted_replay))})",
+                f"  {name}: a frozen reading {_took(trial.measured_frozen)} "
+                f"(timeout: {figure(trial.predicted_frozen)})",
             ]
     factors = zip(outputs, found.proof_factor, found.delay_factor, strict=True)
     slower = {
-        name: "limit and delays" if proof > 1 else "delays"
+        name: "timeout and delays" if proof > 1 else "delays"
         for name, proof, delay in factors
         if max(proof, delay) > 1
     }
     for what in dict.fromkeys(slower.values()):
         names = [name for name in slower if slower[name] == what]
-        lines.append(f"The stated {what} of {listed(names)} follow the slower, measured figures.")
+        lines.append(f"The stated {what} of {listed(names)} were lengthened to match the rehearsal.")
     return lines
 
 
@@ -148,7 +146,7 @@ def _too_short(found: Rehearsal, design: CompiledDesign, record: Record) -> str:
         cure += f" If you excite the plant {louder} times as hard, {_length(design, louder):,} will do."
     return (
         f"The log is too short to tell: it has {plural(had, 'sample')}, and the rehearsal needs "
-        f"{found.needed:,} beside those of the fit. {cure}"
+        f"{found.needed:,} more than the fit uses. {cure}"
     )
 
 
@@ -186,6 +184,6 @@ def first_model_task(white: CompiledDesign, record: Record, feedback: bool) -> s
         f"which could not be tried. Add white noise with a standard deviation of about {listed(sizes)} for "
         f"{samples_and_time(samples, record.dt)}, and log it as e_<input>: `loopmark excite` does that. Then "
         "identify that log."
-        + " If this one has the set-point, --setpoint makes the first model surer."
+        + " If this log has a set-point column, name it with --setpoint for a better first model."
         * unaided
     )

@@ -26,7 +26,7 @@ def response_lines(responses: Sequence[Response], record: Record) -> list[str]:
     shown = list(responses) if len(responses) <= _MOST else [x for x in responses if x.kind != "none"][:_MOST]
     more = len(responses) - len(shown)
     return [
-        "The plant's answer to a step, with 95% ranges:",
+        "The plant's step response, with 95% confidence ranges:",
         *(f"  {each.input} to {each.output}: {_words(each, record)}" for each in shown),
         *[f"  and {more:,} more pairs, which --json lists"] * bool(more),
     ]
@@ -69,7 +69,7 @@ def controller_lines(table: dict[str, Any], exact: bool) -> list[str]:
     """Of a model's [controller]."""
     if "pid" not in table:
         roughly = "roughly " * (not exact)
-        return [f"The logged controller is {roughly}linear, but no PID. The model has its matrices."] * (
+        return [f"The logged controller is {roughly}linear, but not a PID. The model has its matrices."] * (
             "A" in table
         )
     return [

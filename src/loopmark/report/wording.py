@@ -10,13 +10,14 @@ from loopmark.runtime.scan import Detection
 from loopmark.simulation.estimates import Estimate
 
 MEANINGS = {
-    "spoofed": "the watermark is missing from the measurements: they do not come from this plant, now",
-    "unverified": "the sensor has gone longer than max_unverified without proving that it is live",
-    "implausible": "the readings and the commands do not add up: no load within its range explains them",
-    "anomaly": "the residuals left the noise model: injected or missing data, a stuck sensor, a fault, or a "
-    "disturbance that the model lacks",
-    "changed": "the sensor is live, but answers the watermark differently from the model",
+    "spoofed": "the watermark is missing from the measurements, so they are not live readings of this plant",
+    "unverified": "the sensor has not shown the watermark within max_unverified, so treat it as forged",
+    "implausible": "no load within its range explains the readings, given the commands",
+    "anomaly": "the prediction errors do not fit the noise model, which can mean injected or missing data, "
+    "a stuck sensor, a fault, or a disturbance that the model lacks",
+    "changed": "the sensor is live, but responds to the watermark differently from the model",
 }
+LIVE = "A sensor is proved live when its readings show the watermark, a secret signal added to the commands."
 PERFECT = "A perfect forgery copies the plant exactly, and lacks only the watermark."
 STAND_IN = (
     "An LQR stood in for your controller, so your own loop may behave very differently. To simulate yours, "
@@ -59,8 +60,9 @@ def false_alarms(design: CompiledDesign) -> str:
     )
     return (
         f"False alarms: at most one in {samples_and_time(design.false_alarm_interval, design.dt)}, if the "
-        f"model's dynamics are right. For `spoofed` that holds under any noise or load. For {kinds} the "
-        f"noise must be as modelled{loads}. For `unverified` and `changed` it is measured, and not proved."
+        f"model's dynamics are right. For `spoofed` alarms, that is proved under any noise or load. For "
+        f"{kinds}, the noise must be as modelled{loads}. For `unverified` and `changed`, the rate has been "
+        "measured but not proved."
     )
 
 

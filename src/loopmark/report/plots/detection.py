@@ -24,7 +24,7 @@ STANDINGS = {
     "forged": RED,
 }
 _UNCHECKED = ("missing", "saturated", "manual", "watermark off", "unreachable", "too short")
-_TESTS = {"spoofed": "watermark", "anomaly": "residual", "implausible": "balance"}
+_TESTS = {"spoofed": "echo", "anomaly": "noise", "implausible": "balance"}
 MOST_SIGNALS = 12
 _BINS = 300  # so that the shortest span is some pixels wide, however long the log
 

@@ -35,7 +35,7 @@ def step_responses(sheet: Sheet, plant: Plant, steps: Steps) -> None:
     )
     inputs, outputs = plant.inputs[:4], plant.outputs[:4]
     pairs = [(i, j) for i in range(len(outputs)) for j in range(len(inputs))]
-    titles = [f"change in {plant.label(outputs[i])} for {inputs[j]} + 1" for i, j in pairs]
+    titles = [f"change in {plant.label(outputs[i])} after a unit step of {inputs[j]}" for i, j in pairs]
     seconds = np.arange(len(steps.response)) * plant.dt
     for ax, (i, j) in zip(sheet.grid(titles, 1.6, max(len(inputs), 2), "seconds"), pairs, strict=True):
         response, margin = steps.response[:, i, j], steps.margin[:, i, j]
@@ -48,8 +48,8 @@ def residuals(sheet: Sheet, plant: Plant, found: Comparison) -> None:
     titles = [f"{plant.label(name)}: error" for name in names]
     for i, ax in enumerate(sheet.stack(titles, 1.0, "held-out sample")):
         draw_trace(ax, thinned(errors[:, i]), 0, 1 if sheet.wide else 3)
-    titles = [f"{name}: the error's correlation" for name in names]
-    for i, ax in enumerate(sheet.grid(titles, 1.2, 2, "with itself, so many samples earlier")):
+    titles = [f"{name}: autocorrelation of the error" for name in names]
+    for i, ax in enumerate(sheet.grid(titles, 1.2, 2, "lag in samples")):
         own, chance = found.correlations[i], 2.58 / np.sqrt(np.isfinite(errors[:, i]).sum())
         ax.axhspan(-chance, chance, color=GREY, alpha=0.2, lw=0)
         ax.bar(np.arange(1, len(own) + 1), own, 0.5, color=BLUE)
