@@ -1,6 +1,6 @@
 """A mode column as 1 in manual and 0 in automatic, however the controller words it.
 
-`--automatic VALUE` replaces these rules. Repeat it for each value that means automatic; all others are then
+`--automatic VALUE` replaces the built-in words. Each value that it names is automatic, and all others are
 manual. It is needed for any other word, for numbered modes, and for a column that is 1 in automatic. Such a
 column is refused without it, if its name or the logged watermark shows the opposite sense.
 """

@@ -4,8 +4,8 @@
   spells in which a command is at about 0, the commands all but stand still, a reading is frozen, or a
   reading and a command are both far from their usual values. A load that pins the actuator is left out with
   them.
-- It is kept as some thousand stretches, and one with a shutdown in it is left out whole. Years of a plant
-  that stops every day are too many for that.
+- A history is kept as a few thousand stretches, and one with a shutdown in it is left out whole. So little
+  is left of several years of a plant that stops every day.
 """
 
 import numpy as np
