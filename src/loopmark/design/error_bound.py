@@ -1,7 +1,7 @@
 """How wrong a reading can be for long without an alarm. docs/method.md has the derivation.
 
 An offset a on the readings moves some of the tests' statistics by `gains` a, and each has only so much
-`room`. With ranges those are the loads' estimates, and without them the means of the noise test's gauges.
+`room`. With ranges those are the loads' estimates, and without them the means of the residual test's gauges.
 """
 
 import math
@@ -155,7 +155,7 @@ def _of_balance(model: Model, found: Estimator, ranges: Array | None, effects: A
 
 
 def gauge_systems(test: NoiseTest) -> list[tuple[Array, Array, Array, Array]]:
-    """From the readings to the noise test's gauges, in their order."""
+    """From the readings to the residual test's gauges, in their order."""
     m, q = test.bank.plant.D.shape
     systems: list[tuple[Array, Array, Array, Array]] = []
     for c, mixing in [(0, test.mixing)] * (m > 1) + [(c, np.eye(1)) for c in test.own]:
