@@ -34,7 +34,8 @@ def test_gain_lag_and_dead_time_lead_the_summary_the_report_and_the_file():
     arguments = "a.csv", "--inputs", "valve", "--outputs", "level", "-o", "m.toml"
     line = cli("identify", *arguments, "--report", "r.html").out.splitlines()[1].strip()
     assert line.startswith("valve to level: gain 1.") and " cm per %, time constant " in line
-    assert line in Path("r.html").read_text() and line in Path("m.toml").read_text().splitlines()[2]
+    heading = Path("m.toml").read_text().splitlines()
+    assert line in Path("r.html").read_text() and "FIT TO DEPLOY" in heading[2] and line in heading[4]
     for key, truth in (("gain", GAIN), ("time_constant", LAG), ("dead_time", 3)):
         assert_holds(response(sound())[key], truth)
     assert response(sound())["gain"]["margin"] < 0.2 and "dead time 1.5" in line
