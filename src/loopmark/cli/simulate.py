@@ -33,7 +33,12 @@ def simulate(
     nonce: options.Nonce = None,
     as_json: options.Json = False,
 ) -> None:
-    """Simulate the watermarked loop, and write a log that detect reads."""
+    """Simulate the watermarked loop, and write a log that detect reads.
+
+    The JSON has each true output's excursion from the start of the attack, each reading's largest_error,
+    whether the plant stayed safe, and the spans in which each sensor was distrusted. Its controller is the
+    one that ran: built-in, the model's own, or a stand-in.
+    """
     from loopmark.arrays import true_runs
     from loopmark.logs.write import log_columns, write_log, write_table
     from loopmark.model.matrices import whole_number
@@ -111,6 +116,6 @@ def simulate(
             error=piped,
         )
         if wrong := [f"{name} {figure(error)}" for name, error in errors.items() if error]:
-            console.say(f"The most that a reading was wrong: {', '.join(wrong)}.", error=piped)
+            console.say(f"The largest error in each reading: {', '.join(wrong)}.", error=piped)
         for line in run_lines(excursion, run.safe, distrusted) if scenario.reports_excursion else ():
             console.say(line, error=piped)
