@@ -13,7 +13,7 @@ import sys
 import numpy as np
 from bounding import creeps, ramps, reactor, records
 from certifying import certificates, known_plants
-from changing import changes, forgeries, outside, proofs
+from changing import outside, proofs
 from dropping import gaps
 from harness import DATA, table, vehicle
 from recovery import cpsim, held, lane, ridden, wolves
@@ -269,8 +269,6 @@ if __name__ == "__main__":
             evaporator,
             proofs,
             gaps,
-            changes,
-            forgeries,
             outside,
             shaped,
             lags,

@@ -16,7 +16,7 @@ from loopmark.detection.evidence import findings
 from loopmark.native.jit import kernel
 from loopmark.runtime.monitor import Monitor
 
-SURE = 2 * verdict.SURE
+SURE = 2 * findings.SURE
 
 
 @kernel

@@ -12,8 +12,8 @@ from scipy.linalg import block_diag
 from loopmark.arrays import Array, impulse_response
 from loopmark.detection.detector import Detector
 from loopmark.detection.evidence.echo.hypotheses import Hypothesis, correlations
+from loopmark.detection.evidence.findings import SURE
 from loopmark.detection.evidence.response.absence import time_to_lose
-from loopmark.detection.verdict import SURE
 from loopmark.model.model import Model
 from loopmark.model.riccati import Predictor
 from loopmark.workers import design_each

@@ -159,7 +159,7 @@ def _of_balance(model: Model, found: Estimator, ranges: Array | None, effects: A
 
 
 def gauge_systems(test: NoiseTest) -> list[tuple[Array, Array, Array, Array]]:
-    """From the readings to the residual test's gauges, in their order."""
+    """From the readings to the noise test's gauges, in their order."""
     m, q = test.bank.plant.D.shape
     systems: list[tuple[Array, Array, Array, Array]] = []
     for c, mixing in [(0, test.mixing)] * (m > 1) + [(c, np.eye(1)) for c in test.own]:

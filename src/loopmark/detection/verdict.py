@@ -8,7 +8,16 @@ import math
 import numpy as np
 
 from loopmark.detection.evidence.echo.sums import Echo, restart_echo
-from loopmark.detection.evidence.findings import ABSENCE, AGE, CHANGED, DIFFERS, FINDINGS, SLUMPED, TIME_LEFT
+from loopmark.detection.evidence.findings import (
+    ABSENCE,
+    AGE,
+    CHANGED,
+    DIFFERS,
+    FINDINGS,
+    SLUMPED,
+    SURE,
+    TIME_LEFT,
+)
 from loopmark.native.hints import no_unroll
 from loopmark.native.jit import inline
 from loopmark.native.struct import Floats, Ints, Struct
@@ -38,9 +47,6 @@ MOVES = (
     (WEAKENED, SPOOFED, ECHO_MISSING, True),
     (ANY, SPOOFED, FORGERY, True),
 )
-# Where nothing else supports it, the evidence that a response is gone must be this many times its threshold.
-# At 1, a coarse sensor or a sample of delay is called forged, though a replay is caught sooner.
-SURE = 90.0
 
 
 class Verdict(Struct):

@@ -11,3 +11,6 @@ DELAY      and in samples later than the model's
 """
 
 TIME_LEFT, AGE, ABSENCE, DIFFERS, SLUMPED, CHANGED, GAIN, DELAY, FINDINGS = range(9)
+# A response is surely gone when its absence is this many thresholds. With 1, a coarse sensor or a sample of
+# delay is called forged, though a replay on a changed plant is caught 40% sooner.
+SURE = 90.0

@@ -9,6 +9,7 @@ from loopmark.detection.evidence.findings import (
     FINDINGS,
     GAIN,
     SLUMPED,
+    SURE,
     TIME_LEFT,
 )
 from loopmark.detection.evidence.life.bets import Bets, bet_on_life
@@ -120,8 +121,8 @@ def report_findings(life: Life) -> None:
         comparison, absence = sensor.comparison, sensor.absence
         own[TIME_LEFT] = (sensor.proof.clock + sensor.limit if sensor.limit else sensor.due) - life.clock
         own[AGE] = (life.clock - sensor.proof.clock) / sensor.usual_age
-        own[ABSENCE] = absence.peak
-        own[DIFFERS] = comparison.differs or absence.shifted or slowdown_of(sensor.learning) > 1.0
+        own[ABSENCE] = 0.0 if absence.shifted and absence.peak <= SURE else absence.peak
+        own[DIFFERS] = comparison.differs or slowdown_of(sensor.learning) > 1.0
         own[SLUMPED], comparison.slumped = comparison.slumped and slowdown_of(sensor.learning) == 1.0, 0
         if comparison.changed == NORMAL_BATCHES or not own[CHANGED]:  # a change is told as it last was
             own[GAIN], own[DELAY] = comparison.fit[FIT_GAIN], comparison.fit[FIT_DELAY]

@@ -1,4 +1,4 @@
-"""A creep against the residual test, which is all that a model without ranges has.
+"""A creep against the noise test, which is all that a model without ranges has.
 
 The CUSUM for a shift a stands still at a mean of a / 2, and what is left of its threshold buys more for a
 while. So the forger surges until a sum is nearly full, and then rests until it is empty. It knows what its

@@ -1,4 +1,4 @@
-"""The watermark test's filters, whose two forms take one sample or a frame."""
+"""The echo test's filters, whose two forms take one sample or a frame."""
 
 import numpy as np
 from hypothesis import given

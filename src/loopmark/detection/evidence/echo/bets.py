@@ -12,6 +12,9 @@ from loopmark.native.jit import inline
 from loopmark.native.simd import LANES, load_like, magnitude, splat, store, total
 from loopmark.native.struct import Floats, Struct
 
+# How far the level moves towards each frame's energy. With 1, a replay on a resonant plant takes 30% longer.
+LEVEL_PACE = 0.5
+
 
 class EchoBet(Struct):
     line: int  # ε, then its guess h, then h's slope for each gain
@@ -21,6 +24,7 @@ class EchoBet(Struct):
     calm: float  # the energy of h up to which the stake is whole
     lateness: int  # frames until an energy no longer depends on the watermark that is bet on
     energies: Floats  # of the last frames, the running one first
+    level: float  # their recent mean, in a sample
     stake: float = 1.0
     shrink: float  # 1 / (1 + stake · sharpness)
     bonus: float  # ½ log(1 + stake · sharpness), less the penalty after a quiet frame
@@ -41,6 +45,7 @@ def start_bet(
         calm=hypothesis.forgery.margin * direction.energy,
         lateness=lateness,
         energies=np.zeros(lateness + 1),
+        level=direction.energy,
         shrink=1 / direction.precision,
         bonus=math.log(direction.precision) / 2 - direction.penalty,
         whole_bonus=math.log(direction.precision) / 2,
@@ -92,7 +97,8 @@ def _settle_at(b: EchoBet, lines: Floats, gains: int, steps: Floats, kept: float
 @inline
 def restake(b: EchoBet) -> None:
     """Bet less where the residual has been livelier than the hypothesis allows, as if on more noise."""
-    b.stake = b.calm / max(b.energies[b.lateness] / FRAME, b.calm)
+    b.level += LEVEL_PACE * (b.energies[b.lateness] / FRAME - b.level)
+    b.stake = b.calm / max(b.level, b.calm)
     # A deduction may depend on anything, the newest frame included: it only ever lowers the sum.
     penalty = b.penalty if b.energies[0] < FRAME * b.quiet else 0.0
     for i in range(b.lateness, 0, -1):

@@ -24,7 +24,7 @@ class Absence(Struct):
     threshold: float
     sums: Floats  # as factors, from 1 up
     peak: float = 0.0  # the most that all three have been since one was last at 1, in thresholds
-    shifted: int = 0  # the response has left its place, and was seen a sample away
+    shifted: int = 0  # it was seen a sample away. Ignoring that, a new dead time is called forged 10% longer
 
 
 def _threshold(guess: Guess, interval: float) -> float:

@@ -140,14 +140,21 @@ def fit_record(c: Comparison, record: Floats, fit: Floats) -> None:
 def distance(
     c: Comparison, record: Floats, fit: Floats, normal: Floats, tolerance: float, shape: float
 ) -> float:
-    """In squared standard errors, from a record to the nearest response within the tolerance of `normal`.
-
-    It is measured along the template at the normal delay and at the record's own, and left in `work`.
-    """
+    """In squared standard errors, from a record to the nearest response within the tolerance of `normal`."""
     seldom()
-    gain = gain_at(c, record, int(normal[FIT_DELAY]))
+    usual = int(normal[FIT_DELAY])
+    gain = gain_at(c, record, usual)
     gain = min(max(gain, normal[FIT_GAIN] * (1 - tolerance)), normal[FIT_GAIN] * (1 + tolerance))
-    usual, own = int(normal[FIT_DELAY]), int(fit[FIT_DELAY])
+    # Lively commands can make that gain a poor one. Without the second try, the car's bends raise `changed`.
+    fitted = distance_at(c, record, fit, gain, usual, shape)
+    return min(fitted, distance_at(c, record, fit, normal[FIT_GAIN], usual, shape))
+
+
+@helper
+def distance_at(c: Comparison, record: Floats, fit: Floats, gain: float, usual: int, shape: float) -> float:
+    """Along the template at the usual delay and at the record's own. It leaves the gap in `work`."""
+    seldom()
+    own = int(fit[FIT_DELAY])
     unexplained(c, record, gain, usual)
     for k in range(c.lags):
         c.work[k] -= shape * fit[FIT_SIZE] * c.normal_shape[k]
