@@ -182,16 +182,17 @@ def _in_lane(rig: Any) -> Any:
 def _plants() -> Iterator[tuple[str, dict[str, Any], dict[str, Any], dict[str, Any]]]:
     """Each one's name, its log, one at a steady set-point, and how to identify it."""
     import car
-    import changing
     import heaters
     import motor
     import process
+    import recordings
     import tank
     import tennessee
 
     rigs = {
         name: (partial(process.Rig, process=loop), loop.watermark, process.EXCITED)
-        for name, loop in changing.LOOPS.items()
+        for name, loop in recordings.LOOPS.items()
+        if "shaped" not in name
     }
     for module, name in ((heaters, "Heaters"), (car, "Car"), (motor, "Motor"), (tennessee, "Reactor")):
         rigs[name] = getattr(module, name), module.WATERMARK, module.EXCITED

@@ -3,7 +3,7 @@
 python benchmarks/detector.py --save before.json
 python benchmarks/detector.py --against before.json --set evidence.life.bets.TRANSIENT_ENERGY=1e30
 
-The first use records the runs, which takes some minutes.
+The first use records the runs, which takes five processor-minutes and 1 GB in .venv/recordings.
 """
 
 import argparse
@@ -22,7 +22,7 @@ from typing import Any
 
 import numpy as np
 from harness import table
-from recordings import Case, Forgery, Tape, families, recorded
+from recordings import MENDED_AT, Case, Forgery, Tape, families, recorded
 
 import loopmark.detection
 from loopmark import Alarm
@@ -47,6 +47,7 @@ def _healthy(alarms: list[Alarm], samples: int, fault: str) -> dict[str, float]:
         on, own = np.zeros(samples, dtype=bool), [each for each in alarms if each.kind in kinds]
         for alarm in own:
             on[alarm.start : alarm.end + 1] = True
+        on[: MENDED_AT * ("mended" in fault and name == "changed")] = False
         found |= {f"{name} alarms": float(len(own)), f"{name} %": 100 * float(on.mean())}
     if any(word in fault for word in _CHANGES) and "mended" not in fault:
         found["not changed %"] = 100 - found.pop("changed %")
@@ -157,8 +158,8 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("families", nargs="*", help=", ".join(families()))
-    parser.add_argument("--runs", type=int, default=16)
-    parser.add_argument("--seed", type=int, default=101, help="constants were judged on seeds 1 to 8")
+    parser.add_argument("--runs", type=int, default=8)
+    parser.add_argument("--seed", type=int, default=201, help="the rules were chosen on seeds under 200")
     parser.add_argument("--save", type=Path)
     parser.add_argument("--against", type=Path, help="print only what differs from these saved figures")
     parser.add_argument("--set", action="append", default=[], metavar="MODULE.NAME=VALUE")

@@ -13,9 +13,9 @@ import sys
 import numpy as np
 from bounding import creeps, ramps, reactor, records
 from certifying import certificates, known_plants
-from changing import outside, proofs
 from dropping import gaps
 from harness import DATA, table, vehicle
+from proving import outside, proofs
 from recovery import cpsim, held, lane, ridden, wolves
 from scipy import signal
 from shaping import lags, prices, shaped

@@ -31,6 +31,7 @@ LOOPS = {
     "a slower loop": Process(gain=2.0, lag=50, dead_time=8, watermark=1.2, proportional=0.9, reset=50),
     "the slower loop, shaped": Process(2.0, 50, 8, watermark=1.2, proportional=0.9, reset=50),
 }
+MENDED_AT = 8000
 Tape = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # y, u, e, and where the loop is in manual
 Forger = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 
@@ -118,7 +119,7 @@ class _Faulty(Rig):
         if self.fault == "Forged for a time" and 3000 <= self.sample < 11_000:
             return [50 + 0.1 * self.random.normal() * (self.sample % 2000 < 1100 and self.sample < 9500)]
         if "mended" in self.fault:
-            self.process = replace(self.process, dead_time=self.later.dead_time + (self.sample < 8000))
+            self.process = replace(self.process, dead_time=self.later.dead_time + (self.sample < MENDED_AT))
         return [np.nan] if lost else super().measure()
 
     def actuate(self, u: list[float]) -> None:

@@ -14,6 +14,8 @@ from loopmark.native.struct import Floats, Struct
 
 # How far the level moves towards each frame's energy. With 1, a replay on a resonant plant takes 30% longer.
 LEVEL_PACE = 0.5
+# The most that one frame counts for, in levels. Without it, a replay that begins with a jump is 30% slower.
+LEVEL_JUMP = 7.0
 
 
 class EchoBet(Struct):
@@ -30,11 +32,18 @@ class EchoBet(Struct):
     bonus: float  # ½ log(1 + stake · sharpness), less the penalty after a quiet frame
     whole_bonus: float  # at the whole stake, which saves a logarithm
     quiet: float
+    recent: float = 0.0  # the energy that is compared with that
+    pace: float  # how far it moves towards each frame's. A narrow watermark's frames say little each
     penalty: float
 
 
 def start_bet(
-    hypothesis: Hypothesis, direction: Direction, line: int, known_line: int, tolerance: float
+    hypothesis: Hypothesis,
+    direction: Direction,
+    line: int,
+    known_line: int,
+    tolerance: float,
+    narrowness: float,
 ) -> EchoBet:
     lateness = -(-hypothesis.horizon // FRAME)
     return EchoBet(
@@ -50,6 +59,7 @@ def start_bet(
         bonus=math.log(direction.precision) / 2 - direction.penalty,
         whole_bonus=math.log(direction.precision) / 2,
         quiet=direction.quiet,
+        pace=narrowness**-0.5,
         penalty=direction.penalty,
     )
 
@@ -97,10 +107,12 @@ def _settle_at(b: EchoBet, lines: Floats, gains: int, steps: Floats, kept: float
 @inline
 def restake(b: EchoBet) -> None:
     """Bet less where the residual has been livelier than the hypothesis allows, as if on more noise."""
-    b.level += LEVEL_PACE * (b.energies[b.lateness] / FRAME - b.level)
+    energy = min(b.energies[b.lateness] / FRAME, LEVEL_JUMP * max(b.level, b.calm))
+    b.level += LEVEL_PACE * (energy - b.level)
     b.stake = b.calm / max(b.level, b.calm)
     # A deduction may depend on anything, the newest frame included: it only ever lowers the sum.
-    penalty = b.penalty if b.energies[0] < FRAME * b.quiet else 0.0
+    b.recent += b.pace * (b.energies[0] - b.recent)
+    penalty = b.penalty if b.recent < FRAME * b.quiet else 0.0
     for i in range(b.lateness, 0, -1):
         no_unroll()
         b.energies[i] = b.energies[i - 1]

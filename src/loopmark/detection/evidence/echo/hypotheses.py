@@ -2,7 +2,8 @@
 
 With z the whitened watermark and G the echo, forged sensors give the residual w = a G * z + noise.
 A hypothesis guesses z_t ~ N(μ_t, V) from the residuals around t and the watermark before t.
-Nothing here bears on false alarms: any coefficients at all keep the bound. They only buy speed.
+Any coefficients at all keep the bound on false alarms, so these only buy speed. The predicted delays size a
+watermark whose model gives `delay`, and stored models must keep theirs. So these constants must not change.
 """
 
 import math
@@ -21,7 +22,7 @@ _MAX_WINDOW = 1100  # residual values that one guess may use
 _SPAN = 2000  # samples of a very long echo that count: an attack should be caught by then
 _AT_ONCE = 2**22  # values of the correlations that are worked out together
 _COSTLY_WINDOW = 300  # a window this long must halve the delay to be worth its arithmetic
-_EXPONENT_LOST = 0.2  # with more, one sample of delay can raise `spoofed` (`figures.py changes`)
+_EXPONENT_LOST = 0.2  # with more, one sample of delay can raise `spoofed`
 
 Ints = NDArray[np.int64]
 

@@ -65,7 +65,10 @@ class EchoTest:
             subject=sensors[0] if len(sensors) == 1 else len(bank.plant.C),
             gains=gains,
             directions=len(lines),
-            bets=[start_bet(hypothesis, *pair, known, self.tolerance) for pair in pairs],
+            bets=[
+                start_bet(hypothesis, *pair, known, self.tolerance, bank.watermark.narrowness)
+                for pair in pairs
+            ],
             threshold=hypothesis.threshold,
             scale=1 / hypothesis.threshold,
             information=hypothesis.information,

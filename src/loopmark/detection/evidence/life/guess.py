@@ -1,7 +1,7 @@
 """The model's guess of the watermark from one sensor's readings, which learning then improves on.
 
 The readings are differenced and whitened into x. The guess of ε_t = axis · z_t is linear in x up to a
-horizon after t. Nothing here bears on the proof: any weights at all keep it.
+horizon after t. Any weights at all keep the proof. As in `echo/hypotheses.py`, the constants must not change.
 
 The watermark before t is left out. It would prove life about a fifth sooner, but under a replay it is
 only noise, and it makes the loss of the response up to three times slower to see.

@@ -18,7 +18,7 @@ from loopmark.native.simd import maximum, minimum, product, splat
 # Larger bets would win at most 4% faster with a loud watermark, and lose much more on each wrong guess.
 CUBIC_TERM, LARGEST_BET = 4 / 27, 1.2
 # The rise in noise variance that an automatic limit leaves room for. More room delays `unverified` about
-# in proportion (`figures.py forgeries`).
+# in proportion.
 NOISE_MARGIN = 1.5
 
 
