@@ -185,13 +185,13 @@ def _plants() -> Iterator[tuple[str, dict[str, Any], dict[str, Any], dict[str, A
     import heaters
     import motor
     import process
-    import recordings
     import tank
     import tennessee
+    import worn_loops
 
     rigs = {
         name: (partial(process.Rig, process=loop), loop.watermark, process.EXCITED)
-        for name, loop in recordings.LOOPS.items()
+        for name, loop in worn_loops.LOOPS.items()
         if "shaped" not in name
     }
     for module, name in ((heaters, "Heaters"), (car, "Car"), (motor, "Motor"), (tennessee, "Reactor")):

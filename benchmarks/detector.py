@@ -22,7 +22,9 @@ from typing import Any
 
 import numpy as np
 from harness import table
-from recordings import MENDED_AT, Case, Forgery, Tape, families, recorded
+from recordings import families, recorded
+from tapes import Case, Forgery, Tape
+from worn_loops import MENDED_AT
 
 import loopmark.detection
 from loopmark import Alarm

@@ -1,6 +1,12 @@
 """Each sensor's state, and the moves between states. This is the only place where the tests meet.
 
-A *subject* is one sensor or, after the last of those, all the sensors together. Sets of sensors are masks.
+The controller adds a secret signal, the watermark, to its commands, and three tests look for it in each
+sensor's readings. The echo test says whether the effect that the model predicts, its *echo*, is missing.
+Proof of life says how long ago the readings last showed that they know the watermark. The response test says
+whether the sensor still answers the watermark as it used to, and as the model says.
+
+A worn plant can fail any one of these, so the states below say what they amount to together. A *subject* is
+one sensor or, after the last of those, all the sensors together. Sets of sensors are bit masks.
 """
 
 import math
@@ -22,7 +28,13 @@ from loopmark.native.hints import no_unroll
 from loopmark.native.jit import inline
 from loopmark.native.struct import Floats, Ints, Struct
 
-STATES = ("trusted", "doubted", "weakened", "unverified", "spoofed")
+STATES = (
+    "trusted",  # nothing tells against it
+    "doubted",  # its echo is missing, which a changed plant could explain
+    "weakened",  # it is live, but lost much of its gain at once. A missing echo then raises one short alarm
+    "unverified",  # it has gone too long without a proof of life
+    "spoofed",  # its readings are forged. The alarm of that name is on
+)
 TRUSTED, DOUBTED, WEAKENED, UNVERIFIED, SPOOFED = range(len(STATES))
 ANY = -1
 CONDITIONS = (
