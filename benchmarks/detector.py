@@ -28,6 +28,7 @@ from worn_loops import MENDED_AT
 
 import loopmark.detection
 from loopmark import Alarm
+from loopmark.native import beside
 from loopmark.report.wording import figure
 from loopmark.runtime.monitor import Monitor
 
@@ -147,6 +148,7 @@ def override(settings: list[str]) -> None:
     modules = pkgutil.walk_packages(loopmark.detection.__path__, "loopmark.detection.")
     loaded = [importlib.import_module(each.name) for each in modules]
     for setting in settings:
+        beside.begin = lambda *_: None  # its second process would compile the usual values
         place, value = setting.split("=")
         module, name = place.rsplit(".", 1)
         old = getattr(importlib.import_module(f"loopmark.detection.{module}"), name)
