@@ -4,9 +4,9 @@ import math
 
 from loopmark.detection.alarms import Episodes, follow_blame, follow_scores
 from loopmark.detection.detector import Detector
-from loopmark.detection.evidence.balance.loads import weigh
+from loopmark.detection.evidence.balance.loads import check_balance
 from loopmark.detection.evidence.noise.integrity import Integrity, check_integrity
-from loopmark.detection.evidence.noise.test import gauge, gauge_under_loads
+from loopmark.detection.evidence.noise.test import check_noise, check_noise_under_loads
 from loopmark.detection.evidence.sensors import learn_batch, prove
 from loopmark.detection.forgery import check_forgery
 from loopmark.detection.residuals.block import Block, Scores
@@ -102,7 +102,7 @@ def check_sample(checker: Checker, other: Block, t: int) -> None:
 
 def prepare(loads: bool = False) -> None:
     """On a first use, have another core compile the default tests while this one does something else."""
-    residuals = (gauge_under_loads, weigh) if loads else (gauge,)
+    residuals = (check_noise_under_loads, check_balance) if loads else (check_noise,)
     beside.begin(prove, check_forgery, learn_batch, *residuals)
 
 

@@ -19,7 +19,12 @@ from loopmark.detection.alarms import (
 )
 from loopmark.detection.baselines.thresholds.windows import Tally
 from loopmark.detection.detector import Detector
-from loopmark.detection.evidence.balance.loads import CAUSE_FIGURES, accept_loads, resume_balance, weigh
+from loopmark.detection.evidence.balance.loads import (
+    CAUSE_FIGURES,
+    accept_loads,
+    check_balance,
+    resume_balance,
+)
 from loopmark.detection.evidence.findings import CHANGED, FINDINGS
 from loopmark.detection.evidence.noise.integrity import start_integrity
 from loopmark.detection.evidence.noise.test import Gauges, LoadedGauges
@@ -78,7 +83,7 @@ class Monitor:
             running=self.running,
             prove=kernel_address(prove, life, self.block, scores, 0) if life else 0,
             life=life.address if life else 0,
-            weigh=kernel_address(weigh, balance, self.block, scores, 0) if balance else 0,
+            weigh=kernel_address(check_balance, balance, self.block, scores, 0) if balance else 0,
             balance=balance.address if balance else 0,
             balanced=start_scores(CAUSE_FIGURES),
             implausible=implausible,

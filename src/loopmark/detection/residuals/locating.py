@@ -34,7 +34,7 @@ def output_doubt(f: Filter, i: int, unknown_inputs: int) -> float:
 
 
 @inline
-def _add(target: Floats, weight: float, source: Floats, height: int) -> None:
+def _add_scaled(target: Floats, weight: float, source: Floats, height: int) -> None:
     for top in range(0, height, LANES):
         no_unroll()
         store(target + top, load(target + top) + splat(weight) * load(source + top))
@@ -75,7 +75,7 @@ def _take_out(f: Filter, row: int, count: int, overlaps: Floats) -> None:
         unit[k] *= inverse
     _combine(overlaps, array, height, unit, count)
     for k in range(count):
-        _add(array + k * height, -unit[k], overlaps, height)
+        _add_scaled(array + k * height, -unit[k], overlaps, height)
         array[k * height + row] = 0.0
 
 
@@ -129,12 +129,12 @@ def careful_step(f: Filter, y: Floats, u: Floats, unused: int, unknown_inputs: i
         _combine(target, f.open_loop, height, f.x + k * height, n)
         for j in range(q):
             if k == 0 or j == f.actuator[k]:
-                _add(target, u[j], f.open_loop + (n + j) * height, height)
+                _add_scaled(target, u[j], f.open_loop + (n + j) * height, height)
         for i in range(m):
             w[i] = 0.0
             if not unused >> f.sensors[i] & 1:
                 w[i] = ((y[f.sensors[i]] if k == 0 else 0.0) - target[n + i]) / lower[i * height + n + i]
-                _add(target, w[i], lower + i * height, height)
+                _add_scaled(target, w[i], lower + i * height, height)
         copy(target + n, w, m)
     telling = whole = True
     for i in range(m):

@@ -36,7 +36,7 @@ def saved_size(states: int) -> int:
 
 
 @helper
-def follow(e: Estimate, y: Floats, u: Floats, unused: int) -> int:
+def follow_sample(e: Estimate, y: Floats, u: Floats, unused: int) -> int:
     """Take one sample, less the operating point. Returns the work that it took."""
     f, n = e.filter, e.filter.states
     for i in range(f.outputs):

@@ -11,7 +11,7 @@ from loopmark.native.struct import Floats, Ints, Struct
 from loopmark.runtime.recovery.estimate import (
     CAREFUL,
     Estimate,
-    follow,
+    follow_sample,
     restore,
     save,
     saved_size,
@@ -67,7 +67,7 @@ def start_history(design: CompiledDesign) -> History:
 
 
 @inline
-def row_of(h: History, sample: int) -> Floats:
+def sample_row(h: History, sample: int) -> Floats:
     return h.rows + sample % h.size * h.width
 
 
@@ -82,7 +82,7 @@ def _oldest(h: History, now: int) -> int:
 
 
 @inline
-def change(h: History, sensor: int, since: int, now: int) -> None:
+def change_sensor(h: History, sensor: int, since: int, now: int) -> None:
     """Leave the sensor out from that sample on or, if it is out, take it in."""
     bit = 1 << sensor
     h.out ^= bit
@@ -92,10 +92,12 @@ def change(h: History, sensor: int, since: int, now: int) -> None:
 
 
 @helper
-def _take(h: History, e: Estimate, sample: int) -> int:
+def _feed_estimate(h: History, e: Estimate, sample: int) -> int:
     if sample % h.spacing == 0:
         save(e, _mark_of(h, sample))
-    return follow(e, row_of(h, sample), row_of(h, sample) + h.outputs, h.unused[sample % h.size])
+    return follow_sample(
+        e, sample_row(h, sample), sample_row(h, sample) + h.outputs, h.unused[sample % h.size]
+    )
 
 
 @inline
@@ -104,11 +106,11 @@ def take_sample(h: History, now: int) -> None:
     h.unused[now % h.size] = h.out | h.pending
     if h.earliest == now < TAKEN_ON_TRUST and not h.live.filter.settled and not h.out:
         h.earliest += 1
-    _take(h, h.live, now)
+    _feed_estimate(h, h.live, now)
 
 
 @inline
-def _begin(h: History, now: int) -> None:
+def _begin_rerun(h: History, now: int) -> None:
     """The shortest roll-back goes first, together with any that are up to twice as long."""
     latest = 0
     for i in range(h.outputs):
@@ -127,7 +129,7 @@ def _begin(h: History, now: int) -> None:
 def catch_up(h: History, now: int) -> bool:
     """Returns whether the rerun has taken sample `now`."""
     if h.position < 0:
-        _begin(h, now)
+        _begin_rerun(h, now)
     work = 0
     while work < PACE * CAREFUL and h.position <= now:
         changed, slot = 0, h.position % h.size
@@ -135,13 +137,13 @@ def catch_up(h: History, now: int) -> bool:
             changed |= (h.since[i] <= h.position) << i
         changed &= h.pending
         h.unused[slot] = h.unused[slot] & ~changed | h.out & changed
-        work += _take(h, h.rerun, h.position)
+        work += _feed_estimate(h, h.rerun, h.position)
         h.position += 1
     return h.position > now
 
 
 @inline
-def adopt(h: History) -> None:
+def adopt_rerun(h: History) -> None:
     """The rerun becomes the live estimate."""
     save(h.rerun, h.spare)
     restore(h.live, h.spare)

@@ -23,14 +23,14 @@ from loopmark.runtime.monitor import Monitor
 from loopmark.runtime.recovery.governor import Governor, start_governor, steer
 from loopmark.runtime.recovery.history import (
     History,
-    adopt,
+    adopt_rerun,
     catch_up,
-    change,
-    row_of,
+    change_sensor,
+    sample_row,
     start_history,
     take_sample,
 )
-from loopmark.runtime.recovery.trust import ANOMALY, Trust, clean_until, judge, start_trust
+from loopmark.runtime.recovery.trust import ANOMALY_CAUSE, Trust, clean_until, judge_sensors, start_trust
 
 # Standard deviations from the estimate beyond which a reading tells against its sensor. At 3, noise alone
 # would often break the quiet spell that a sensor needs to come back.
@@ -92,7 +92,7 @@ def recover(r: Recoverer, checker: Checker, c: Controller, _: int) -> None:
     """Take the sample that has just been checked, which is alone in the block."""
     t, h, block, m = r.trust, r.history, checker.block, c.outputs
     now = checker.running[0].episodes.sample - 1
-    row = row_of(h, now)
+    row = sample_row(h, now)
     if r.angles:
         _restore_turns(r, block.y)
     for i in range(m):
@@ -101,9 +101,9 @@ def recover(r: Recoverer, checker: Checker, c: Controller, _: int) -> None:
     for j in range(c.inputs):
         no_unroll()
         row[m + j] = block.u[j] - c.input_offset[j]
-    judge(t, checker, _disagreeing(r, row) if t.out and t.on >> ANOMALY & 1 else 0, now)
+    judge_sensors(t, checker, _disagreeing(r, row) if t.out and t.on >> ANOMALY_CAUSE & 1 else 0, now)
     if t.out != h.out:
-        _switch(r, checker, c, now)
+        _switch_sensors(r, checker, c, now)
     for i in range(m):
         no_unroll()
         r.shown[i] = trusted_value(r, i, block.y[i])
@@ -156,7 +156,7 @@ def _disagreeing(r: Recoverer, row: Floats) -> int:
 
 
 @helper
-def _switch(r: Recoverer, checker: Checker, c: Controller, now: int) -> None:
+def _switch_sensors(r: Recoverer, checker: Checker, c: Controller, now: int) -> None:
     t, h = r.trust, r.history
     for k in range(c.states if c.told and not (r.distrusted or r.left) else 0):
         r.state_gap[k] = r.scale[k] * c.vector[k] - h.live.filter.x[k]
@@ -169,7 +169,7 @@ def _switch(r: Recoverer, checker: Checker, c: Controller, now: int) -> None:
             r.returning[i], r.coasting = r.transfer, 1
         elif not t.suspects >> i & 1:
             since = max(t.verified[i], t.accused[i] + 1)
-        change(h, i, max(since, h.earliest), now)
+        change_sensor(h, i, max(since, h.earliest), now)
     r.distrusted, r.left = r.distrusted | t.out, r.transfer
 
 
@@ -179,7 +179,7 @@ def _move_on(r: Recoverer, now: int) -> None:
     if h.pending and catch_up(h, now):
         for k in range(n):
             r.state_gap[k] += h.live.filter.x[k] - h.rerun.filter.x[k]
-        adopt(h)
+        adopt_rerun(h)
         r.left, r.coasting = r.transfer, 0
     r.left = r.transfer if r.coasting else r.left
     kept = 1.0 - 1.0 / max(r.left, 1)

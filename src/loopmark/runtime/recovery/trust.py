@@ -15,7 +15,8 @@ from loopmark.native.struct import Ints, Struct
 from loopmark.runtime.checker import Checker
 from loopmark.runtime.monitor import Monitor
 
-SPOOFED, ANOMALY, UNVERIFIED, IMPLAUSIBLE = range(len(CAUSES))  # the first two are also the tests' places
+# The first two are also the tests' places.
+SPOOFED_CAUSE, ANOMALY_CAUSE, UNVERIFIED_CAUSE, IMPLAUSIBLE_CAUSE = range(len(CAUSES))
 QUIET = 50  # samples with nothing against a sensor before it comes back: over twice a gap within one alarm
 
 
@@ -74,21 +75,21 @@ def start_trust(fallback: Fallback, monitor: Monitor) -> Trust:
 
 
 @inline
-def _sums(t: Trust) -> int:
+def _cusum_count(t: Trust) -> int:
     return (t.gauges.joint + t.gauges.own + 1) * LANES
 
 
 @inline
-def judge(t: Trust, checker: Checker, disagreeing: int, now: int) -> None:
+def judge_sensors(t: Trust, checker: Checker, disagreeing: int, now: int) -> None:
     """Follow this sample's alarms and proofs."""
     fresh = silent = 0
     for k in range(t.life.count):
         i, verified = t.life.sensors[k].signals.sensor, t.life.sensors[k].proof.verified
         fresh |= (verified > t.verified[i] and verified >= t.asked[i]) << i
         t.verified[i] = verified
-    for k in range(_sums(t) if t.on >> ANOMALY & 1 else 0):
+    for k in range(_cusum_count(t) if t.on >> ANOMALY_CAUSE & 1 else 0):
         t.climbing[k] = (t.climbing[k] + 1) * (t.gauges.sums[k] > 0.0)
-    against = _listen(t, checker, now) | disagreeing & ~t.waived
+    against = _hear_alarms(t, checker, now) | disagreeing & ~t.waived
     if not t.suspects:
         return
     for i in range(t.outputs):
@@ -99,17 +100,17 @@ def judge(t: Trust, checker: Checker, disagreeing: int, now: int) -> None:
         elif (fresh | ~t.provable) >> i & 1 and now - t.accused[i] > QUIET and now > t.asked[i]:
             t.suspects &= ~(1 << i)
     t.called, t.waived, t.silent = t.called & t.suspects, t.waived & t.suspects, silent
-    _choose(t)
+    _choose_sensors(t)
 
 
 @helper
-def _listen(t: Trust, checker: Checker, now: int) -> int:
+def _hear_alarms(t: Trust, checker: Checker, now: int) -> int:
     """Returns the sensors that the alarms tell against."""
-    alarmed = t.on >> UNVERIFIED & t.forgery.unverified.active
+    alarmed = t.on >> UNVERIFIED_CAUSE & t.forgery.unverified.active
     named = t.forgery.verdict.overdue if alarmed else 0
-    if t.on >> IMPLAUSIBLE & 1:
+    if t.on >> IMPLAUSIBLE_CAUSE & 1:
         alarmed, named = alarmed | (checker.balanced.named[0] != 0), named | checker.balanced.named[0]
-    for k in (SPOOFED, ANOMALY):
+    for k in (SPOOFED_CAUSE, ANOMALY_CAUSE):
         episodes = checker.running[k].episodes
         if t.on >> k & episodes.active:
             alarmed = 1
@@ -117,7 +118,7 @@ def _listen(t: Trust, checker: Checker, now: int) -> int:
     begun = named & t.forgeable & ~t.called
     t.called |= begun
     likeliest = 0
-    for k in (SPOOFED, ANOMALY):
+    for k in (SPOOFED_CAUSE, ANOMALY_CAUSE):
         episodes = checker.running[k].episodes
         if not t.on >> k & episodes.active or episodes.named or t.called:
             t.unnamed &= ~(1 << k)
@@ -133,7 +134,7 @@ def _listen(t: Trust, checker: Checker, now: int) -> int:
 
 
 @inline
-def _held(t: Trust, used: int) -> int:
+def _held_by(t: Trust, used: int) -> int:
     held = 0
     for k in range(t.holdings):
         no_unroll()
@@ -142,16 +143,16 @@ def _held(t: Trust, used: int) -> int:
 
 
 @helper
-def _choose(t: Trust) -> None:
+def _choose_sensors(t: Trust) -> None:
     """Suspicion alone takes a part's last sensor only where safe limits say that it can run blind."""
     out, touched = t.called | t.guessed, 0
     for k in range(t.outputs):
         i = t.order[k]
         rest = ~(out | t.silent | 1 << i)
         if rest & t.parts[i] or t.limited >> i & 1:
-            out |= 1 << i & t.suspects & t.spare & _held(t, rest)
+            out |= 1 << i & t.suspects & t.spare & _held_by(t, rest)
         touched |= t.parts[i] if out >> i & 1 else 0
-    t.out, t.lost = out, touched & ~_held(t, ~(out | t.silent))
+    t.out, t.lost = out, touched & ~_held_by(t, ~(out | t.silent))
 
 
 @inline
@@ -161,12 +162,12 @@ def clean_until(t: Trust, checker: Checker, sensor: int, now: int) -> int:
     An addition to true readings leaves them live. It began when the highest CUSUM last left 0 or, if it
     crept up to `implausible`, at any time.
     """
-    if t.on >> IMPLAUSIBLE & checker.balanced.named[0] >> sensor & 1:
+    if t.on >> IMPLAUSIBLE_CAUSE & checker.balanced.named[0] >> sensor & 1:
         return 0
-    if not t.on >> ANOMALY & checker.running[ANOMALY].episodes.active:
+    if not t.on >> ANOMALY_CAUSE & checker.running[ANOMALY_CAUSE].episodes.active:
         return t.verified[sensor]
     highest = 0
-    for k in range(_sums(t)):
+    for k in range(_cusum_count(t)):
         no_unroll()
         highest = k if t.gauges.sums[k] > t.gauges.sums[highest] else highest
     onset = min(now + 1 - t.climbing[highest], now)

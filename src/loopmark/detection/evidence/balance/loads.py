@@ -49,21 +49,21 @@ class Balance(Struct):
 
 
 @kernel
-def weigh(b: Balance, block: Block, scores: Scores, count: int) -> None:
+def check_balance(b: Balance, block: Block, scores: Scores, count: int) -> None:
     for t in range(count):
         if block.manuals and block.manual[t]:  # the model need not hold, as in a shutdown
             _begin_anew(b)
             scores.score[t] = 0.0
         else:
-            _estimate(b, block, t)
-            scores.score[t] = _judge(b)
+            _estimate_loads(b, block, t)
+            scores.score[t] = _judge_loads(b)
         note_blame(b, scores, t)
 
 
 @kernel
 def resume_balance(b: Balance, scores: Scores) -> None:
     """Judge what an earlier run has handed on."""
-    _judge(b)
+    _judge_loads(b)
     note_blame(b, scores, 0)
 
 
@@ -85,7 +85,7 @@ def _begin_anew(b: Balance) -> None:
 
 
 @inline
-def _estimate(b: Balance, block: Block, t: int) -> None:
+def _estimate_loads(b: Balance, block: Block, t: int) -> None:
     m, q = block.outputs, block.inputs
     unused, unknown = block.missing[t] | block.absurd[t], 0
     for j in range(q):
@@ -132,20 +132,20 @@ def smooth(b: Balance, unused: int, unknown_inputs: int) -> None:
 
 
 @inline
-def _offset(b: Balance, g: int) -> float:
+def _load_offset(b: Balance, g: int) -> float:
     return b.values[g * b.filter.copies] - (b.low[g] + b.high[g]) / 2
 
 
 @inline
-def _reach(b: Balance, g: int) -> float:
+def _load_reach(b: Balance, g: int) -> float:
     return (b.high[g] - b.low[g]) / 2 + b.tolerance * b.effects[g]
 
 
 @inline
-def _judge(b: Balance) -> float:
+def _judge_loads(b: Balance) -> float:
     score, worst, unusual = 0.0, 0, 0
     for g in range(b.count):
-        distance, reach = abs(_offset(b, g)), _reach(b, g)
+        distance, reach = abs(_load_offset(b, g)), _load_reach(b, g)
         unusual |= (distance > reach + b.usual_margin[g]) << g
         share = distance / (reach + b.alarm_margin[g])
         b.outside |= (share > 1.0) << g
@@ -180,8 +180,8 @@ def _explains(b: Balance, sensor: int) -> bool:
     """Whether taking some offset off this sensor would make every estimate usual."""
     least, most = -math.inf, math.inf
     for g in range(b.count):
-        weight, offset = b.readings[g * b.filter.outputs + sensor], _offset(b, g)
-        room = _reach(b, g) + b.usual_margin[g]
+        weight, offset = b.readings[g * b.filter.outputs + sensor], _load_offset(b, g)
+        room = _load_reach(b, g) + b.usual_margin[g]
         if weight == 0.0 and b.heard[g] >> sensor & 1:  # on an integrator it takes a ramp, and not an offset
             continue
         if weight == 0.0:
@@ -200,10 +200,10 @@ def accept_loads(b: Balance) -> None:
     """Only an alarm's own cause is taken in. Otherwise a forger just inside the limit would gain by it."""
     f = b.filter
     for g in range(b.count if b.outside else 0):
-        if abs(_offset(b, g)) > _reach(b, g) + b.usual_margin[g]:
+        if abs(_load_offset(b, g)) > _load_reach(b, g) + b.usual_margin[g]:
             value = b.values[g * f.copies]
             quick = b.readout[g] * f.x[f.states - b.count + g] if f.settled else value
-            if _offset(b, g) > 0.0:
+            if _load_offset(b, g) > 0.0:
                 b.high[g] = max(value, quick)
             else:
                 b.low[g] = min(value, quick)

@@ -77,7 +77,7 @@ def check_stillness(
         if not vague[t] & sensor:
             change, square = abs(y[t * pitch] - last), w[t] * w[t]
             if change == 0.0:
-                stuck += _repeat(s, step)
+                stuck += _repeat_evidence(s, step)
             else:
                 step, last, stuck = (
                     min(STEP_GROWTH * step + FINEST_STEP * FINEST_STEP * noise, change),
@@ -87,18 +87,18 @@ def check_stillness(
             collapse = max(collapse + COLLAPSE_BONUS - price * square, 0.0) if step < noise else 0.0
             energy, filled = energy + square, filled + 1
             if filled == NOISE_FRAME:
-                _measure(s, energy / NOISE_FRAME)
+                _measure_noise(s, energy / NOISE_FRAME)
                 energy, filled, noise, price = 0.0, 0, s.noise, s.price
         elif block.manuals and block.manual[t]:
             collapse = stuck = 0.0
         if max(collapse, stuck) > quiet:
             collapse, stuck = min(collapse, ceiling * s.threshold), min(stuck, ceiling * s.threshold)
-            _raise(scores, t, max(collapse, stuck) / s.threshold, sensor, release)
+            _raise_score(scores, t, max(collapse, stuck) / s.threshold, sensor, release)
     s.last, s.step, s.collapse, s.energy, s.filled, s.stuck = last, step, collapse, energy, filled, stuck
 
 
 @inline
-def _repeat(s: Stillness, step: float) -> float:
+def _repeat_evidence(s: Stillness, step: float) -> float:
     """Noise puts a reading in the same step again less often than once in noise / step times."""
     if step < s.noise:
         return math.log(s.noise / max(step, FINEST_STEP * s.noise))
@@ -106,7 +106,7 @@ def _repeat(s: Stillness, step: float) -> float:
 
 
 @helper
-def _measure(s: Stillness, variance: float) -> None:
+def _measure_noise(s: Stillness, variance: float) -> None:
     s.frames = min(s.frames + 1, NOISE_MEMORY)
     s.level += (min(variance, 2.0) - s.level) / s.frames
     level = min(max(s.level, 1e-9), 1.0)
@@ -117,7 +117,7 @@ def _measure(s: Stillness, variance: float) -> None:
 
 
 @helper
-def _raise(scores: Scores, t: int, score: float, sensor: int, release: float) -> None:
+def _raise_score(scores: Scores, t: int, score: float, sensor: int, release: float) -> None:
     before = scores.score[t]
     scores.named[t] = (scores.named[t] if before > release else 0) | (sensor if score > 1.0 else 0)
     if score > before:

@@ -101,11 +101,11 @@ class NoiseTest(Test):
 
     @property
     def judge(self) -> Judge:
-        return gauge_under_loads if self._moves else gauge
+        return check_noise_under_loads if self._moves else check_noise
 
 
 @inline
-def _add(sums: Floats, step: Floats, ceiling: Floats) -> Floats:
+def _add_to_cusums(sums: Floats, step: Floats, ceiling: Floats) -> Floats:
     """Page's recursion. The value before the ceiling tells a gross fault from its side effects."""
     value = maximum(minimum(load(sums), ceiling) + step, splat(0.0))
     store(sums, value)
@@ -113,22 +113,22 @@ def _add(sums: Floats, step: Floats, ceiling: Floats) -> Floats:
 
 
 @kernel
-def gauge(state: Gauges, block: Block, scores: Scores, count: int) -> None:
-    _add_up(state, block, scores, count)
+def check_noise(state: Gauges, block: Block, scores: Scores, count: int) -> None:
+    _add_up_gauges(state, block, scores, count)
     for i in range(state.outputs):
         check_stillness(state.stillness[i], block, scores, count, NOISE_RELEASE, NOISE_CAP)
 
 
 @kernel
-def gauge_under_loads(state: LoadedGauges, block: Block, scores: Scores, count: int) -> None:
-    _add_up(state.gauges, block, scores, count)
+def check_noise_under_loads(state: LoadedGauges, block: Block, scores: Scores, count: int) -> None:
+    _add_up_gauges(state.gauges, block, scores, count)
     excuse_moves(state.moves, block, scores, count, NOISE_RELEASE)
     for i in range(block.outputs):
         check_stillness(state.gauges.stillness[i], block, scores, count, NOISE_RELEASE, NOISE_CAP)
 
 
 @inline
-def _add_up(state: Gauges, block: Block, scores: Scores, count: int) -> None:
+def _add_up_gauges(state: Gauges, block: Block, scores: Scores, count: int) -> None:
     m, joint, own, sums, mixing = state.outputs, state.joint, state.own, state.sums, state.mixing
     linear, quadratic, constant = load(state.linear), load(state.quadratic), load(state.constant)
     ceiling, own_rows, values = splat(NOISE_CAP * state.threshold), state.own_rows, scores.score
@@ -139,7 +139,9 @@ def _add_up(state: Gauges, block: Block, scores: Scores, count: int) -> None:
         for i in range(m):
             no_unroll()
             energy += rows[i * STRIDE] * rows[i * STRIDE]
-        top = _add(sums + (joint + own) * LANES, quadratic * splat(energy) + energy_constant, ceiling)
+        top = _add_to_cusums(
+            sums + (joint + own) * LANES, quadratic * splat(energy) + energy_constant, ceiling
+        )
         for g in range(joint):
             no_unroll()
             value = 0.0
@@ -147,12 +149,15 @@ def _add_up(state: Gauges, block: Block, scores: Scores, count: int) -> None:
                 no_unroll()
                 value += mixing[g * m + i] * rows[i * STRIDE]
             z = splat(value)
-            top = maximum(top, _add(sums + g * LANES, (quadratic * z + linear) * z + constant, ceiling))
+            top = maximum(
+                top, _add_to_cusums(sums + g * LANES, (quadratic * z + linear) * z + constant, ceiling)
+            )
         for g in range(own):
             no_unroll()
             z = splat(rows[own_rows[g] * STRIDE])
             top = maximum(
-                top, _add(sums + (joint + g) * LANES, (quadratic * z + linear) * z + constant, ceiling)
+                top,
+                _add_to_cusums(sums + (joint + g) * LANES, (quadratic * z + linear) * z + constant, ceiling),
             )
         values[t] = largest(top) * scale
         if values[t] > NOISE_RELEASE:
