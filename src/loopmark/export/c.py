@@ -56,7 +56,7 @@ def renderer(design: CompiledDesign, prefix: str, precision: str) -> Callable[..
     structs = Structs(prefix, precision, ADAPTED)
     environment.filters |= {
         "real": partial(literals.real, precision=precision),
-        "list": lambda values: literals.initialiser(list(values), precision),
+        "list": lambda values, kind=precision: literals.initialiser(list(values), kind),
         "collect": list,
         "string": literals.string,
         "mask": literals.mask,

@@ -60,9 +60,13 @@ SECTIONS = {
 
 # The fields that the C lays out otherwise than the Python does, or that only the C has.
 ADAPTED: dict[str, Callable[[Any], dict[str, Any]]] = {
-    "Signals": lambda s: {"history": np.zeros((ROWS - (not s.limited), s.depth + ROUND))},
+    "Signals": lambda s: (
+        {"history": np.zeros((ROWS - (not s.limited), s.depth + ROUND))}
+        | ({} if s.limited else {"low": (), "high": (), "importance": ()})
+    ),
     "Bets": lambda b: {"first_weights": b.learned, "first_share": b.shares[0], "first_noise": b.usual_noise},
-    "Comparison": lambda c: {"template": np.pad(c.template, (0, ROUND - 1))},  # `correlate` may overhang
+    # `correlate` tries the delays eight at a time.
+    "Comparison": lambda c: {"template": np.pad(c.template, (0, (c.earliest - c.latest - 1) % ROUND))},
     "Integrity": lambda i: {"limit": min(i.limit, 2**30 - 1), "relief": min(i.relief, 2**30 - 1)},
     "Governor": lambda g: {"targeted": bit_mask(np.flatnonzero(np.isfinite(g.target)))},
 }
