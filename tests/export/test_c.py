@@ -18,6 +18,8 @@ from support.programs import need
 
 import loopmark
 from loopmark import Attack
+from loopmark.detection.evidence.findings import DELAY, GAIN
+from loopmark.detection.evidence.life.signals import ROUND
 
 
 @pytest.mark.parametrize("size", [0.5, 1e-4])
@@ -68,7 +70,7 @@ def test_limits_set_points_and_measured_inputs_equal_python(external):
 @pytest.mark.parametrize("change", ["Dead time +3", "Gain -50%", "Stiction"])
 def test_learning_manual_and_accept_equal_python(change, precision):
     design, rig = identified(), Rig(0, CHANGES[change])
-    loop, rows, verified = design.start(KEY, NONCE), [], []
+    loop, rows, verified, responses = design.start(KEY, NONCE), [], [], []
     for t in range(24_000):
         y, mode = rig.measure() if t < 20_000 else rows[t - 5000][:1], 2 if 9000 <= t < 10_500 else 1
         y = [np.nan] if t % 501 < 3 else y
@@ -78,6 +80,7 @@ def test_learning_manual_and_accept_equal_python(change, precision):
         rig.actuate(loop.step(y, command=command, manual=mode == 2))
         rows.append([*y, *command, mode])
         verified.append(-1 if loop.verified["level"] is None else loop.verified["level"])
+        responses.append(loop._monitor.life.findings[[GAIN, DELAY]])
     y, command, modes = np.split(np.array(rows), 3, axis=1)
     build(design, precision=precision)
     _, e, alarms = drive(design, y, command=command, own=modes, proofs=(proofs := []))
@@ -85,8 +88,11 @@ def test_learning_manual_and_accept_equal_python(change, precision):
     assert proofs[-1][0, 0] < 20_000 < alarms[-1].end
     if precision == "double":
         assert alarms == without_causes(loop.alarms) and np.array(proofs)[:, 0, 0].tolist() == verified
-        gain, delay = figures(kinds(loop, "changed")[0].cause)
-        assert change == "Stiction" or proofs[13_999][0, 1:] == pytest.approx([gain, delay], abs=0.006)
+        changed = kinds(loop, "changed")[0]
+        gain, delay = figures(changed.cause)
+        assert proofs[changed.end][0, 1:] == pytest.approx([gain, delay], abs=0.006)
+        # Python has no findings until its first round ends.
+        np.testing.assert_allclose(np.array(proofs)[ROUND:, 0, 1:], responses[ROUND:], rtol=1e-9)
     else:
         assert np.median(np.abs(np.array(proofs)[:, 0, 0] - verified)) <= 8
 
@@ -203,6 +209,11 @@ def test_it_fits_a_cortex_m4_with_no_heap_and_no_mutable_globals(precision):
     assert all(
         name in allowed | {"memset", "memcpy", "memmove"} or name.startswith("__aeabi_") for name in wanted
     )
+
+
+def test_a_prefix_that_would_repeat_a_private_name_is_refused(design):
+    with pytest.raises(loopmark.LoopmarkError, match="two things named steady_step"):
+        loopmark.export_c(design, "c", prefix="steady")
 
 
 def test_it_replaces_only_its_own_files(design):
