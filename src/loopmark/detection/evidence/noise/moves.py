@@ -26,8 +26,9 @@ from loopmark.native.struct import Floats, Struct, shared
 WINDOW = 32  # samples
 # The share of a step's energy that may be left over, since no real load enters just as the model says.
 STEP_MISFIT = 0.005
-# Missing samples change the shapes. So this share of the whole energy may then be left over, and a residual of
-# this many standard deviations stands in for a missing one after it. Without either, load steps raise `anomaly`.
+# Missing samples change the shapes. So this share of the whole energy may then be left over, and a residual
+# of this many standard deviations stands in for a missing one after it. Without either, load steps raise
+# `anomaly`.
 GAP_MISFIT, HELD_RESIDUAL = 0.1, 3.0
 # The rest is also watched over many windows for this many times the model's variance. Without that, added
 # noise takes twice as long to see.
