@@ -7,33 +7,30 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopmark.arrays import Array
-from loopmark.detection.alarms import (
-    Alarm,
-    Describe,
-    Episodes,
-    current,
-    end_episode,
-    finished,
-    follow_blame,
-    start_episodes,
-)
+from loopmark.detection.alarms import Alarm, end_episode, follow_blame, start_episodes
 from loopmark.detection.baselines.thresholds.windows import Tally
 from loopmark.detection.detector import Detector
-from loopmark.detection.evidence.balance.loads import CAUSE_FIGURES, accept_loads, resume_balance, weigh
+from loopmark.detection.evidence.balance.loads import (
+    CAUSE_FIGURES,
+    accept_loads,
+    check_balance,
+    resume_balance,
+)
 from loopmark.detection.evidence.findings import CHANGED, FINDINGS
 from loopmark.detection.evidence.noise.integrity import start_integrity
 from loopmark.detection.evidence.noise.test import Gauges, LoadedGauges
 from loopmark.detection.evidence.sensors import accept_changes, learn_batch, prove, report_findings
 from loopmark.detection.forgery import Forgery, resume_forgery
 from loopmark.detection.residuals.block import CAPACITY, start_block, start_scores
-from loopmark.detection.test import KINDS, Kind, Test
+from loopmark.detection.test import KINDS, Test
 from loopmark.native.jit import kernel_address
 from loopmark.native.struct import Struct, walk
+from loopmark.runtime.alarm_book import AlarmBook
 from loopmark.runtime.angles import start_angles, unwrap_block
 from loopmark.runtime.checker import Checker, Running, check_block, compile_kernels
 
 
-class Monitor:
+class Monitor(AlarmBook):
     """`known` says that the plant starts at the operating point; otherwise it may start anywhere."""
 
     def __init__(self, detector: Detector, *, first_sample: int = 0, known: bool = False) -> None:
@@ -52,7 +49,7 @@ class Monitor:
             )
         self.life = life = detector.life.start(first_sample) if detector.life else None
         kinds = {test.kind: each.episodes for each, test in zip(self.running, detector.tests, strict=True)}
-        self._describe: dict[Kind, Describe] = {}
+        self._describe = {}
         if life and detector.life:
             life.learn = kernel_address(learn_batch, life.sensors[0], 0) if life.sensors else 0
             self.forgery.verdict.findings = life.findings
@@ -62,7 +59,7 @@ class Monitor:
         implausible = start_episodes(Test.hold, figures=CAUSE_FIGURES)
         if detector.balance:
             kinds["implausible"], self._describe["implausible"] = implausible, detector.balance.cause
-        self.episodes: dict[Kind, Episodes] = {kind: kinds[kind] for kind in KINDS if kind in kinds}
+        self.episodes = {kind: kinds[kind] for kind in KINDS if kind in kinds}
         for episodes in self.episodes.values():
             episodes.sample = first_sample
         self.angles = angles = start_angles(detector.bank.plant) if detector.bank.plant.wraps else None
@@ -78,7 +75,7 @@ class Monitor:
             running=self.running,
             prove=kernel_address(prove, life, self.block, scores, 0) if life else 0,
             life=life.address if life else 0,
-            weigh=kernel_address(weigh, balance, self.block, scores, 0) if balance else 0,
+            weigh=kernel_address(check_balance, balance, self.block, scores, 0) if balance else 0,
             balance=balance.address if balance else 0,
             balanced=start_scores(CAUSE_FIGURES),
             implausible=implausible,
@@ -162,11 +159,8 @@ class Monitor:
         """After the sensors' state was set from outside, the verdict need not wait for the next round."""
         assert self.life
         report_findings(self.life)
-        self.forgery.verdict.findings, self.forgery.verdict.waited, self.forgery.busy = (
-            self.life.findings,
-            0,
-            1,
-        )
+        forgery = self.forgery
+        forgery.verdict.findings, forgery.verdict.waited, forgery.busy = self.life.findings, 0, 1
 
     def bookmark(self) -> Callable[[], None]:
         """A function that takes the monitor back to where it is now, far quicker than making a new one."""
@@ -239,30 +233,6 @@ class Monitor:
             accept_changes(self.life)
             self.forgery.verdict.findings[CHANGED::FINDINGS] = 0.0
             end_episode(self.forgery.changed)
-
-    def take_ended(self) -> list[Alarm]:
-        ended = self.ended()
-        self.forget_ended()
-        return ended
-
-    def forget_ended(self) -> None:
-        for episodes in self.episodes.values():
-            episodes.finished = 0
-
-    def ended(self) -> list[Alarm]:
-        ended = []
-        for kind, episodes in self.episodes.items():
-            if episodes.finished:
-                ended += finished(episodes, kind, self.outputs, self._describe.get(kind))
-        return ended
-
-    def active(self) -> list[Alarm]:
-        """The alarms that are on now, the most urgent first."""
-        found = (
-            current(each, kind, self.outputs, self._describe.get(kind))
-            for kind, each in self.episodes.items()
-        )
-        return [alarm for alarm in found if alarm]
 
 
 def in_order(alarms: list[Alarm]) -> tuple[Alarm, ...]:

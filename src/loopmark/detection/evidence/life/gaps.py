@@ -37,7 +37,6 @@ MEMORIES = 2.0 * 4 ** np.arange(LANES)  # in rounds
 # costs an honest sensor HONEST_COST of its winnings, and is at least LEAST_CHANCE, which spares it long runs
 # of bad luck. `figures.py gaps` measures what these let pass, and what they cost.
 TOLL_MARGIN, HONEST_COST, LEAST_CHANCE = 2.0, 0.0025, 4.0
-GAPLESS_CHANCE = 4.0  # added to chance for the first bet, so that data without gaps hardly ever pays
 HIGHEST_TOLL = 12.0  # toll on one round, in logs: over twice what it can win, and within single precision
 
 
@@ -48,7 +47,7 @@ class Gaps(Struct):
     earlier: Floats  # the last round's two guesses
     scores: Floats  # each blind bet's Σ x in this round, then its Σ x²
     kept: Floats  # what a round leaves of each memory
-    chance: Floats  # the winnings that are let go free in each: for the first blind bet, then for the rest
+    chance: Floats  # the winnings that are let go free in each
     sums: Floats  # for each blind bet and memory
     squares: Floats
     paid: Floats
@@ -64,7 +63,7 @@ def start_gaps(guess: Guess) -> Gaps:
         earlier=np.zeros((2, ROUND)),
         scores=np.zeros((2, BLIND_BETS)),
         kept=1 - 1 / MEMORIES,
-        chance=to_single(np.array([chance + GAPLESS_CHANCE, chance])),
+        chance=to_single(chance),
         sums=empty,
         squares=empty,
         paid=empty,
@@ -85,7 +84,7 @@ def toll(g: Gaps, b: Bets, s: Signals) -> float:
         sums = kept * load(g.sums + k * LANES) + splat(scores[k])
         squares = kept * kept * load(g.squares + k * LANES) + splat(scores[BLIND_BETS + k] + 1e-30)
         # `sums² / 2 squares` is the log of what the bet has won, at its best stake.
-        due = splat(TOLL_MARGIN) * (splat(0.5) * sums * sums / squares - load(g.chance + min(k, 1) * LANES))
+        due = splat(TOLL_MARGIN) * (splat(0.5) * sums * sums / squares - load(g.chance))
         before = load(g.paid + k * LANES)
         owed = max(owed, largest(maximum(due, before) - kept * before))
         store(g.sums + k * LANES, sums)

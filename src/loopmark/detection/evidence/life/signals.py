@@ -14,7 +14,8 @@ from loopmark.native.simd import LANES, copy, load, magnitude, padded, splat, st
 from loopmark.native.struct import Floats, Struct
 
 ROUND = LANES  # samples whose bets are settled together
-LONGEST_BRIDGE = 8  # missing readings in a row that are predicted through, at most
+# Missing readings in a row that are predicted through. With none, losing a fifth doubles a replay's delay.
+LONGEST_BRIDGE = 8
 HUGE_READING = 1e30  # a reading beyond this counts as missing, in single precision too
 _ROOM = 16 * ROUND  # samples that fit before the history is slid back
 

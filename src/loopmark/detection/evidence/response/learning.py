@@ -25,7 +25,7 @@ from loopmark.native.simd import LANES, fill, load, store
 from loopmark.native.struct import Floats, Struct
 
 LEAST_PROOF = 1e6  # the least winnings that count as a proof here, whatever risk the user will take
-BATCH_PROOFS, LEAST_BATCH = 4, 256  # a batch lasts this many of the model's proofs, and this many samples
+BATCH_PROOFS = 4  # of the model's, in a batch
 # What a stronger batch leaves of the learned share. A share that rose as fast as it falls would make the
 # response look gone, and double the vehicle's false alarms.
 RISING_KEPT = 0.85
@@ -59,7 +59,7 @@ def start_learning(guess: Guess, comparison: Comparison, risk: float, factor: fl
     size, growth = HEAD + len(guess.weights) + len(comparison.recent), guess.growth / factor
     return Learning(
         size=size,
-        least=int(min(max(BATCH_PROOFS * math.log(LEAST_PROOF) / growth, LEAST_BATCH), 1e15)),
+        least=int(min(BATCH_PROOFS * math.log(LEAST_PROOF) / growth, 1e15)),
         goal=max(LEAST_PROOF, 1 / risk),
         growth=growth,
         patience=math.exp(-ROUND * growth * LEAST_PACE),
