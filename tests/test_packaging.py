@@ -33,4 +33,4 @@ def test_a_wheel_works_away_from_the_checkout_and_needs_no_writable_install(tmp_
     assert page.index("it stays in its lane") < page.index("at one false alarm in") < page.index("<img")
     run("example", "-o", "m.toml")
     assert "Compiling" not in run("export-c", "m.toml", "-o", "c").stderr
-    assert list((tmp_path / "cache" / "loopmark").rglob("*.nbi"))
+    assert list((tmp_path / "cache" / "loopmark").rglob("*.kernel"))

@@ -25,6 +25,11 @@ def _judge(v, echo):
     verdict.move_states(v, echo)
 
 
+@kernel
+def _read(v):
+    verdict.read_findings(v)
+
+
 class Staged:
     """The vehicle's verdict, with evidence on its first sensor that the test makes up."""
 
@@ -118,3 +123,10 @@ def test_the_states_do_not_depend_on_how_the_samples_are_cut_into_blocks():
     expected = whole.feed(log.y, log.u, log.e) + whole.active()
     assert set(alarms + pieces.active()) == set(expected)
     assert {alarm.kind for alarm in expected} >= {"spoofed", "changed"}
+
+
+def test_a_slump_waits_for_the_next_watermarked_sample():
+    staged = Staged()
+    staged.verdict.findings[findings.SLUMPED] = 1
+    _read(staged.verdict)
+    assert staged.step(differs=1) == "weakened"

@@ -46,7 +46,7 @@ FILES = [
 def test_every_kernel_has_its_twin_in_the_same_order(name):
     assert name in SECTIONS
     defined = re.findall(r"^(?:static|INLINE) [\w *]*?(\w+)\([^;]*?\)\s*\{", template(name), re.M)
-    assert [each for each in defined if each in kernels(name)] == kernels(name)
+    assert [each for each in dict.fromkeys(defined) if each in kernels(name)] == kernels(name)
 
 
 @pytest.mark.parametrize("name", FILES)

@@ -240,7 +240,13 @@ def test_a_stand_in_is_named_with_the_cure(controller):
         loopmark.simulate(design, 50, setpoint=[1, 1])
     comparison = Comparison("twin", 1, 1, 1.0, 1.0, {"default": []}, {"default": []})
     write_page(
-        "page.html", "campaign.html", source="m", result=result, comparison=comparison, chart=Picture("", "")
+        "page.html",
+        "campaign.html",
+        source="m",
+        result=result,
+        rows=[],
+        comparison=comparison,
+        chart=Picture("", ""),
     )
     assert STAND_IN in Path("page.html").read_text()
 

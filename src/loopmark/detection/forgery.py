@@ -94,7 +94,9 @@ def judge_sample(f: Forgery, block: Block, scores: Scores, t: int) -> None:
             suspect, best = 1 << own.subject, own.lowest - own.idle
     scores.score[t] = max(score, FIRING_SCORE) if verdict.any_spoofed else min(score, 1.0)
     scores.named[t], scores.suspect[t] = verdict.spoofed, suspect
-    f.busy = echo.accepted | f.unverified.active | f.changed.active | (1 - verdict.all_trusted)
+    f.busy = (
+        echo.accepted | f.unverified.active | f.changed.active | verdict.slumped | (1 - verdict.all_trusted)
+    )
 
 
 @inline
@@ -104,8 +106,9 @@ def follow_findings(f: Forgery, sample: int, marked: bool) -> None:
     follow_sensors(f.unverified, sample, verdict.overdue)
     follow_sensors(f.changed, sample, verdict.changed if marked or f.changed.active else 0)
     for i in range(verdict.count if verdict.changed else 0):
-        f.changed.cause[2 * i] = verdict.findings[i * FINDINGS + GAIN]
-        f.changed.cause[2 * i + 1] = verdict.findings[i * FINDINGS + DELAY]
+        if verdict.changed >> verdict.sensors[i] & 1:  # one that is mended keeps the figures that it had
+            f.changed.cause[2 * i] = verdict.findings[i * FINDINGS + GAIN]
+            f.changed.cause[2 * i + 1] = verdict.findings[i * FINDINGS + DELAY]
 
 
 @kernel

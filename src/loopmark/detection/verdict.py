@@ -6,7 +6,11 @@ Proof of life says how long ago the readings last showed that they know the wate
 whether the sensor still answers the watermark as it used to, and as the model says.
 
 A worn plant can fail any one of these, so the states below say what they amount to together. A *subject* is
-one sensor or, after the last of those, all the sensors together. Sets of sensors are bit masks.
+one sensor or, after the last of those, all the sensors together. Sets of sensors are bit masks. Evidence is
+given in multiples of its threshold, so over 1 it counts.
+
+`forgery.py` raises `spoofed` while a subject has that state. It raises `unverified` while a proof is overdue
+and `changed` while a response is not the normal one, whatever the state is.
 """
 
 import math
@@ -31,7 +35,7 @@ from loopmark.native.struct import Floats, Ints, Struct
 STATES = (
     "trusted",  # nothing tells against it
     "doubted",  # its echo is missing, which a changed plant could explain
-    "weakened",  # it is live, but lost much of its gain at once. A missing echo then raises one short alarm
+    "weakened",  # it is live, but lost much of its gain at once. A missing echo makes it spoofed, briefly
     "unverified",  # it has gone too long without a proof of life
     "spoofed",  # its readings are forged. The alarm of that name is on
 )
@@ -68,14 +72,14 @@ class Verdict(Struct):
     count: int  # of the sensors that can prove themselves
     sensors: Ints  # the place of each among the outputs
     findings: Floats  # on each
-    impatient: int  # those whose limit is automatic
+    impatient: int  # those whose `max_unverified` is "auto"
     waited: int = 0  # watermarked samples since those findings
-    calm: float = 0.0  # until so many have passed, the findings have nothing against any sensor
-    differing: int = 0  # from the model
-    gone: int = 0  # their learned response
-    overdue: int = 0
-    changed: int = 0
-    slumped: int = 0  # at this sample, and with no alarm on for it
+    calm: float = 0.0  # until so many have passed, there is no need to read them
+    differing: int = 0  # those that answer so unlike the model that a missing echo says little
+    gone: int = 0  # those that no longer answer as they used to
+    overdue: int = 0  # those whose proof of life is too old
+    changed: int = 0  # those that are live, but outside the gain tolerance or of another delay or shape
+    slumped: int = 0  # those whose gain has just fallen at once, while no subject was spoofed
     spoofed: int = 0  # in that state
     any_spoofed: int = 0  # some subject is
     all_trusted: int = 1
@@ -101,21 +105,23 @@ def hear_findings(v: Verdict, findings: Floats) -> None:
         for k in range(FINDINGS):
             own[k] = findings[i * FINDINGS + k]
         no_unroll()
-        v.calm = min(v.calm, -1.0 if own[ABSENCE] > SURE or own[CHANGED] or own[SLUMPED] else own[TIME_LEFT])
+        urgent = own[ABSENCE] > SURE or own[CHANGED] or own[SLUMPED]
+        v.calm = min(v.calm, -1.0 if urgent else own[TIME_LEFT])
 
 
 @inline
 def read_findings(v: Verdict) -> None:
-    """A proof whose response is surely gone is overdue from its usual age, until that response is back."""
+    """Once a response is surely gone, an impatient sensor's proof is overdue as soon as it is older than an
+    honest one's mean, and stays so until the response is back."""
     was_overdue = v.overdue
-    v.differing = v.gone = v.overdue = v.changed = v.slumped = 0
+    v.differing = v.gone = v.overdue = v.changed = 0
     for i in range(v.count):
         own, sensor = v.findings + i * FINDINGS, 1 << v.sensors[i]
         v.differing |= sensor if own[DIFFERS] else 0
         v.gone |= sensor if own[ABSENCE] > (SURE if own[DIFFERS] else 1.0) else 0
         v.overdue |= sensor if v.waited > own[TIME_LEFT] else 0
-        if own[ABSENCE] > SURE:
-            v.overdue |= sensor & v.impatient & (-1 if own[AGE] > 1.0 else was_overdue)
+        if own[ABSENCE] > SURE and (own[AGE] > 1.0 or sensor & was_overdue):
+            v.overdue |= sensor & v.impatient
         v.changed |= sensor if own[CHANGED] else 0
         v.slumped |= sensor if own[SLUMPED] and not v.any_spoofed else 0
         own[SLUMPED] = 0.0
@@ -126,7 +132,8 @@ def conditions_of(v: Verdict, echo: Echo, subject: int) -> int:
     """A bit for each that holds.
 
     A changed plant can lack the echo too. So that shows a forgery only if the learned response is gone as
-    well, or if the sensor has fitted its model and one sample of delay cannot explain it.
+    well, or if the sensor has fitted its model and the evidence is *robust*: of a kind that an honest plant
+    does not give when its dead time moves by a sample.
     """
     sensors = 1 << subject if subject < v.outputs else -1
     missing, plainly_missing = echo.peaks[subject] > 1.0, echo.robust_peaks[subject] > 1.0
@@ -157,3 +164,4 @@ def move_states(v: Verdict, echo: Echo) -> None:
         v.spoofed |= 1 << subject if state == SPOOFED and subject < v.outputs else 0
         v.any_spoofed |= state == SPOOFED
         v.all_trusted &= state == TRUSTED
+    v.slumped = 0

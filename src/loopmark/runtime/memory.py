@@ -12,6 +12,7 @@ import numpy as np
 
 from loopmark.arrays import bit_mask, named
 from loopmark.detection.evidence.life.test import TRANSIENT
+from loopmark.detection.evidence.response.comparison import FIT_DELAY
 from loopmark.detection.evidence.sensors import Life, Sensor
 from loopmark.detection.test import Kind
 from loopmark.native.struct import Struct, assign
@@ -121,7 +122,9 @@ def recall(monitor: Monitor, memory: Memory, same_run: bool) -> None:
     for whose, group, owner, table in _groups(monitor):
         stored = memory["groups"].get(whose, {}).get(group, {}) if same_run or group in _LASTING else {}
         places = {name: f".{table[name]}".rpartition(".")[::2] for name in stored.keys() & table.keys()}
-        if all(len(stored[name]) == np.size(attrgetter(table[name])(owner)) for name in places):
+        if _in_reach(owner, stored) and all(
+            len(stored[name]) == np.size(attrgetter(table[name])(owner)) for name in places
+        ):
             for name, (part, field) in places.items():
                 assign(attrgetter(part[1:])(owner) if part else owner, field, stored[name])
     monitor.refresh_findings()
@@ -132,6 +135,16 @@ def recall(monitor: Monitor, memory: Memory, same_run: bool) -> None:
                 bit_mask(map(monitor.outputs.index, alarm[key])) for key in ("sensors", "suspects")
             )
             _keep_on(monitor, kind, alarm["cause"])
+
+
+def _in_reach(owner: Struct, stored: Mapping[str, list[float]]) -> bool:
+    """Kernels use a fit's delay as an offset, and another release may have tried other delays."""
+    delays = [
+        stored[name][FIT_DELAY] for name in ("fit", "accepted_fit") if len(stored.get(name, ())) > FIT_DELAY
+    ]
+    return not isinstance(owner, Sensor) or all(
+        owner.comparison.earliest <= delay <= owner.comparison.latest for delay in delays
+    )
 
 
 def _keep_on(monitor: Monitor, kind: Kind, cause: list[float]) -> None:

@@ -19,7 +19,7 @@ from loopmark.detection.evidence.life.signals import ROUND, Signals, next_round,
 from loopmark.detection.evidence.response.absence import Absence, weigh_absence
 from loopmark.detection.evidence.response.changes import NORMAL_BATCHES, SETTLING_BATCHES, take_as_normal
 from loopmark.detection.evidence.response.comparison import FIT_DELAY, FIT_GAIN, Comparison, spread_effect
-from loopmark.detection.evidence.response.learning import Learning, add_to_batch, end_batch, slowdown_of
+from loopmark.detection.evidence.response.learning import Learning, add_to_batch, review_batch, slowdown_of
 from loopmark.detection.residuals.block import Block, Scores
 from loopmark.native.hints import no_unroll
 from loopmark.native.jit import ask_kernel, inline, kernel, merged
@@ -102,15 +102,16 @@ def settle_round(life: Life, sample: int) -> None:
             life.proved += 1
         if bets.exposure > 0.0:
             weigh_absence(sensor.absence, bets, slowdown_of(learning))
-            if add_to_batch(learning, bets, sensor.comparison, signals, won, sensor.absence.peak > 1.0):
-                ask_kernel(life.learn, sensor, 0)
+            ready = add_to_batch(learning, bets, sensor.comparison, signals, won, sensor.absence.peak > 1.0)
+            if ready:
+                ask_kernel(life.learn, sensor, ready)
         sensor.due = proof.clock + int(sensor.usual_lag * slowdown_of(learning))
         next_round(signals)
 
 
 @kernel
-def learn_batch(sensor: Sensor, _: int) -> int:
-    end_batch(sensor.learning, sensor.bets, sensor.comparison, sensor.absence)
+def learn_batch(sensor: Sensor, ready: int) -> int:
+    review_batch(sensor.learning, sensor.bets, sensor.comparison, sensor.absence, ready)
     return 0
 
 

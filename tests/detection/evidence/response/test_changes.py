@@ -8,7 +8,7 @@ import workflow
 from process import Process, Rig
 from support.alarms import figures, kinds
 from support.keys import KEY, NONCE
-from support.plants import vehicle
+from support.plants import small, vehicle
 from support.process_loop import BASE, CHANGES, drive, identified
 from workflow import FORGED
 
@@ -161,3 +161,24 @@ def test_a_bias_is_an_anomaly_at_its_onset_which_ends_only_with_drift():
         drive(loop, biased, 5000, lambda t, rig=biased: [rig.measure()[0] + 5.0 * (t >= 2000)])
         (alarm,) = loop.alarms
         assert alarm.kind == "anomaly" and alarm.start == 2000 and (alarm.end < 2300) == drift
+
+
+def test_a_new_change_just_after_accept_is_not_accepted_with_it():
+    rig, loop = Rig(0, CHANGES["Dead time +1"]), identified().start(KEY, NONCE)
+    drive(loop, rig, 3000)
+    loop.accept()
+    rig.process = replace(rig.process, dead_time=BASE.dead_time + 3)
+    drive(loop, rig, 8000)
+    first, second = kinds(loop, "changed")
+    assert first.end < 3000 and second.end == loop.sample - 1 and figures(second.cause)[1] == 3
+
+
+def test_a_sensor_that_is_mended_keeps_its_cause_while_another_is_still_changed():
+    twins = {"dt": 1, "A": 0.7 * np.eye(2), "B": np.eye(2), "C": np.eye(2)}
+    design = small(twins, watermark={"covariance": 0.05}, controller={"external": True})
+    loop, x, random = design.start(KEY, NONCE), np.zeros(2), np.random.default_rng(0)
+    for t in range(12_000):
+        u = loop.step(x + random.normal(0, 0.1, 2), command=[0.0, 0.0])
+        x = 0.7 * x + u * (1.6 if t < 4000 else 1.0, 1.6) + random.normal(0, 0.1, 2)
+    (alarm,) = kinds(loop, "changed")
+    assert alarm.sensors == ("y1", "y2") and "another shape" not in alarm.cause

@@ -13,6 +13,7 @@ from loopmark.detection.evidence.echo.bets import EchoBet, restake, settle_bet
 from loopmark.detection.evidence.echo.filters import FRAME, Taps, filter_rows
 from loopmark.native.hints import no_unroll
 from loopmark.native.jit import inline
+from loopmark.native.simd import fill
 from loopmark.native.struct import Floats, Struct
 
 # In thresholds. A hypothesis is accepted from 1 until it falls under ECHO_RELEASE, and is held under ECHO_CAP
@@ -121,6 +122,8 @@ def note_peaks(echo: Echo) -> None:
             scale_sum(own, ECHO_CAP * own.threshold / own.lowest)
         elif own.lowest < ECHO_RELEASE * own.threshold:
             ended, own.peak = max(ended, own.information if own.peak > ECHO_CAP else 0.0), 0.0
+            fill(own.log_evidence, 0.0, own.gains + 1)  # so that it is under the release at the true δ too
+            own.log_evidence[0] = own.lowest
     echo.accepted = 0
     for subject in range(echo.subjects):
         no_unroll()

@@ -2,7 +2,7 @@
 
 There are two guesses of the watermark. The *learned* one changes only with batches that were proved live. The
 *trial* one follows whatever comes, so that a sensor can prove a new response; it never says what is normal.
-Whatever sets the stake on ε_t may depend on the readings up to t + horizon + 1, but on the watermark and
+Whatever sets the stake on ε_t may depend on the readings up to t + horizon + 8, but on the watermark and
 the commands only before t.
 """
 
@@ -28,6 +28,9 @@ WEALTH_SHARES = (0.6, 0.1, 0.1, 0.1, 0.1)
 # A guess with this many times its usual energy is a transient, and its stake shrinks. Without that, a valve
 # that saturates raises four times the false alarms.
 TRANSIENT_ENERGY = 9.0
+# Noise of this many times its usual size is followed as much faster. Otherwise one absurd reading shrinks the
+# stakes for so long that the sensor is called `unverified`.
+TRANSIENT_NOISE = 4.0
 LEAST_NOISE = 1e-3  # of the model's: a floor that keeps the stakes finite on constant readings
 LEARNED, TRIAL = 0, 1
 CAUTIOUS_BET, TRIAL_BET = 3, 4  # the first three are on time, late and early
@@ -155,7 +158,8 @@ def calm_of(guess: Any, share: float, noise: float) -> Any:
 def score_guess(b: Bets, which: int, guess: Any, calm: Any, z: Any) -> None:
     rest, noise = guess - splat(b.shares[which]) * z, b.noises[which]
     b.scores[which], b.scores[2 + which] = total(calm * guess * z), total(calm * rest * rest)
-    b.noises[which] = max(noise + b.follow * (b.scores[2 + which] / ROUND - noise), b.least_noise)
+    follow = b.follow * (TRANSIENT_NOISE if noise > TRANSIENT_NOISE * b.usual_noise else 1.0)
+    b.noises[which] = max(noise + follow * (b.scores[2 + which] / ROUND - noise), b.least_noise)
 
 
 @inline

@@ -37,6 +37,7 @@ MEMORIES = 2.0 * 4 ** np.arange(LANES)  # in rounds
 # costs an honest sensor HONEST_COST of its winnings, and is at least LEAST_CHANCE, which spares it long runs
 # of bad luck. `figures.py gaps` measures what these let pass, and what they cost.
 TOLL_MARGIN, HONEST_COST, LEAST_CHANCE = 2.0, 0.0025, 4.0
+GAPLESS_CHANCE = 4.0  # added to chance for the first bet, so that data without gaps hardly ever pays
 HIGHEST_TOLL = 12.0  # toll on one round, in logs: over twice what it can win, and within single precision
 
 
@@ -84,7 +85,8 @@ def toll(g: Gaps, b: Bets, s: Signals) -> float:
         sums = kept * load(g.sums + k * LANES) + splat(scores[k])
         squares = kept * kept * load(g.squares + k * LANES) + splat(scores[BLIND_BETS + k] + 1e-30)
         # `sums² / 2 squares` is the log of what the bet has won, at its best stake.
-        due = splat(TOLL_MARGIN) * (splat(0.5) * sums * sums / squares - load(g.chance))
+        chance = load(g.chance) + splat(0.0 if k else GAPLESS_CHANCE)
+        due = splat(TOLL_MARGIN) * (splat(0.5) * sums * sums / squares - chance)
         before = load(g.paid + k * LANES)
         owed = max(owed, largest(maximum(due, before) - kept * before))
         store(g.sums + k * LANES, sums)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from loopmark.detection.evidence.findings import SURE
 from loopmark.detection.evidence.life.bets import CAUTIOUS_BET, CAUTIOUS_STAKE, USUAL_STAKE, Bets
 from loopmark.detection.evidence.life.guess import Guess
 from loopmark.detection.evidence.life.payoff import growth, winnings
@@ -66,7 +67,8 @@ def weigh_absence(a: Absence, b: Bets, slowdown: float) -> None:
         sums[k] = min(max(sums[k] * factor, 1.0), sums[0] if k else ABSENCE_CAP * threshold)
     least = min(sums[1], sums[2])
     a.peak = max(a.peak, least / threshold) if least > 1.0 else 0.0
-    a.shifted = sums[0] > 1.0 and (a.shifted != 0 or (least * least < threshold < sums[0] / least))
+    seen_shifted = least * least < threshold and sums[0] > max(threshold, SURE) * least
+    a.shifted = sums[0] > 1.0 and (a.shifted != 0 or seen_shifted)
 
 
 @inline

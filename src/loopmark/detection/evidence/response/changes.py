@@ -39,13 +39,8 @@ SETTLING_BATCHES = 8  # after `accept`, for which what is accepted follows the e
 
 @inline
 def lacks_response(c: Comparison, batch: Floats) -> bool:
-    """An inverted response has none of the model's either, though a little of it fits at some delay.
-
-    Lively commands can drown the comparison, so it must also be far from the model's, in standard errors.
-    """
-    if c.trial[FIT_GAIN] >= max(LEAST_GAIN, -gain_at(c, batch, 0)):
-        return False
-    return distance(c, batch, c.trial, c.as_modelled, 0.0, 0.0) > BATCH_BREAK
+    """An inverted response has none of the model's either, though a little of it fits at some delay."""
+    return c.trial[FIT_GAIN] < max(LEAST_GAIN, -gain_at(c, batch, 0))
 
 
 @inline
@@ -67,6 +62,7 @@ def compare_batch(c: Comparison, batch: Floats, sudden: bool) -> None:
     if distance(c, c.recent, c.trial, c.fit, 0.0, 0.0) > RECENT_BREAK:
         copy(c.lasting, c.recent, 2 * c.lags + 2)
     fit_record(c, c.lasting, c.fit)
+    c.settling = 0 if sudden else c.settling  # what was accepted does not cover a new change
     if c.settling:
         c.settling -= 1
         take_as_normal(c)

@@ -33,7 +33,6 @@ class Comparison(Struct):
     lasting: Floats
     fit: Floats  # of the lasting record
     trial: Floats
-    as_modelled: Floats
     normal: Floats  # the fit that was accepted
     normal_shape: Floats  # and what it left unexplained
     work: Floats
@@ -62,7 +61,6 @@ def start_comparison(guess: Guess, echo: Array, tolerance: float, interval: floa
         lasting=np.zeros(2 * lags + 2),
         fit=as_modelled,
         trial=as_modelled,
-        as_modelled=as_modelled,
         normal=as_modelled,
         normal_shape=np.zeros(lags),
         work=np.zeros(lags),

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from loopmark.detection.evidence.life.bets import LEARNED, TRIAL, Bets
+from loopmark.detection.evidence.life.bets import CAUTIOUS_STAKE, LEARNED, TRIAL, Bets
 from loopmark.detection.evidence.life.guess import Guess
 from loopmark.detection.evidence.life.payoff import NOISE_MARGIN
 from loopmark.detection.evidence.life.signals import ROUND, Signals
@@ -25,7 +25,9 @@ from loopmark.native.simd import LANES, fill, load, store
 from loopmark.native.struct import Floats, Struct
 
 LEAST_PROOF = 1e6  # the least winnings that count as a proof here, whatever risk the user will take
-BATCH_PROOFS = 4  # of the model's, in a batch
+# A batch lasts this many of the model's proofs. It is vetted after at least this many samples, since fewer
+# could never stand out from the earlier ones.
+BATCH_PROOFS, LEAST_VETTED = 4, 224
 # What a stronger batch leaves of the learned share. A share that rose as fast as it falls would make the
 # response look gone, and double the vehicle's false alarms.
 RISING_KEPT = 0.85
@@ -38,10 +40,13 @@ MOST_SLOWDOWN = 16.0  # by which proofs may be slower and still on time. A stick
 LEAST_PACE = 0.01
 EXPOSURE, SAMPLES = 4, 5  # a batch is the bets' four scores, these, the trial guess's sum, and a record
 HEAD = LANES
+TO_VET, TO_END = 1, 2  # what a batch is ready for
+UNVETTED = -1
 
 
 class Learning(Struct):
     size: int
+    vetted_at: int  # samples into a batch
     least: int  # samples in a batch
     goal: float
     growth: float  # the model's
@@ -51,15 +56,19 @@ class Learning(Struct):
     proofs: int = 0
     gone: int = 0  # the response
     began_gone: int = 0
+    lacking: int = UNVETTED  # 1 if the batch has a missing or an inverted response
     slowness: float = 1.0  # the model's rate of winning over the batches'
 
 
 def start_learning(guess: Guess, comparison: Comparison, risk: float, factor: float) -> Learning:
     """The sensor is known to prove itself `factor` times slower than the guess predicts."""
     size, growth = HEAD + len(guess.weights) + len(comparison.recent), guess.growth / factor
+    wanted, unsettled = min(BATCH_PROOFS * math.log(LEAST_PROOF) / growth, 1e15), guess.horizon + 1 + ROUND
+    vetted_at = int(max(wanted - unsettled, LEAST_VETTED)) // ROUND * ROUND
     return Learning(
         size=size,
-        least=int(min(BATCH_PROOFS * math.log(LEAST_PROOF) / growth, 1e15)),
+        vetted_at=vetted_at,
+        least=vetted_at + unsettled,
         goal=max(LEAST_PROOF, 1 / risk),
         growth=growth,
         patience=math.exp(-ROUND * growth * LEAST_PACE),
@@ -74,15 +83,15 @@ def slowdown_of(n: Learning) -> float:
 
 
 @inline
-def add_to_batch(n: Learning, b: Bets, c: Comparison, s: Signals, factor: float, gone: bool) -> bool:
-    """Take in the round whose bets have just won `factor`. Returns whether that completes the batch."""
+def add_to_batch(n: Learning, b: Bets, c: Comparison, s: Signals, factor: float, gone: bool) -> int:
+    """Take in the round whose bets have just won `factor`. Returns what the batch is ready for, or 0."""
     batch, just_gone, on_probation = n.batch, gone and not n.gone, n.began_gone and not n.proofs
     n.gone = gone
     n.won *= factor * n.patience if on_probation else factor
     if n.won < 1.0 if on_probation else just_gone or n.won < 1.0 / n.goal:
         n.won = 1.0
         begin_batch(n)
-        return False
+        return 0
     for k in range(4):
         batch[k] += b.scores[k]
     batch[EXPOSURE] += b.exposure
@@ -91,23 +100,31 @@ def add_to_batch(n: Learning, b: Bets, c: Comparison, s: Signals, factor: float,
         no_unroll()
         store(batch + HEAD + k, load(batch + HEAD + k) + load(b.trial + k))
     gather_record(c, s, b.horizon, batch + HEAD + b.taps)
-    if n.won < n.goal:
-        return False
-    n.won, n.proofs = n.won / n.goal, n.proofs + 1
-    return batch[SAMPLES] >= n.least
+    proved = n.won >= n.goal
+    if proved:
+        n.won, n.proofs = n.won / n.goal, n.proofs + 1
+    due = batch[SAMPLES] >= n.vetted_at and n.lacking == UNVETTED
+    return TO_END if proved and batch[SAMPLES] >= n.least else TO_VET * due
 
 
 @inline
 def begin_batch(n: Learning) -> None:
     fill(n.batch, 0.0, n.size if n.batch[SAMPLES] else 0)
-    n.proofs, n.began_gone = 0, n.gone
+    n.proofs, n.began_gone, n.lacking = 0, n.gone, UNVETTED
 
 
 @inline
-def end_batch(n: Learning, b: Bets, c: Comparison, a: Absence) -> None:
+def review_batch(n: Learning, b: Bets, c: Comparison, a: Absence, ready: int) -> None:
+    """The record holds the commands, and so watermarks that are still to be bet on. What it decides about the
+    stakes is therefore decided early enough for those bets to be over when the batch ends."""
     record = n.batch + HEAD + b.taps
     fit_record(c, record, c.trial)
-    if not lacks_response(c, record):
+    if ready == TO_VET:
+        # Lively commands can drown the record, so the learned guess must have failed as well.
+        failed = n.batch[LEARNED] < CAUTIOUS_STAKE * b.shares[LEARNED] * n.batch[EXPOSURE]
+        n.lacking = failed and lacks_response(c, record)
+        return
+    if not n.lacking:
         sudden = n.began_gone != 0 and n.gone != 0  # the change lies before this batch
         if adopt_batch(n, b, sudden) or sudden:  # the evidence was against another response
             clear_absence(a)
