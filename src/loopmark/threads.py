@@ -1,10 +1,14 @@
 """Keeping BLAS on one thread."""
 
-from contextlib import AbstractContextManager
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
+
+_turn, _limit = threading.RLock(), ExitStack()
+_callers: set[object] = set()
 
 
 @cache
@@ -14,6 +18,22 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_thread() -> AbstractContextManager[Any]:
-    """Designs are many small solves, which threads slow down and make depend on the core count."""
-    return _controller().limit(limits=1, user_api="blas")
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Designs are many small solves, which threads slow down and make depend on the core count. In a scan,
+    BLAS's idle threads would spin on the cores that its stages need.
+
+    The setting is the whole process's, so only the last of the callers to leave puts it back.
+    """
+    caller = object()
+    try:
+        with _turn:
+            if not _callers:
+                _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            _callers.add(caller)
+        yield
+    finally:
+        with _turn:
+            _callers.discard(caller)
+            if not _callers:
+                _limit.close()

@@ -23,6 +23,7 @@ from loopmark.runtime.present import present_bound
 from loopmark.runtime.source import LogOptions, Source
 from loopmark.runtime.stages import Stages
 from loopmark.runtime.unproved import reconciled
+from loopmark.threads import one_thread
 from loopmark.watermark.repeats import Sketch, find_repeats
 
 # Hears each block: its first sample, and its columns of y, u, each test's score, and e.
@@ -107,6 +108,7 @@ def calibrated(design: CompiledDesign, detector: Detector, healthy: Any, options
     return replace(detector, tests=(test,))
 
 
+@one_thread()
 def scan(
     design: CompiledDesign,
     detector: Detector,
