@@ -15,6 +15,7 @@ from support.statistics import poisson_limit
 import loopmark
 from loopmark import Attack
 from loopmark.detection.evidence.echo import sums
+from loopmark.detection.evidence.echo.test import coarsened
 from loopmark.runtime.monitor import Monitor
 
 SIZES = (0.5, 0.005, 1e-4)
@@ -76,8 +77,9 @@ def test_the_plane_stays_under_the_exact_statistic_for_every_gain():
         for t in range(len(y)):
             log_sum, now = np.logaddexp(0, log_sum), 200 + t - hypothesis.horizon
             for direction, stake in zip(hypothesis.directions, stakes[t], strict=True) if now >= 200 else ():
-                h = np.sum(direction.on_residual * w[201 + t - len(direction.on_residual) : 201 + t])
-                h += np.sum(direction.on_watermark * z[now - len(direction.on_watermark) : now])
+                on_residual, on_watermark = map(coarsened, (direction.on_residual, direction.on_watermark))
+                h = np.sum(on_residual * w[201 + t - len(on_residual) : 201 + t])
+                h += np.sum(on_watermark * z[now - len(on_watermark) : now])
                 precision, bet_on = 1 + stake * (direction.precision - 1), direction.axis @ z[now]
                 log_sum += (
                     np.log(precision) - precision * (bet_on - stake * h / precision) ** 2 + bet_on**2

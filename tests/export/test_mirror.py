@@ -13,7 +13,15 @@ from loopmark.export.tables import ADAPTED, SECTIONS
 SOURCE = ROOT / "src" / "loopmark"
 TEMPLATES = SOURCE / "export" / "templates"
 # Forms that exist only for the speed of SIMD vectors and of whole blocks.
-ONLY_FOR_SPEED = {"lifted_step", "commit_lifted", "observe_eight", "whole_frame", "combine", "inner"}
+ONLY_FOR_SPEED = {
+    "lifted_step",
+    "commit_lifted",
+    "observe_eight",
+    "sum_runs",
+    "whole_frame",
+    "combine",
+    "inner",
+}
 # What only a monitor needs: it reads the watermark from a log, resumes a saved run and words a cause.
 ONLY_IN_A_MONITOR = {"innovation", "resume_forgery", "resume_balance", "note_blame"}
 SHARED = {"add_scaled"}  # the C has it in native/simd, since other files use it too

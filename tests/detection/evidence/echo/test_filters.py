@@ -31,6 +31,7 @@ def test_every_line_is_its_convolution_however_the_samples_come(seed, singly):
     rows = rng.normal(size=(ROWS, STRIDE))
     tables = [rng.normal(size=(length, 2)) for length in (1, 8, *rng.integers(2, 90, 2))]
     tables = [table * (rng.random(table.shape) < 0.8) for table in tables] + [np.ones((1, 1))]
+    tables = [rng.normal(size=(rng.integers(1, 30), 2)).repeat(run, axis=0) for run in (2, 4)] + tables
     wiring.add_line((0, 0, tables[-1]))
     expected[0] = rows[0, :SAMPLES]
     for line in expected[1:]:

@@ -1,4 +1,8 @@
-"""Sums of short FIR filters over the recent history of a block's rows."""
+"""Sums of short FIR filters over the recent history of a block's rows.
+
+Where a filter's weights come in runs of two or four, a whole frame takes one product for each run, with the sum
+of that many samples.
+"""
 
 from array import array
 from collections.abc import Iterator
@@ -15,6 +19,7 @@ from loopmark.native.simd import LANES, copy, correlate, load, padded, splat, st
 from loopmark.native.struct import Floats, Ints, Struct
 
 FRAME = 4 * LANES  # the most samples filtered in one go
+RUNS = (4, 2)
 _ROOM = 256  # samples that fit before the history is slid back
 
 
@@ -72,7 +77,11 @@ class Taps(Struct):
     fresh_terms: Ints  # offset from the cursor, place in `out`, pulse
     pulses: Floats  # each is eight zeros, then a term's first eight weights by age
     weights: Floats
-    history: Floats
+    history: Floats  # the rows, then their sums of two samples, and of four
+    runs: Ints  # for each term: the offset of its first sum from the cursor, and the length of its runs
+    summed_rows: int
+    summed: Ints  # where each row that needs those sums begins
+    summed_to: int = 0  # the cursor up to which they are known
     out: Floats  # line by line, FRAME apart
 
 
@@ -84,6 +93,8 @@ def start_taps(wiring: Wiring, rows: int) -> Taps:
     lines, fresh = np.repeat(np.arange(len(ends) - 1), np.diff(ends)), np.flatnonzero(age < LANES)
     weights = np.array(wiring.weights)
     _, distinct, pulse = np.unique((first * LANES + age)[fresh], return_index=True, return_inverse=True)
+    run = _run_lengths(weights, first, length)
+    summed = np.unique(row[run > 1])
     return Taps(
         fresh=len(fresh),
         fresh_terms=np.column_stack([row[fresh] * stride, lines[fresh] * FRAME, pulse * 2 * LANES]),
@@ -96,9 +107,20 @@ def start_taps(wiring: Wiring, rows: int) -> Taps:
         ends=wiring.ends,
         terms=terms,
         weights=weights,
-        history=np.zeros((rows, stride)),
+        history=np.zeros((3, rows, stride)),
+        runs=np.column_stack([terms[:, 0] + run // 2 * rows * stride + run - 1, run]),
+        summed_rows=len(summed),
+        summed=summed * stride,
         out=np.zeros((len(wiring.ends) - 1, FRAME)),
     )
+
+
+def _run_lengths(weights: Array, first: NDArray[np.int64], length: NDArray[np.int64]) -> NDArray[np.int64]:
+    def longest(own: Array) -> int:
+        return next((run for run in RUNS if np.array_equal(own, own[::run].repeat(run))), 1)
+
+    _, distinct, places = np.unique(first, return_index=True, return_inverse=True)
+    return np.array([longest(weights[first[k] :][: length[k]]) for k in distinct], np.int64)[places]
 
 
 def _pulses(weights: Array, terms: NDArray[np.int64]) -> Array:
@@ -115,7 +137,7 @@ def filter_rows(taps: Taps, rows: Floats, count: int) -> Floats:
         for row in range(taps.rows):
             start = taps.history + row * stride
             copy(start, start + (taps.cursor - taps.depth), taps.depth)
-        taps.cursor = taps.depth
+        taps.cursor, taps.summed_to = taps.depth, 0
     now = taps.history + taps.cursor
     taps.cursor += count
     if count == 1:
@@ -124,6 +146,7 @@ def filter_rows(taps: Taps, rows: Floats, count: int) -> Floats:
         for t in range(0, count, LANES):
             prefetch(rows + row * STRIDE + FRAME + t)
             store(now + row * stride + t, load(rows + row * STRIDE + t))
+    _sum_runs(taps, taps.cursor - count + FRAME)
     _whole_frame(taps, now)
     taps.taken = LANES
     return taps.out
@@ -164,6 +187,18 @@ def _look_ahead(taps: Taps, now: Floats) -> None:
 
 
 @inline
+def _sum_runs(taps: Taps, end: int) -> None:
+    plane, begin = taps.rows * taps.stride, max(taps.summed_to, 1)
+    for size in (1, 2):
+        for k in range(taps.summed_rows):
+            source = taps.history + (size - 1) * plane + taps.summed[k]
+            for t in range(begin, end, LANES):
+                no_unroll()
+                store(source + plane + t, load(source + t) + load(source + (t - size)))
+    taps.summed_to = taps.cursor
+
+
+@inline
 def _whole_frame(taps: Taps, now: Floats) -> None:
     """Vectors run along time. Taps eight apart need the same samples, so they are taken together."""
     terms, ends, weights = taps.terms, taps.ends, taps.weights
@@ -172,9 +207,9 @@ def _whole_frame(taps: Taps, now: Floats) -> None:
             continue
         a = b = c = d = splat(0.0)
         for term in range(ends[line], ends[line + 1]):
-            source, weight = now + terms[3 * term], weights + terms[3 * term + 1]
-            length = terms[3 * term + 2]
-            for first in range(min(length, LANES)):
+            source, weight = now + taps.runs[2 * term], weights + terms[3 * term + 1]
+            length, first = terms[3 * term + 2], 0
+            while first < min(length, LANES):
                 p, q, r = load(source + first), load(source + first + LANES), load(source + first + 2 * LANES)
                 for k in range(first, length, LANES):
                     w = splat(weight[k])
@@ -182,6 +217,7 @@ def _whole_frame(taps: Taps, now: Floats) -> None:
                     no_unroll()  # it also keeps the load after those, or AVX2 would run out of registers
                     p, q, r = q, r, load(source + k + 3 * LANES)
                     d = d + w * r
+                first += taps.runs[2 * term + 1]
         out = taps.out + line * FRAME
         store(out, a)
         store(out + LANES, b)

@@ -7,10 +7,12 @@ import numpy as np
 
 from loopmark.arrays import Array, lyapunov, to_single
 from loopmark.detection.evidence.echo.bets import start_bet
-from loopmark.detection.evidence.echo.filters import FRAME, Wiring, start_taps
+from loopmark.detection.evidence.echo.filters import FRAME, RUNS, Wiring, start_taps
 from loopmark.detection.evidence.echo.hypotheses import Direction, Hypothesis
 from loopmark.detection.evidence.echo.sums import Echo, EchoSum, tangents
 from loopmark.detection.residuals.filter_bank import FilterBank
+
+_ROUGHNESS = 0.025  # of a filter's energy that may be lost to make it quicker. The delay grows about as much
 
 
 def log_threshold(interval: float) -> float:
@@ -35,7 +37,7 @@ class EchoTest:
     def _wire(self, hypothesis: Hypothesis, direction: Direction) -> int:
         bank, wiring, channel = self.bank, self.wiring, hypothesis.channel
         weights, past = (
-            to_single(_pruned(table)) for table in (direction.on_residual, direction.on_watermark)
+            to_single(coarsened(_pruned(table))) for table in (direction.on_residual, direction.on_watermark)
         )
         line = wiring.add_line(
             (bank.watermark_row, hypothesis.horizon, to_single(_pruned(direction.axis[None])))
@@ -77,6 +79,17 @@ class EchoTest:
             log_evidence=np.zeros(1 + gains),
             steps=np.zeros((1 + gains, FRAME)),
         )
+
+
+def coarsened(weights: Array) -> Array:
+    """A narrow band needs few taps. So each column's are made equal in the longest runs that lose little."""
+    weights = np.pad(weights, ((-len(weights) % RUNS[0], 0), (0, 0)))
+    result = weights
+    for run in sorted(RUNS):
+        coarse = weights.reshape(-1, run, weights.shape[1]).mean(axis=1).repeat(run, axis=0)
+        smooth = np.sum((weights - coarse) ** 2, axis=0) <= _ROUGHNESS * np.sum(weights**2, axis=0)
+        result = np.where(smooth, coarse, result)
+    return result
 
 
 def _pruned(weights: Array) -> Array:
