@@ -5,7 +5,6 @@ import os
 import sys
 import time
 import warnings
-from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
@@ -58,18 +57,14 @@ def design_each(what: str, work: Callable[[Job], Result], jobs: Sequence[Job], s
     return [results[k] for k in range(len(jobs))]
 
 
-def ahead(items: Iterator[Result], depth: int = 1) -> Generator[Result, None, None]:
-    """The same items, of which up to `depth` are made on another thread while one is in use."""
+def ahead(items: Iterator[Result]) -> Generator[Result, None, None]:
+    """The same items, of which the next is made on another thread while one is in use."""
     item = next(items, None)
-    pool = ThreadPoolExecutor(1)
-    try:
-        coming = deque(pool.submit(next, items, None) for _ in range(depth * (item is not None)))
+    with ThreadPoolExecutor(1) as pool:
         while item is not None:
+            coming = pool.submit(next, items, None)
             yield item
-            item = coming.popleft().result()
-            coming.append(pool.submit(next, items, None))
-    finally:
-        pool.shutdown(cancel_futures=True)
+            item = coming.result()
 
 
 def on_cluster(

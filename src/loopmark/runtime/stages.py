@@ -5,10 +5,11 @@ of one monitor that does it all.
 """
 
 import copy
+from collections import deque
 from collections.abc import Iterable, Iterator
-from contextlib import closing
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from itertools import cycle, repeat
+from itertools import cycle
 
 from loopmark.detection.alarms import Alarm
 from loopmark.detection.residuals.block import CAPACITY, Block
@@ -19,7 +20,7 @@ from loopmark.runtime.monitor import Monitor
 from loopmark.runtime.source import Samples
 from loopmark.workers import ahead
 
-_DEPTH = 4  # blocks by which the first stage may lead
+_DEPTH = 8  # blocks by which the first stage may lead
 _CARRIED = ("streak", "wary", "was_manual", "u_now")  # what a block keeps of the samples before it
 _MOST_BYTES = 2**21  # of a block's residuals. Larger ones would leave the cache, and take much memory
 
@@ -48,41 +49,55 @@ class Stages:
         self.coverage, self._whole = Coverage(self.prover), monitor.checker
 
     def run(self, source: Iterable[Samples]) -> Iterator[Checked]:
-        pieces = ahead(iter(source))
         if self.tester is self.prover:
-            yield from self._prove(pieces, repeat(self._whole))
+            for samples, first in _blocks_of(ahead(iter(source))):
+                yield self._prove(samples, first, self._whole)
             return
         # A block is not used again until the tests are done with it.
-        blocks = (altered(self._whole.block) for _ in range(_DEPTH + 2))
-        provers = cycle(altered(self._whole, block=each, tests=0, weigh=0, kinds=0) for each in blocks)
-        tester, testers = self.tester, {}
-        with closing(pieces), closing(ahead(self._prove(pieces, provers), _DEPTH)) as parts:
-            for part in parts:
-                if part.block not in testers:
-                    testers[part.block] = altered(self._whole, block=part.block, observing=0, prove=0)
-                tester.checker, tester.block = testers[part.block], part.block
-                if not part.first:
-                    tester.excuse(part.samples.excused)
-                    tester.skip_to(part.samples.first)
-                part.ended.extend(tester.check(part.count))
-                part.active.extend(tester.active() if tester.checker.alarmed else ())
-                yield part
+        checkers = cycle(self._checkers() for _ in range(_DEPTH + 2))
+        coming: deque[tuple[Future[Checked], Checker]] = deque()
+        with ThreadPoolExecutor(1) as pool:
+            for samples, first in _blocks_of(source):
+                proving, testing = next(checkers)
+                coming.append((pool.submit(self._prove, samples, first, proving), testing))
+                if len(coming) > _DEPTH:
+                    yield self._test(*coming.popleft())
+            while coming:
+                yield self._test(*coming.popleft())
 
-    def _prove(self, source: Iterable[Samples], checkers: Iterator[Checker]) -> Iterator[Checked]:
-        prover = self.prover
-        for samples in source:
+    def _checkers(self) -> tuple[Checker, Checker]:
+        """One for each stage, which share a new block."""
+        block = altered(self._whole.block)
+        return (
+            altered(self._whole, block=block, tests=0, weigh=0, kinds=0),
+            altered(self._whole, block=block, observing=0, prove=0),
+        )
+
+    def _prove(self, samples: Samples, first: int, checker: Checker) -> Checked:
+        prover, earlier = self.prover, self.prover.block
+        if not first:
             if prover is self.tester:
                 prover.excuse(samples.excused)
             self.coverage.skip_to(samples.first)
             prover.skip_to(samples.first)
-            for first in range(0, len(samples.y), CAPACITY):
-                prover.checker, earlier = next(checkers), prover.block
-                prover.block = prover.checker.block
-                for name in _CARRIED:
-                    setattr(prover.block, name, getattr(earlier, name))
-                count = prover.load(first, samples.y, samples.u, samples.e, samples.manual)
-                ended = prover.check(count)
-                active = prover.active() if prover.checker.alarmed else []
-                yield Checked(
-                    samples, first, count, prover.block, ended, active, self.coverage.after_block(count)
-                )
+        prover.checker, prover.block = checker, checker.block
+        for name in _CARRIED:
+            setattr(prover.block, name, getattr(earlier, name))
+        count = prover.load(first, samples.y, samples.u, samples.e, samples.manual)
+        ended = prover.check(count)
+        active = prover.active() if checker.alarmed else []
+        return Checked(samples, first, count, prover.block, ended, active, self.coverage.after_block(count))
+
+    def _test(self, proved: Future[Checked], checker: Checker) -> Checked:
+        tester, part = self.tester, proved.result()
+        tester.checker, tester.block = checker, part.block
+        if not part.first:
+            tester.excuse(part.samples.excused)
+            tester.skip_to(part.samples.first)
+        part.ended.extend(tester.check(part.count))
+        part.active.extend(tester.active() if checker.alarmed else ())
+        return part
+
+
+def _blocks_of(source: Iterable[Samples]) -> Iterator[tuple[Samples, int]]:
+    return ((samples, first) for samples in source for first in range(0, len(samples.y), CAPACITY))

@@ -1,7 +1,7 @@
 """Sums of short FIR filters over the recent history of a block's rows.
 
-Where a filter's weights come in runs of two or four, a whole frame takes one product for each run, with the sum
-of that many samples.
+Where a filter's weights come in runs of two or four, a whole frame takes one product for each run, with the
+sum of that many samples.
 """
 
 from array import array
