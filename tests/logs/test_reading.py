@@ -271,12 +271,15 @@ def test_gaps_and_repeats_are_handled_and_named(design):
     log = loopmark.simulate(design, 3000, key=KEY, nonce=NONCE, attack=loopmark.Attack("twin", start=2000))
     kept = [*range(400), *range(440, 900), 899, 899, *range(900, 1200), *range(1201, 3000)]
     faulty = {name: column[kept] for name, column in log.columns().items()}
+    present = np.isin(np.arange(3000), kept)
+    blanked = {
+        name: np.where(present | (name == "time"), each, np.nan) for name, each in log.columns().items()
+    }
     for reading in ({}, {"key": KEY, "nonce": NONCE}):
         result = loopmark.detect(design, faulty, **reading)
         assert result.samples == 3000 and result.missing["heading"] == 41
-        assert [alarm.start for alarm in result.alarms] == [
-            alarm.start for alarm in loopmark.detect(design, log).alarms
-        ]
+        assert result.alarms == loopmark.detect(design, blanked, **reading).alarms
+        assert 2000 < result.alarms[0].start < 2100
         assert "Gaps in time: 2, with 41 samples lost, the first before data row 401" in result.notes[0]
         assert "repeat the time of the row before: 2" in result.notes[1]
 

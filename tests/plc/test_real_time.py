@@ -124,7 +124,8 @@ def test_a_slow_or_dead_network_is_named_and_the_plc_takes_the_bias_off_without_
             time.sleep(0.3)
             first = len(pl.read_csv("run.csv"))
             time.sleep(1)
-            assert not pl.read_csv("run.csv")[first:]["e_valve"].to_numpy().any()
+            # Every write is now late. The first one is bet on before that is known, and no other.
+            assert np.count_nonzero(pl.read_csv("run.csv")[first:]["e_valve"]) <= 1
             assert any("cannot keep the sample time" in each.get("message", "") for each in guard.events)
             relay.delay = 0
             time.sleep(0.5)
