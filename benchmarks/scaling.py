@@ -13,7 +13,7 @@ _TIMER = """
 #include <stdio.h>
 #include <time.h>
 #include "loopmark.h"
-static double y[SAMPLES][LOOPMARK_OUTPUTS];
+static double y[TIMED][LOOPMARK_OUTPUTS];
 int main(void) {
     static loopmark_state state;
     static const uint8_t zeros[32];
@@ -21,11 +21,11 @@ int main(void) {
     if (fread(y, sizeof y, 1, stdin) != 1) return 1;
     loopmark_init(&state, zeros, zeros);
     clock_t start = clock();
-    for (int t = 0; t < SAMPLES; t++) {
+    for (int t = 0; t < TIMED; t++) {
         for (int i = 0; i < LOOPMARK_OUTPUTS; i++) in[i] = y[t][i];
         loopmark_step(&state, in, NULL, u);
     }
-    printf("%g %zu", (double)(clock() - start) / CLOCKS_PER_SEC / SAMPLES, sizeof state);
+    printf("%g %zu", (double)(clock() - start) / CLOCKS_PER_SEC / TIMED, sizeof state);
 }
 """
 _CORTEX_M4 = "arm-none-eabi-gcc -Os -mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16 -c loopmark.c"
@@ -38,7 +38,7 @@ def exported_c(design: loopmark.Design) -> None:
             loopmark.export_c(design, folder, precision=precision)
             Path(folder, "timer.c").write_text(_TIMER)
             subprocess.run(
-                ["cc", "-O2", f"-DSAMPLES={len(y)}", "timer.c", "loopmark.c", "-lm"], cwd=folder, check=True
+                ["cc", "-O2", f"-DTIMED={len(y)}", "timer.c", "loopmark.c", "-lm"], cwd=folder, check=True
             )
             seconds, state = subprocess.check_output([f"{folder}/a.out"], input=y.tobytes()).split()
             try:

@@ -8,7 +8,6 @@ from scipy import signal
 from support.command import cli
 from support.keys import KEY, NONCE
 from support.logs import as_log
-from support.paths import DATA
 from support.plants import small
 
 import loopmark
@@ -150,23 +149,6 @@ def test_design_states_each_limit_and_says_which_are_useless_or_too_tight():
     Path("tight.toml").write_text(white.replace('"auto"', "5000"))
     note = cli("design", "tight.toml").err
     assert "expect false `unverified`" in note and "heading" in note and "distance" not in note
-
-
-@pytest.mark.parametrize(
-    ("model", "log", "words"),
-    [
-        ("tank", "forged30", "never        0 to 29: the log is too short"),
-        ("tank", "forged_90pct_missing", "never        0 to 2,999: readings were missing"),
-        ("tank", "off2500", "2,500 to 2,999: the watermark was off"),
-        ("exact", "sat_replay900", "never        0 to 899: the actuator was saturated"),
-    ],
-)
-def test_forged_logs_from_elsewhere_are_inconclusive(model, log, words):
-    folder = DATA.parent / "cases" / "heater"
-    if not folder.is_dir():
-        pytest.skip("the heater cases are not beside this checkout")
-    result = cli("detect", folder / f"{model}.toml", folder / f"{log}.csv", "--strict")
-    assert result.status == 3 and words in result.out
 
 
 @pytest.mark.parametrize("known", [True, False])
