@@ -1,6 +1,7 @@
 """Compiling a model into a design."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -111,6 +112,7 @@ def _compile(model: Model) -> CompiledDesign:
     else:
         assert shaping.delay is not None
         watermark = chooser.of_delay(shaping.delay, lambda each: designs(each).slowest(chooser.protected))
+    watermark = replace(watermark, boost=shaping.boost)
     shown = K, observer.L, observer.error_covariance, observer.residual_covariance
     for array in (*shown, watermark.covariance, watermark.filter):
         array.flags.writeable = False

@@ -124,7 +124,9 @@ class CompiledDesign:
 
     def resized(self, scale: float) -> "CompiledDesign":
         """With a watermark of the same shape that is so many times as large."""
-        return replace(self, watermark=Watermark(scale**2 * self.watermark_covariance, self.watermark_filter))
+        return replace(
+            self, watermark=replace(self.watermark, covariance=scale**2 * self.watermark_covariance)
+        )
 
     def retimed(self, rehearsed: Rehearsed) -> "CompiledDesign":
         """With the times that a rehearsal measured. It is much quicker than compiling that model anew."""

@@ -111,6 +111,7 @@ class Shaping:
     bandwidth: float | None = None  # Hz
     protect: tuple[int, ...] = ()  # sensors; none means all
     delay: float | None = None  # samples
+    boost: float = 1.0  # a challenge's size, over the quiet one
 
 
 WHITE = Shaping()

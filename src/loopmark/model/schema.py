@@ -10,6 +10,7 @@ from loopmark.errors import LoopmarkError, suggest
 
 FORMAT = 1
 MOST_TOLERANCE = 0.8
+MOST_BOOST = 10  # with more, the quiet watermark is too faint for tests that are made for the loud one
 
 Number = Annotated[float, Field(allow_inf_nan=False, strict=True)]
 Positive = Annotated[Number, Field(gt=0)]
@@ -127,6 +128,7 @@ class WatermarkTable(_Table):
     bandwidth: Positive | None = None
     protect: list[str] | None = None
     filter: Any = None
+    boost: Annotated[Number, Field(ge=1, le=MOST_BOOST)] = 1.0
 
     @field_validator("protect", mode="before")
     @classmethod

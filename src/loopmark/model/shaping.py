@@ -50,6 +50,7 @@ def read_shaping(table: WatermarkTable, plant: Plant) -> Shaping:
         bandwidth=table.bandwidth,
         protect=tuple(i for i, name in enumerate(plant.outputs) if name in (table.protect or ())),
         delay=delay,
+        boost=float(table.boost),
     )
 
 

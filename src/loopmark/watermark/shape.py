@@ -18,18 +18,39 @@ from loopmark.native.jit import inline
 from loopmark.native.struct import Floats, Struct
 
 _FORGOTTEN = 45  # time constants after which the filter's start is under round-off
+# The share of a healthy plant's watermark power that goes into challenges. It sizes stored models' watermarks,
+# so it must not change.
+CHALLENGE_POWER = 0.4
 
 
 @dataclass(frozen=True, eq=False)
 class Watermark:
-    """`covariance` is that of e. A white watermark's `filter` has no columns."""
+    """`covariance` is that of e while it is quiet. A white watermark's `filter` has no columns.
+
+    What is applied is e times a *level*, which is 1 while it is quiet and rises to `boost` in a challenge.
+    """
 
     covariance: Array
     filter: Array
+    boost: float = 1.0
 
     @classmethod
     def white(cls, covariance: Array) -> "Watermark":
         return cls(covariance, np.zeros((len(covariance), 0)))
+
+    @property
+    def mean_power(self) -> float:
+        """The long-run mean of the level squared on a healthy plant. The rule for the level holds it there."""
+        return 1 / (1 - CHALLENGE_POWER * (1 - self.boost**-2))
+
+    @property
+    def loud_share(self) -> float:
+        """The share of the time at `boost` that gives that mean."""
+        return CHALLENGE_POWER * self.mean_power / self.boost**2 if self.boost > 1 else 0.0
+
+    def at_level(self, level: float) -> "Watermark":
+        """The steady watermark of that size."""
+        return Watermark(level**2 * self.covariance, self.filter)
 
     @property
     def order(self) -> int:
