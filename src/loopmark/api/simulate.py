@@ -41,7 +41,7 @@ class Simulation(Shown):
     `diverged_at` is the sample at which the true outputs ran away, if they did. From the start of any
     attack, `excursion` is how far each of `plant_y` got from its set-point, and `safe` whether all kept
     their safe limits, if the model has any. `controller` is the one that ran: "built-in", the model's
-    "own", yours in "python", or a "stand-in".
+    "own", yours in "python", or a "stand-in". `level` is each sample's size of watermark, from 1 to `boost`.
     """
 
     design: Design
@@ -55,6 +55,7 @@ class Simulation(Shown):
     excursion: dict[str, float] = field(default_factory=dict)
     safe: bool | None = None
     controller: ControllerKind = "built-in"
+    level: Array = field(default_factory=lambda: np.zeros(0))
 
     @cached_property
     def residuals(self) -> Array:
@@ -63,7 +64,8 @@ class Simulation(Shown):
 
     def columns(self) -> dict[str, Array]:
         """The log, by column name. `pandas.DataFrame` and `polars.DataFrame` take it as it is."""
-        return log_columns(unwrap(self.design).plant, 0, self.y, self.u, self.e)
+        level = self.level if unwrap(self.design).watermark.boost > 1 else None
+        return log_columns(unwrap(self.design).plant, 0, self.y, self.u, self.e, level)
 
     def save(self, path: PathLike) -> None:
         """Write a log that `detect` reads: .csv, .tsv, .csv.gz or .parquet."""
@@ -143,11 +145,11 @@ def simulate(
         measured,
     )
     run = Run(scenario, whole_number("seed", seed, 0), watermark=unwrap(design).optional_stream(key, nonce))
-    y, u, e, true_y, plant_y, distrusted = whole_run(run)
+    y, u, e, true_y, plant_y, distrusted, level = whole_run(run)
     excursion = dict(zip(design.outputs, run.excursion.tolist(), strict=True))
     kind = scenario.controller_kind
     return Simulation(
-        design, y, u, e, true_y, run.diverged_at, plant_y, distrusted, excursion, run.safe, kind
+        design, y, u, e, true_y, run.diverged_at, plant_y, distrusted, excursion, run.safe, kind, level
     )
 
 

@@ -69,14 +69,14 @@ def simulate(
     errors = dict.fromkeys(design.outputs, 0.0)
 
     def parts() -> Iterator[dict[str, Any]]:
-        for y, u, e, true, _, flags in blocks(run):
+        for y, u, e, true, _, flags, level in blocks(run):
             for name, column in zip(errors, abs(y - true).T, strict=True):
                 errors[name] = max(errors[name], float(column.max(initial=0.0)))
             first = run.loop.sample - len(y)
             for spans, column in zip(distrusted.values(), flags.T, strict=True):
                 for begin, stop in (first + true_runs(column)).tolist():
                     spans.append([spans.pop()[0] if spans and spans[-1][1] == begin - 1 else begin, stop - 1])
-            yield log_columns(design.plant, first, y, u, e)
+            yield log_columns(design.plant, first, y, u, e, level if design.watermark.boost > 1 else None)
 
     piped = str(output) == "-"
     if piped:

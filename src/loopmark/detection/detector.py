@@ -13,6 +13,7 @@ import numpy as np
 from loopmark.arrays import Array
 from loopmark.detection import baselines
 from loopmark.detection.baselines.thresholds.windows import Windowed
+from loopmark.detection.challenge.test import Challenge, design_challenge
 from loopmark.detection.evidence.balance.test import BalanceTest
 from loopmark.detection.evidence.echo.hypotheses import ADRIFT, CLEAN, MESSY, best_hypothesis
 from loopmark.detection.evidence.echo.shape import shaped_echo
@@ -43,6 +44,7 @@ class Detector:
     max_silence: int
     life: LifeTest | None = None
     balance: BalanceTest | None = None  # where the model has loads with ranges
+    challenge: Challenge | None = None  # where the watermark has a boost
 
     @property
     def echo(self) -> EchoTest:
@@ -70,7 +72,8 @@ def default_detector(
 ) -> Detector:
     """`controller` is the Kalman predictor, and the K and L of the built-in controller or of a stand-in."""
     root, interval = watermark.root, model.false_alarm_interval
-    scaled = [shaped_echo(echo, watermark) @ root for echo in echoes]
+    scaled = [watermark.boost * shaped_echo(echo, watermark) @ root for echo in echoes]
+    old = watermark.mean_power / watermark.boost**2  # a recording's watermark, beside the loudest
     energy = [float(np.sum(echo**2)) for echo in scaled]
     heard = [c for c in range(len(echoes)) if energy[c] > 1e-14]
     if 0 not in heard:
@@ -86,16 +89,17 @@ def default_detector(
         # A faint old watermark is hardly noise, so the clean hypothesis catches replays too. A loud
         # one leaves them to the others, which are slower and have more use for the budget. What counts is
         # how loud it is within its band.
-        messy = 0.1 + 0.6 * min(watermark.narrowness * energy[c] / 3, 1.0)
+        messy = 0.1 + 0.6 * min(watermark.narrowness * old * energy[c] / 3, 1.0)
         kinds = ((MESSY, 0.8 * messy), (ADRIFT, 0.2 * messy)) if c == 0 else ((ADRIFT, messy),)
         for forgery, part in ((CLEAN, 1 - messy), *kinds):
             threshold = log_threshold(interval / (SPOOFED_SHARE * share * part))
-            wanted.append(partial(best_hypothesis, c, scaled[c], forgery, model.gain_tolerance, threshold))
+            assumed = replace(forgery, old_watermark=old * forgery.old_watermark)
+            wanted.append(partial(best_hypothesis, c, scaled[c], assumed, model.gain_tolerance, threshold))
     hypotheses = design_each("Designing the tests", call, wanted, sum(model.plant.D.shape))
     # A second, slower hypothesis for a sensor that the watermark barely reaches would only cost time.
     hopeless = max(2_000, 8 * min(hypothesis.delay for hypothesis in hypotheses))
     hypotheses = [
-        each for each in hypotheses if each.forgery is CLEAN or each.channel == 0 or each.delay < hopeless
+        each for each in hypotheses if each.forgery == CLEAN or each.channel == 0 or each.delay < hopeless
     ]
     tracked = tuple(
         tuple(j for j in model.plant.actuators if c in heard and _reaches(channels, c, j))
@@ -107,15 +111,18 @@ def default_detector(
         ForgeryTest(EchoTest(bank, tuple(hypotheses), model.gain_tolerance), life),
         NoiseTest(bank, controller[0], interval / (1 - SPOOFED_SHARE), model.max_silence),
     )
-    return Detector(
-        DEFAULT, bank, tests, model.max_silence, life, BalanceTest(model) if model.plant.loads else None
-    )
+    balance = BalanceTest(model) if model.plant.loads else None
+    challenge = design_challenge(life, echoes, *controller[1:]) if watermark.boost > 1 else None
+    return Detector(DEFAULT, bank, tests, model.max_silence, life, balance, challenge)
 
 
 def retimed(detector: Detector, model: Model) -> Detector:
     """The default detector of a model that differs from its own in `rehearsed` alone."""
     assert detector.life
-    return replace(detector, life=replace(detector.life, model=model))
+    life = replace(detector.life, model=model)
+    return replace(
+        detector, life=life, challenge=detector.challenge and replace(detector.challenge, life=life)
+    )
 
 
 def _reaches(channels: Sequence[Channel], channel: int, actuator: int) -> bool:

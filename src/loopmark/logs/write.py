@@ -17,18 +17,23 @@ from loopmark.files import PathLike, whole_file
 from loopmark.logs.forked import with_polars
 from loopmark.model.model import Plant
 
+LEVEL_COLUMN = "e_level"
 _VERSION = {"loopmark_log": "1"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def log_columns(plant: Plant, first: int, y: Array, u: Array, e: Array) -> dict[str, Array]:
+def log_columns(
+    plant: Plant, first: int, y: Array, u: Array, e: Array, level: Array | None = None
+) -> dict[str, Array]:
+    """`level` is for a watermark that has a boost."""
     columns = (
         {}
         if "time" in plant.inputs + plant.outputs
         else {"time": np.round((first + np.arange(len(y))) * plant.dt, 12)}
     )
     columns |= dict(zip(plant.outputs, y.T, strict=True)) | dict(zip(plant.inputs, u.T, strict=True))
-    return columns | {f"e_{plant.inputs[j]}": e[:, j] for j in plant.actuators}
+    columns |= {f"e_{plant.inputs[j]}": e[:, j] for j in plant.actuators}
+    return columns if level is None else columns | {LEVEL_COLUMN: level}
 
 
 def as_text(name: str) -> str:

@@ -3,6 +3,7 @@
 import math
 
 from loopmark.detection.alarms import Episodes, follow_blame, follow_scores
+from loopmark.detection.challenge.rule import Rule
 from loopmark.detection.detector import Detector
 from loopmark.detection.evidence.balance.loads import check_balance
 from loopmark.detection.evidence.noise.integrity import Integrity, check_integrity
@@ -44,6 +45,9 @@ class Checker(Struct):
     balance: int
     balanced: Scores
     implausible: Episodes
+    challenge: int  # the kernel of the rule for the level, or 0 without a boost
+    rule: Rule
+    rule_address: int
     check: int  # the address of `check_block`
     kinds: int
     episodes: list[Episodes]
@@ -80,6 +84,8 @@ def check_block(checker: Checker, count: int) -> int:
         call_kernel(test.kernel, test.state, block, test.scores, count)
         if index == checker.tests - 1:
             check_integrity(checker.integrity, block, test.scores, count)
+            if checker.challenge:
+                call_kernel(checker.challenge, checker.rule_address, block, test.scores, count)
         follow_scores(test.episodes, test.scores, count)
     if checker.weigh:
         call_kernel(checker.weigh, checker.balance, block, checker.balanced, count)
@@ -98,6 +104,7 @@ def check_sample(checker: Checker, other: Block, t: int) -> None:
     copy(own.y, other.y + t * m, m)
     copy(own.u, other.u + t * q, q)
     copy(own.e, other.e + t * q, q)
+    own.levels[0] = other.levels[t]
     ask_kernel(checker.check, checker, 1)
 
 

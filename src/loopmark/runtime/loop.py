@@ -73,6 +73,11 @@ class LiveLoop:
                 f"Recovery rests on proof of life, which the {test} test lacks. Use the default test, or "
                 "load the model with recovery=None."
             )
+        if design.watermark.boost > 1 and test != DEFAULT:
+            raise LoopmarkError(
+                f"The default test decides when to challenge, and the {test} test cannot. Use the default "
+                'test, or load the model with watermark={"boost": 1}.'
+            )
         self._recovery = Status(design, self._monitor, controller) if design.model.recovery else None
         aim, turning = start_aim(design), plant.wraps and design.K is not None
         self._state = StepState(
@@ -196,6 +201,19 @@ class LiveLoop:
         self._monitor.accept()
         if self._recovery:
             self._recovery.accept()
+
+    def challenge(self) -> None:
+        """Ask every sensor for a fresh proof of life, and make the watermark loud until each has given one.
+
+        The level starts to rise after the next step, as far as the cap on challenges allows. `verified` shows
+        the answer. Without a `boost` in the model, the proofs come at their usual pace.
+        """
+        self._monitor.rule.requested = 1
+
+    @property
+    def level(self) -> float:
+        """The size of the last step's watermark, from 1 up to the model's `boost`: a log's `e_level`."""
+        return float(self._monitor.block.levels[0])
 
     @property
     def verified(self) -> dict[str, int | None]:

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from loopmark.arrays import Array
 from loopmark.detection.alarms import Alarm, end_episode, follow_blame, start_episodes
 from loopmark.detection.baselines.thresholds.windows import Tally
+from loopmark.detection.challenge.rule import apply_rule, skip_samples
+from loopmark.detection.challenge.test import no_rule
 from loopmark.detection.detector import Detector
 from loopmark.detection.evidence.balance.loads import (
     CAUSE_FIGURES,
@@ -64,6 +66,7 @@ class Monitor(AlarmBook):
             episodes.sample = first_sample
         self.angles = angles = start_angles(detector.bank.plant) if detector.bank.plant.wraps else None
         limits = detector.bank.plant.sensor_limits
+        self.rule = rule = detector.challenge.start(first_sample) if detector.challenge else no_rule()
         self.checker = Checker(
             block=self.block,
             limited=limits is not None,
@@ -79,6 +82,9 @@ class Monitor(AlarmBook):
             balance=balance.address if balance else 0,
             balanced=start_scores(CAUSE_FIGURES),
             implausible=implausible,
+            challenge=kernel_address(apply_rule, rule, self.block, scores, 0) if detector.challenge else 0,
+            rule=rule,
+            rule_address=rule.address,
             check=0,
             kinds=len(self.episodes),
             episodes=list(self.episodes.values()),
@@ -140,6 +146,7 @@ class Monitor(AlarmBook):
         """All that it remembers from one block to the next, by name, with the coefficients beside that."""
         roots = [self.block, self.integrity, *self.states, *(each.episodes for each in self.running)]
         roots += filter(None, (self.life, self.balance, self.angles, self.checker.implausible))
+        roots += [self.rule] * bool(self.detector.challenge)
         return {
             path: (owner, name)
             for index, root in enumerate(roots)
@@ -188,6 +195,8 @@ class Monitor(AlarmBook):
             self.life.clock, self.life.sample = self.life.clock + gap, sample
         if gap and self.checker.observing:
             self.block.shaper.known = 0
+        if gap and self.checker.challenge and self.checker.tests:
+            skip_samples(self.rule, gap)
         self.skipped += gap
         for episodes in self.episodes.values() if gap else ():
             episodes.sample = sample
@@ -199,21 +208,35 @@ class Monitor(AlarmBook):
         e: Array,
         after_block: Callable[[int], None] | None = None,
         manual: NDArray[np.bool_] | None = None,
+        level: Array | None = None,
     ) -> list[Alarm]:
-        """Check any number of samples. Returns the alarms that ended among them."""
+        """Check any number of samples. Returns the alarms that ended among them.
+
+        `e` is the watermark as it was applied, and `level` how loud that was: 1 by default, NaN if unknown.
+        """
         ended = []
         for first in range(0, len(y), CAPACITY):
-            count = self.load(first, y, u, e, manual)
+            count = self.load(first, y, u, e, manual, level)
             ended += self.check(count)
             if after_block:
                 after_block(count)
         return ended
 
-    def load(self, first: int, y: Array, u: Array, e: Array, manual: NDArray[np.bool_] | None) -> int:
+    def load(
+        self,
+        first: int,
+        y: Array,
+        u: Array,
+        e: Array,
+        manual: NDArray[np.bool_] | None,
+        level: Array | None = None,
+    ) -> int:
         """Put as many samples in the block as it holds, from row `first` on. Returns how many."""
         block, part, count = self.block, slice(first, first + CAPACITY), min(CAPACITY, len(y) - first)
         for target, source in ((block.y, y), (block.u, u), (block.e, e)):
             target[:count] = source[part]
+        if block.boost > 1:
+            block.levels[:count] = 1.0 if level is None else level[part]
         block.manuals = manual is not None and bool(manual[part].any())
         if manual is not None and block.manuals:
             block.manual[:count] = manual[part]

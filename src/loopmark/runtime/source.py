@@ -76,6 +76,7 @@ class Samples:
     manual: NDArray[np.bool_] | None = None
     excused: int = 0  # see `Stretch`
     times: Times | None = None
+    level: Array | None = None  # of the watermark, which `e` includes
 
 
 class Source:

@@ -83,7 +83,7 @@ class Stages:
         prover.checker, prover.block = checker, checker.block
         for name in _CARRIED:
             setattr(prover.block, name, getattr(earlier, name))
-        count = prover.load(first, samples.y, samples.u, samples.e, samples.manual)
+        count = prover.load(first, samples.y, samples.u, samples.e, samples.manual, samples.level)
         ended = prover.check(count)
         active = prover.active() if checker.alarmed else []
         return Checked(samples, first, count, prover.block, ended, active, self.coverage.after_block(count))

@@ -11,7 +11,7 @@ from loopmark.native.hints import no_unroll
 from loopmark.native.jit import ask_kernel, brief, call_kernel, inline, kernel
 from loopmark.native.layout import pointer_from_address
 from loopmark.native.objects import Vectors, read_vector, return_none, return_result, state_address
-from loopmark.native.simd import copy, fill
+from loopmark.native.simd import copy
 from loopmark.native.struct import Floats, Ints, Object, Struct, field_type
 from loopmark.runtime.angles import Aim
 from loopmark.runtime.checker import Checker
@@ -37,7 +37,7 @@ class StepState(Struct):
     vectors: Vectors
     marker: Object = STAGED
     external: int  # there is no built-in controller
-    words: Words  # its `out` is the watermark of the coming step
+    words: Words  # its `out` is the quiet watermark of the coming step
     length: int  # of the keystream in it
     stretch: int = 0  # the keystream comes in stretches of that length, and this one is in use
     filled: int = 0  # the one that Python last wrote whole
@@ -92,9 +92,9 @@ def _next_command(state: StepState, staged: int, u: Floats, e: Floats) -> int:
             if staged & REFERENCE:
                 _exchange_reference(state)
             return REFUSED
-    copy(e, state.words.out, block.inputs)
-    if staged & MANUAL:
-        fill(e, 0.0, block.inputs)
+    for j in range(block.inputs):
+        no_unroll()
+        e[j] = 0.0 if staged & MANUAL else state.checker.rule.level.coming * state.words.out[j]
     apply(controller, e, u, staged & MANUAL != 0)
     return 0
 
@@ -135,6 +135,7 @@ def _try_step(state: StepState, measurements: int, command: int) -> int:
     if (y and not staged and state.external) or _next_command(state, staged, block.u, block.e):
         return REFUSED
     block.manuals = block.manual[0] = staged & MANUAL != 0
+    block.levels[0] = state.checker.rule.level.coming
     next_watermark(words, words.out)
     state.chores = ALARM_ENDED * (ask_kernel(state.check, state.checker, 1) >= state.backlog) | state.listened
     if state.recover:

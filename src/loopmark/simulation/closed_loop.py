@@ -42,8 +42,10 @@ class SimulatedLoop(Struct):
     diverged_at: int = -1
     truth: Floats  # this block's true measurements
     outputs_alone: Floats  # and the same without the sensors' noise
-    guard: int = 0  # the kernel that checks each sample and recovers, if the loop does
+    guard: int = 0  # the kernel that checks each sample, if the loop recovers or challenges
     guard_state: int = 0
+    recovers: int = 0
+    level: float = 1.0  # of the coming sample's watermark
     creep: int = 0  # the kernel of the forger who watches the detector, if that is the attack
     creep_state: int = 0
     loads: int

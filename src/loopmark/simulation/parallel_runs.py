@@ -33,7 +33,7 @@ def suits(scenario: Scenario) -> bool:
     plain = (
         scenario.attack is None and scenario.student_t is None and scenario.starts_at_rest and not true.loads
     )
-    linear = plain and not limited and scenario.controller is None
+    linear = plain and not limited and scenario.controller is None and not scenario.guarded
     return bool(linear and not scenario.reports_excursion and centred and scenario.radius() < 1)
 
 

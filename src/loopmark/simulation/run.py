@@ -58,7 +58,7 @@ class Run:
         self._attack = None if attack is None else attack_for_a_run(attack, afresh, self._past)
         self._last_seen = scenario.plant.output_offset
         self._twin_seen: Array | None = None  # the twin's latest outputs, once there is a twin
-        self._guard = Guard(design, self.loop, self._own) if scenario.recovers else None
+        self._guard = Guard(design, self.loop, self._own) if scenario.guarded else None
         if scenario.attack and scenario.attack.kind == "creep":
             self._begin_creep(scenario.attack)
         for state, ends in zip(scenario.plant.load_states, self.loop.load_ranges, strict=True):
@@ -90,7 +90,7 @@ class Run:
 
     def distrusted(self, count: int) -> NDArray[np.int64]:
         """A mask of sensors for each sample of the last block."""
-        return self._guard.state.distrusted[:count] if self._guard else np.zeros(count, np.int64)
+        return self._guard.distrusted[:count] if self._guard else np.zeros(count, np.int64)
 
     def fill(self, block: Block) -> int:
         """Put the next samples in the block, and return how many."""
@@ -170,7 +170,7 @@ class Run:
                 steps.act(loop, block, t)  # for the outputs alone, which do not depend on the command
                 self._sense(block, t)
             if self._python:
-                seen = self._guard.status.trusted(self._last_seen) if self._guard else self._last_seen
+                seen = self._guard.trusted(self._last_seen) if self._guard else self._last_seen
                 command, twin_command = self._python.commands(loop.sample, seen, self._twin_seen)
                 loop.real.controller.command[actuators] = command
                 if twin_command is not None:

@@ -62,6 +62,11 @@ class Scenario:
         return self.design.model.recovery is not None
 
     @property
+    def guarded(self) -> bool:
+        """Whether the detector acts on the loop."""
+        return self.recovers or self.design.watermark.boost > 1
+
+    @property
     def reports_excursion(self) -> bool:
         return bool(self.attack) or self.recovers or self.design.plant.safe_limits is not None
 

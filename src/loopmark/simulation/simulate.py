@@ -27,7 +27,7 @@ def whole_run(run: Run) -> list[NDArray[Any]]:
 
 
 def blocks(run: Run) -> Iterator[tuple[NDArray[Any], ...]]:
-    """The run's y, u and e, its true outputs with and without noise, and which sensors were distrusted."""
+    """The run's y, u and e, its true outputs with and without noise, the distrusted sensors, and the level."""
     design = run.scenario.design
     block = start_block(FilterBank(design.plant, design.watermark, (design.channels[0],), ((),), 0), True)
     while not run.finished:
@@ -40,4 +40,5 @@ def blocks(run: Run) -> Iterator[tuple[NDArray[Any], ...]]:
             run.loop.truth[:count].copy(),
             run.loop.outputs_alone[:count].copy(),
             run.distrusted(count)[:, None] >> np.arange(block.outputs) & 1 > 0,
+            block.levels[:count].copy(),
         )

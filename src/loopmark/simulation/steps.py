@@ -3,7 +3,19 @@
 from loopmark.detection.residuals.block import Block
 from loopmark.native.hints import no_unroll
 from loopmark.native.jit import call_kernel, inline, kernel, merged
-from loopmark.native.simd import LANES, copy, dot, gather, largest, load, magnitude, maximum, splat, store
+from loopmark.native.simd import (
+    LANES,
+    copy,
+    dot,
+    fill,
+    gather,
+    largest,
+    load,
+    magnitude,
+    maximum,
+    splat,
+    store,
+)
 from loopmark.runtime.controller import apply, regulate, update
 from loopmark.simulation.attacks import STEER, TWIN, forge
 from loopmark.simulation.closed_loop import ControlledPlant, SimulatedLoop
@@ -59,7 +71,7 @@ def _fork(loop: SimulatedLoop) -> None:
 
 @kernel
 def draw(loop: SimulatedLoop, block: Block, count: int) -> None:
-    """The noise and the watermark of the next `count` samples."""
+    """The noise and the quiet watermark of the next `count` samples."""
     q, rank, root, normals = loop.inputs, loop.rank, loop.watermark_root, loop.watermark_noise.values
     refill(loop.noise, count * loop.draws)
     refill(loop.attack_noise, count * loop.forger.draws)
@@ -69,6 +81,7 @@ def draw(loop: SimulatedLoop, block: Block, count: int) -> None:
             block.e[t * q + j] = dot(root + j * rank, normals + t * rank, rank)
     for t in range(count if loop.shaper.order else 0):
         colour(loop.shaper, block.e + t * q)
+    fill(block.levels, 1.0, count)
 
 
 @merged
@@ -88,7 +101,11 @@ def decide(loop: SimulatedLoop, block: Block, t: int) -> None:
 @merged
 def act(loop: SimulatedLoop, block: Block, t: int) -> None:
     """Watermark the command, and work out what the plant, and the twin, do under it."""
-    apply(loop.real.controller, block.e + t * loop.inputs, loop.real.u, False)
+    e = block.e + t * loop.inputs
+    for j in range(loop.inputs if block.levels[t] != loop.level else 0):  # a sample may be acted on twice
+        e[j] *= loop.level
+    block.levels[t] = loop.level
+    apply(loop.real.controller, e, loop.real.u, False)
     copy(block.u + t * loop.inputs, loop.real.u, loop.inputs)
     loop.stopped |= not respond(loop, loop.real, t)
     if twinned(loop):
@@ -123,7 +140,7 @@ def sense(loop: SimulatedLoop, block: Block, t: int) -> None:
 def end_sample(loop: SimulatedLoop, block: Block, t: int) -> None:
     """Show the sample to recovery and to a forger who watches the detector, and move the plants on."""
     if loop.guard:
-        call_kernel(loop.guard, loop.guard_state, block, loop.real.controller, t)
+        call_kernel(loop.guard, loop.guard_state, block, loop, t)
     if loop.creep:
         call_kernel(loop.creep, loop.creep_state, block, loop.forger, t)
     for k in range(2 * loop.loads):
@@ -137,7 +154,7 @@ def end_sample(loop: SimulatedLoop, block: Block, t: int) -> None:
 
 @merged
 def advance(loop: SimulatedLoop, block: Block, t: int) -> None:
-    if not loop.guard:  # recovery updates the observer itself
+    if not loop.recovers:  # recovery updates the observer itself
         update(loop.real.controller, block.y + t * loop.outputs)
     if twinned(loop):
         update(loop.twin.controller, loop.twin.next + loop.states)

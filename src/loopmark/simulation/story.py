@@ -58,8 +58,8 @@ def tell(seed: int) -> Story:
         Attack("steer", start=_START, end=_END, sensors=_FORGED, size=[0.0, _DRAG, 0.0]),
     )
     scenario = make_scenario(design, _SAMPLES, attack, None, 1.0, None)
-    y, u, e, _, true, distrusted = whole_run(Run(scenario, seed))
-    plain_y, *_, plain_true, _ = whole_run(Run(scenario.without_recovery(), seed))
+    y, u, e, _, true, distrusted, _ = whole_run(Run(scenario, seed))
+    plain_y, *_, plain_true, _, _ = whole_run(Run(scenario.without_recovery(), seed))
     trace = Trace(len(design.outputs + design.inputs) + len(design.detector().scored))
     log = log_columns(design.plant, 0, y, u, e)
     detection, _ = open_and_scan(design, design.detector(), log, LogOptions(), trace.add)

@@ -8,6 +8,7 @@ from loopmark.detection.evidence.findings import (
     DIFFERS,
     FINDINGS,
     GAIN,
+    PROOF_AGE,
     SLUMPED,
     SURE,
     TIME_LEFT,
@@ -38,6 +39,7 @@ class Sensor(Struct):
     learning: Learning
     usual_age: int  # of its proof
     usual_lag: float  # the age that an honest one stays under
+    stretch: float  # the most by which slow proofs may lengthen that
     due: int  # the clock at which the proof is older than that, with room for its slowdown
     limit: int  # the age that the user allows, or NEVER. 0 stands for `due`
     won: float = 1.0  # in this round
@@ -105,7 +107,7 @@ def settle_round(life: Life, sample: int) -> None:
             ready = add_to_batch(learning, bets, sensor.comparison, signals, won, sensor.absence.peak > 1.0)
             if ready:
                 ask_kernel(life.learn, sensor, ready)
-        sensor.due = proof.clock + int(sensor.usual_lag * slowdown_of(learning))
+        sensor.due = proof.clock + int(sensor.usual_lag * min(slowdown_of(learning), sensor.stretch))
         next_round(signals)
 
 
@@ -121,7 +123,8 @@ def report_findings(life: Life) -> None:
         sensor, own = life.sensors[i], life.findings + i * FINDINGS
         comparison, absence = sensor.comparison, sensor.absence
         own[TIME_LEFT] = (sensor.proof.clock + sensor.limit if sensor.limit else sensor.due) - life.clock
-        own[AGE] = (life.clock - sensor.proof.clock) / sensor.usual_age
+        own[PROOF_AGE] = life.clock - sensor.proof.clock
+        own[AGE] = own[PROOF_AGE] / sensor.usual_age
         own[ABSENCE] = 0.0 if absence.shifted and absence.peak <= SURE else absence.peak
         own[DIFFERS] = comparison.differs or slowdown_of(sensor.learning) > 1.0
         own[SLUMPED], comparison.slumped = comparison.slumped and slowdown_of(sensor.learning) == 1.0, 0

@@ -19,6 +19,7 @@ class Block(Struct):
         "y",
         "u",
         "e",
+        "levels",
         "innovations",
         "manual",
         "rows",
@@ -36,6 +37,7 @@ class Block(Struct):
     outputs: int
     rank: int
     watermark_row: int
+    boost: float
     channels: int
     filters: list[Filter]
     input_offset: Floats
@@ -49,7 +51,8 @@ class Block(Struct):
     y: Floats  # the samples, one row each
     u: Floats
     e: Floats
-    innovations: Floats  # of a shaped watermark
+    levels: Floats  # by which each e is louder than the quiet watermark
+    innovations: Floats  # of a shaped or boosted watermark, at the quiet level
     manual: Ints  # 1 where the loop is in manual. The watermark is 0 there
     manuals: int = 0  # whether to look at that at all
     was_manual: int = 0  # at the last sample
@@ -84,27 +87,29 @@ def start_scores(figures: int = 0) -> Scores:
 
 def start_block(bank: FilterBank, known: bool) -> Block:
     plant = bank.plant
-    m, q = plant.D.shape
+    (m, q), loud = plant.D.shape, bank.watermark.boost**2 * bank.watermark.covariance
     return Block(
         inputs=q,
         outputs=m,
         rank=bank.rank,
         watermark_row=bank.watermark_row,
+        boost=bank.watermark.boost,
         channels=len(bank.channels),
         filters=[
-            start_filter(channel, bank.actuators[c], bank.row(c), bank.watermark.covariance, known)
+            start_filter(channel, bank.actuators[c], bank.row(c), loud, known)
             for c, channel in enumerate(bank.channels)
         ],
         input_offset=plant.input_offset,
         output_offset=plant.output_offset,
         input_limit=bank.input_limit(),
-        spread=bank.channels[0].spread(bank.watermark.covariance),
+        spread=bank.channels[0].spread(loud),
         whitener=bank.whitener(),
         shaper=start_shaper(bank.watermark),
         streak=np.zeros(m),
         y=np.zeros((CAPACITY, m)),
         u=np.zeros((CAPACITY, q)),
         e=np.zeros((CAPACITY, q)),
+        levels=np.ones(CAPACITY),
         innovations=np.zeros((CAPACITY, q)),
         manual=np.zeros(CAPACITY),
         y_now=np.zeros(m),
@@ -125,3 +130,9 @@ def start_block(bank: FilterBank, known: bool) -> Block:
 @inline
 def every_sensor(block: Block) -> int:
     return ~(-2 << block.outputs - 1)
+
+
+@inline
+def level_at(block: Block, t: int) -> float:
+    """Within its range, whatever a log says."""
+    return min(block.levels[t], block.boost) if block.levels[t] > 1.0 else 1.0

@@ -16,7 +16,7 @@ class FilterBank:
     """The channels that a detector needs, and the row that each of their signals has in a block.
 
     Rows 0 to m - 1 are the joint channel's whitened residual. The whitened watermark and the row
-    that says where it is known come last.
+    that says where it is known come last. With a boost, the same follow again, times the level over the boost.
     """
 
     plant: Plant
@@ -39,8 +39,12 @@ class FilterBank:
         return self.row(len(self.channels))
 
     @property
+    def scaled_row(self) -> int:
+        return self.watermark_row + (self.rank + 1) * (self.watermark.boost > 1)
+
+    @property
     def rows(self) -> int:
-        return self.watermark_row + self.rank + 1
+        return self.scaled_row + self.rank + 1
 
     def whitener(self) -> Array:
         """Takes the watermark's innovation to `rank` independent standard normals."""

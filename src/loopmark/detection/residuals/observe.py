@@ -2,11 +2,12 @@
 
 import math
 
-from loopmark.detection.residuals.block import STRIDE, Block, every_sensor
+from loopmark.detection.residuals.block import STRIDE, Block, every_sensor, level_at
 from loopmark.detection.residuals.lifted import lifted_step
 from loopmark.detection.residuals.locating import careful_step, forget, output_doubt
 from loopmark.detection.residuals.outliers import ABSURD, GROSS, MISSING, WILD, classify
 from loopmark.detection.residuals.predictor import commit, commit_lifted, prediction, steady_step
+from loopmark.native.hints import no_unroll
 from loopmark.native.jit import helper, inline
 from loopmark.native.simd import LANES, dot, largest, load, magnitude, spaced, splat, store, total
 from loopmark.native.struct import Floats
@@ -16,8 +17,14 @@ from loopmark.watermark.shape import whiten
 @helper
 def observe(block: Block, count: int) -> None:
     """Turn the block's first `count` samples into residuals."""
+    q, boosted = block.inputs, block.rank != 0 and block.boost > 1.0
+    for row in range(count if boosted else 0):
+        for j in range(row * q, (row + 1) * q):
+            no_unroll()
+            block.innovations[j] = block.e[j] / block.levels[row] if block.e[j] else 0.0
+    quiet = block.innovations if boosted else block.e
     for row in range(count if block.rank and block.shaper.order else 0):
-        whiten(block.shaper, block.e + row * block.inputs, block.innovations + row * block.inputs)
+        whiten(block.shaper, quiet + row * q, block.innovations + row * q)
     block.faults = t = 0
     while t < count:
         if t % LANES == 0 and t + LANES <= count and _observe_eight(block, t):
@@ -25,11 +32,21 @@ def observe(block: Block, count: int) -> None:
         else:
             _observe_one(block, t)
             t += 1
+    for row in range(count if boosted else 0):
+        _scale_watermark(block, row)
+
+
+@inline
+def _scale_watermark(block: Block, t: int) -> None:
+    rows, loudness = block.rows + block.watermark_row * STRIDE + t, level_at(block, t) / block.boost
+    for j in range(block.rank + 1):
+        no_unroll()
+        rows[(block.rank + 1 + j) * STRIDE] = loudness * rows[j * STRIDE]
 
 
 @inline
 def _innovation(block: Block, t: int) -> Floats:
-    return (block.innovations if block.shaper.order else block.e) + t * block.inputs
+    return (block.innovations if block.shaper.order or block.boost > 1.0 else block.e) + t * block.inputs
 
 
 @inline

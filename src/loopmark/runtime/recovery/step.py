@@ -102,6 +102,7 @@ def recover(r: Recoverer, checker: Checker, c: Controller, _: int) -> None:
         no_unroll()
         row[m + j] = block.u[j] - c.input_offset[j]
     judge_sensors(t, checker, _disagreeing(r, row) if t.out and t.on >> ANOMALY_CAUSE & 1 else 0, now)
+    checker.rule.waiting = t.suspects & t.provable
     if t.out != h.out:
         _switch_sensors(r, checker, c, now)
     for i in range(m):

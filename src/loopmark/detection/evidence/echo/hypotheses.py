@@ -68,6 +68,11 @@ class Direction:
         """E[h²] if the hypothesis is true."""
         return self.precision * (self.precision - 1)
 
+    @property
+    def own_noise(self) -> float:
+        """The share of h's noise that is the echo of other samples' watermarks."""
+        return float(np.clip(1 - np.sum(self.on_residual**2) / max(self.precision - 1, 1e-300), 0.0, 0.99))
+
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:

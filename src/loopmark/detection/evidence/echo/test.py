@@ -30,9 +30,13 @@ class EchoTest:
         self.wiring = Wiring()
         self._reach = {c: _reach(bank, c) for c in {hypothesis.channel for hypothesis in hypotheses}}
         self.lines = [[self._wire(h, direction) for direction in h.directions] for h in hypotheses]
-        known = bank.watermark_row + bank.rank
         horizons = sorted({hypothesis.horizon for hypothesis in hypotheses})
-        self.known_lines = {age: self.wiring.add_line((known, age, np.ones((1, 1)))) for age in horizons}
+        self.known_lines = {age: self._wire_known(age) for age in horizons}
+
+    def _wire_known(self, age: int) -> int:
+        """With a boost, the level's line follows it."""
+        rows = sorted({self.bank.watermark_row, self.bank.scaled_row})
+        return min(self.wiring.add_line((row + self.bank.rank, age, np.ones((1, 1)))) for row in rows)
 
     def _wire(self, hypothesis: Hypothesis, direction: Direction) -> int:
         bank, wiring, channel = self.bank, self.wiring, hypothesis.channel
@@ -42,7 +46,7 @@ class EchoTest:
         line = wiring.add_line(
             (bank.watermark_row, hypothesis.horizon, to_single(_pruned(direction.axis[None])))
         )
-        wiring.add_line((bank.row(channel), 0, weights), (bank.watermark_row, hypothesis.horizon + 1, past))
+        wiring.add_line((bank.row(channel), 0, weights), (bank.scaled_row, hypothesis.horizon + 1, past))
         for copy, felt in enumerate(self._reach[channel], start=1):
             wiring.add_line((bank.row(channel, copy), 0, weights * felt))
         return line
@@ -67,10 +71,7 @@ class EchoTest:
             subject=sensors[0] if len(sensors) == 1 else len(bank.plant.C),
             gains=gains,
             directions=len(lines),
-            bets=[
-                start_bet(hypothesis, *pair, known, self.tolerance, bank.watermark.narrowness)
-                for pair in pairs
-            ],
+            bets=[start_bet(hypothesis, *pair, known, self.tolerance, bank.watermark) for pair in pairs],
             threshold=hypothesis.threshold,
             scale=1 / hypothesis.threshold,
             information=hypothesis.information,

@@ -3,7 +3,7 @@
 There are two guesses of the watermark. The *learned* one changes only with batches that were proved live. The
 *trial* one follows whatever comes, so that a sensor can prove a new response; it never says what is normal.
 Whatever sets the stake on ε_t may depend on the readings up to t + horizon + 8, but on the watermark and
-the commands only before t.
+the commands only before t, and on the levels only up to t.
 """
 
 from typing import Any
@@ -12,7 +12,15 @@ import numpy as np
 
 from loopmark.detection.evidence.life.guess import Guess
 from loopmark.detection.evidence.life.payoff import winnings
-from loopmark.detection.evidence.life.signals import READING, ROUND, SATURATED, WATERMARK, Signals, row_of
+from loopmark.detection.evidence.life.signals import (
+    DAMPING,
+    READING,
+    ROUND,
+    SATURATED,
+    WATERMARK,
+    Signals,
+    row_of,
+)
 from loopmark.native.hints import no_unroll
 from loopmark.native.jit import inline
 from loopmark.native.simd import LANES, correlate, lag_one, lag_two, load, maximum, splat, store, total
@@ -111,7 +119,8 @@ def guess_round(b: Bets, newest: Floats, earlier: Floats) -> tuple[Any, Any, Any
 def bet_on_life(b: Bets, s: Signals) -> float:
     """Settle the bets on the eight samples that end `horizon` + 1 ago. Returns the wealth's factor."""
     learned, late, early, trial = guess_round(b, row_of(s, READING), b.earlier)
-    z = load(row_of(s, WATERMARK) - (b.horizon + 1))
+    z, damping = load(row_of(s, WATERMARK) - (b.horizon + 1)), load(row_of(s, DAMPING) - (b.horizon + 1))
+    learned, late, early, trial = damping * learned, damping * late, damping * early, damping * trial
     b.dropped = max(b.decay * b.dropped, s.missing / ROUND) if s.missing or b.dropped > 1e-3 else 0.0
     reach = (1.0 - b.saturated) * (1.0 - b.dropped)
     if s.limited:  # it counts from the next round on, since these commands hold this round's watermark
@@ -143,7 +152,7 @@ def bet_on_life(b: Bets, s: Signals) -> float:
     score_guess(b, LEARNED, learned, calm, z)
     score_guess(b, TRIAL, trial, trial_calm, z)
     shares[TRIAL] += b.forget * (b.scores[TRIAL] - shares[TRIAL] * b.exposure) / max(b.exposure, ROUND)
-    train_trial(b, row_of(s, READING), z - trial)
+    train_trial(b, row_of(s, READING), damping * (z - trial))
     return factor
 
 

@@ -9,7 +9,7 @@ only noise, and it makes the loss of the response up to three times slower to se
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -45,6 +45,11 @@ class Guess:
     weights: Array  # oldest first, ending at t + horizon
     share: float  # the guess is share · ε_t plus noise of this variance, under the worst controller
     noise: float
+    own_noise: float  # the share of that which is the echo of other samples' watermarks
+
+    def louder(self, factor: float) -> "Guess":
+        """What the same weights make of a watermark that is so many times as large, scaled to equal noise."""
+        return replace(self, share=self.share * factor / math.sqrt(1 - self.own_noise * (1 - factor**2)))
 
     @property
     def information(self) -> float:
@@ -58,7 +63,7 @@ class Guess:
 def best_guess(responses: Sequence[Array], rank: int, external: bool) -> Guess | None:
     """`responses` are the sensor's under each controller. `None` if the watermark does not reach it."""
     spectra = np.fft.rfft(responses, _SIZE, axis=1)
-    power = np.sum(np.abs(spectra) ** 2, axis=2)
+    power, unmarked = (np.sum(np.abs(part) ** 2, axis=2) for part in (spectra, spectra[:, :, rank:]))
     *_, whiten = _whitener(power.mean(axis=0), _LONGEST)
     heard = np.fft.irfft(spectra[:, :, :rank] * whiten[:, None], axis=1)[:, :LENGTH]
     if not np.sum(heard**2) > 1e-9:
@@ -79,7 +84,9 @@ def best_guess(responses: Sequence[Array], rank: int, external: bool) -> Guess |
         poles, mix, scale, whiten = _whitener((power + load).mean(axis=0), 4 * max(reach, LANES))
         modelled, loaded = (np.fft.irfft(each * np.abs(whiten) ** 2) for each in (power, power + load))
         fit = _regress(loaded.mean(axis=0), modelled, np.fft.irfft(echoes * whiten), horizon, taps)
-        return Guess(poles, mix, scale, axis, dead_time, slack, horizon, *fit)
+        rest = np.fft.irfft(unmarked.mean(axis=0) * np.abs(whiten) ** 2)
+        own_noise = float(np.clip(1 - fit[0] @ toeplitz(rest[:taps]) @ fit[0] / fit[2], 0.0, 0.99))
+        return Guess(poles, mix, scale, axis, dead_time, slack, horizon, *fit, own_noise)
 
     short, long = design(0.0, taps), design(0.0, taps + padded(reach))
     best = plain = long if long.information > _EARLIER_GAIN * short.information else short

@@ -1,11 +1,13 @@
 """One sensor's recent past, and the filters that run over it eight samples at a time."""
 
+import math
+
 import numpy as np
 from scipy.linalg import toeplitz
 
 from loopmark.arrays import Array
 from loopmark.detection.evidence.life.guess import Guess
-from loopmark.detection.residuals.block import STRIDE, Block
+from loopmark.detection.residuals.block import STRIDE, Block, level_at
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.detection.residuals.outliers import WILD
 from loopmark.native.hints import no_unroll, seldom
@@ -19,8 +21,9 @@ LONGEST_BRIDGE = 8
 HUGE_READING = 1e30  # a reading beyond this counts as missing, in single precision too
 _ROOM = 16 * ROUND  # samples that fit before the history is slid back
 
-# The rows of the history. Only the first two enter a bet: the next two contain the commands.
-READING, WATERMARK, RESIDUAL, EFFECT, SATURATED, RAMP, ROWS = range(7)
+# The rows of the history. Only the first three enter a bet: the next two contain the commands.
+# With a boost, a guess times DAMPING has the same noise at any level, and WATERMARK is scaled to match.
+READING, WATERMARK, DAMPING, RESIDUAL, EFFECT, SATURATED, RAMP, ROWS = range(8)
 
 
 class Whitener(Struct):
@@ -47,6 +50,10 @@ class Signals(Struct):
     clipped: int = 0  # a mask of those at the end of the sensor's range, which is the reading's own doing
     absent: int = 0  # and of the others
     axis: Floats
+    made_for: float  # the level that the guess is made for
+    own_noise: float  # see `Guess`
+    level: float = 0.0  # the last sample's
+    damping: float = 1.0  # at that level
     row: int  # of its residual in a block
     pitch: int  # rows from there to each actuator's share of it
     actuators: int
@@ -60,7 +67,7 @@ class Signals(Struct):
     history: Floats
 
 
-def start_signals(bank: FilterBank, sensor: int, guess: Guess) -> Signals:
+def start_signals(bank: FilterBank, sensor: int, guess: Guess, made_for: float) -> Signals:
     plant, channel = bank.plant, bank.channel_of(sensor)
     sensors = bank.channels[channel].sensors
     depth = padded(max(len(guess.weights), guess.horizon + 1))
@@ -71,6 +78,8 @@ def start_signals(bank: FilterBank, sensor: int, guess: Guess) -> Signals:
         lifted=_lifted(guess),
         readings=np.zeros(1 + ROUND),
         axis=guess.axis,
+        made_for=made_for,
+        own_noise=guess.own_noise,
         row=bank.row(channel) + sensors.index(sensor),
         pitch=len(sensors),
         actuators=len(bank.actuators[channel]),
@@ -81,7 +90,7 @@ def start_signals(bank: FilterBank, sensor: int, guess: Guess) -> Signals:
         depth=depth,
         stride=depth + _ROOM + ROUND,
         cursor=depth,
-        history=np.zeros((ROWS, depth + _ROOM + ROUND)),
+        history=np.outer(np.arange(ROWS) == DAMPING, np.ones(depth + _ROOM + ROUND)),
     )
 
 
@@ -114,6 +123,9 @@ def take_samples(s: Signals, block: Block, first: int, count: int, phase: int) -
         no_unroll()
         effect = effect - load(rows + (s.row + j * s.pitch) * STRIDE)
     store(row_of(s, WATERMARK) + phase, watermark)
+    for t in range(count if block.boost > 1.0 else 0):
+        no_unroll()
+        scale_sample(s, level_at(block, first + t) / s.made_for, phase + t)
     store(row_of(s, RESIDUAL) + phase, load(rows + s.row * STRIDE))
     store(row_of(s, EFFECT) + phase, effect)
     for t in range(count if s.limited else 0):
@@ -122,6 +134,14 @@ def take_samples(s: Signals, block: Block, first: int, count: int, phase: int) -
             no_unroll()
             saturated += s.importance[j] * (u[j] <= s.low[j] or u[j] >= s.high[j])
         row_of(s, SATURATED)[phase + t] = saturated
+
+
+@inline
+def scale_sample(s: Signals, level: float, t: int) -> None:
+    if level != s.level:
+        s.level, s.damping = level, 1.0 / math.sqrt(1.0 - s.own_noise * (1.0 - level * level))
+    row_of(s, WATERMARK)[t] *= level * s.damping
+    row_of(s, DAMPING)[t] = s.damping
 
 
 @inline

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -19,15 +20,17 @@ from loopmark.detection.evidence.life.proof import start_proof
 from loopmark.detection.evidence.life.signals import ROUND, start_signals
 from loopmark.detection.evidence.response.absence import start_absence
 from loopmark.detection.evidence.response.comparison import start_comparison
-from loopmark.detection.evidence.response.learning import start_learning
+from loopmark.detection.evidence.response.learning import MOST_SLOWDOWN, start_learning
 from loopmark.detection.evidence.sensors import NEVER, Life, Sensor
 from loopmark.detection.residuals.block import CAPACITY
 from loopmark.detection.residuals.filter_bank import FilterBank
 from loopmark.model.model import Model
 from loopmark.model.riccati import Predictor
+from loopmark.watermark.shape import Watermark
 
 USEFUL = 100_000  # samples: a proof that may take longer protects nothing in practice
 TRANSIENT = 200  # samples that even a strong sensor may need after a step of load or set-point
+LATE = 2.0  # a proof is late when it is this many times as old as usual
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +42,44 @@ class LifeTest:
     guesses: dict[int, Guess]
     echoes: dict[int, Array]
 
+    def guess_at(self, sensor: int, level: float) -> Guess:
+        guess = self.guesses[sensor]
+        return guess.louder(level / made_for(self.bank.watermark)) if self.bank.watermark.boost > 1 else guess
+
     def usual_lag(self, sensor: int) -> float:
         """The age that an honest sensor's proof stays under."""
         if sensor not in self.guesses:
             return math.inf
-        guess, model = self.guesses[sensor], self.model
+        quiet = self._lag_at(sensor, 1.0)
+        if self.bank.watermark.boost == 1 or sensor not in self.challenged:
+            return quiet
+        steady = self._lag_at(sensor, math.sqrt(self.bank.watermark.mean_power))
+        return min(quiet, max(steady, math.ceil(LATE * self.usual_age(sensor)) + self.answer(sensor)))
+
+    def answer(self, sensor: int) -> float:
+        """The samples that an honest sensor's answer to a challenge stays under."""
+        return self._lag_at(sensor, self.bank.watermark.boost)
+
+    def late(self, sensor: int) -> float:
+        """The age from which a proof is asked for in a challenge, which is in time for its limit."""
+        return max(min(LATE * self.usual_age(sensor), self.limit(sensor) - self.answer(sensor)), 0.0)
+
+    @cached_property
+    def challenged(self) -> list[int]:
+        """The sensors that challenges are meant for. One that is far fainter would use up all their time."""
+        model = self.model
+        wanted = [i for i in self.guesses if i in (model.shaping.protect or [i]) and i not in model.trusted]
+        answers = {i: self.answer(i) for i in wanted or self.guesses}
+        return [i for i in answers if answers[i] <= max(2_000, 8 * min(answers.values()))]
+
+    @cached_property
+    def reserve(self) -> float:
+        """The loud samples that are kept for late proofs: enough for any from when it is late to its limit."""
+        spans = (max(self.usual_lag(i) - LATE * self.usual_age(i), self.answer(i)) for i in self.challenged)
+        return float(math.ceil(max(spans, default=TRANSIENT)))
+
+    def _lag_at(self, sensor: int, level: float) -> float:
+        guess, model = self.guess_at(sensor, level), self.model
         interval = model.false_alarm_interval * len(self.guesses)
         longest = payoff.longest_proof(guess.share, guess.noise, model.forgery_risk, interval)
         longest *= model.proof_factor(sensor)
@@ -51,9 +87,10 @@ class LifeTest:
 
     def usual_age(self, sensor: int, factor: float = 1.0) -> float:
         """The mean age of an honest sensor's proof, if its bets win `factor` times slower than stated."""
-        guess, evidence = self.guesses.get(sensor), -math.log(self.model.forgery_risk)
-        factor *= self.model.proof_factor(sensor)
-        return guess.horizon + ROUND + factor * evidence / guess.growth if guess else math.inf
+        if sensor not in self.guesses:
+            return math.inf
+        guess, evidence = self.guess_at(sensor, 1.0), -math.log(self.model.forgery_risk)
+        return guess.horizon + ROUND + factor * self.model.proof_factor(sensor) * evidence / guess.growth
 
     def limit(self, sensor: int) -> float:
         """The age at which it is `unverified`. One that can prove nothing, or is trusted, has none."""
@@ -81,16 +118,18 @@ class LifeTest:
         comparison = start_comparison(
             guess, self.echoes[index], model.gain_tolerance, interval * len(self.guesses)
         )
+        quiet = self.guess_at(index, 1.0)
         return Sensor(
-            signals=start_signals(self.bank, index, guess),
+            signals=start_signals(self.bank, index, guess, made_for(self.bank.watermark)),
             bets=start_bets(guess),
-            absence=start_absence(guess, interval),
-            gaps=start_gaps(guess),
+            absence=start_absence(quiet, interval),
+            gaps=start_gaps(quiet),
             proof=start_proof(model.forgery_risk),
             comparison=comparison,
-            learning=start_learning(guess, comparison, model.forgery_risk, model.proof_factor(index)),
+            learning=start_learning(quiet, comparison, model.forgery_risk, model.proof_factor(index)),
             usual_age=int(min(self.usual_age(index), lag)),
             usual_lag=lag,
+            stretch=max(MOST_SLOWDOWN / self.bank.watermark.boost**2, 1.0),
             due=int(lag),
             limit=0 if model.max_unverified == "auto" and limit < NEVER else limit,
         )
@@ -104,12 +143,19 @@ class LifeTest:
         return "; ".join(f"{name}: {cause}" for name, cause in zip(sensors, causes, strict=True))
 
 
+def made_for(watermark: Watermark) -> float:
+    """The level that the guesses are made for. They must serve at both ends."""
+    import os
+
+    return float(watermark.boost ** float(os.environ.get("GAMMA", 0.5)))
+
+
 def design_life(
     model: Model, bank: FilterBank, echoes: Sequence[Array], kalman: Predictor, K: Array, L: Array
 ) -> LifeTest:
     """`echoes` are the channels' own. Under the built-in controller they may never end, and cannot serve."""
     plant, watermark = model.plant, bank.watermark
-    responses = loop_responses(model, kalman, K, L, watermark)
+    responses = loop_responses(model, kalman, K, L, watermark.at_level(made_for(watermark)))
     guesses = {
         sensor: guess
         for sensor in progress.through("Designing the proofs of life", range(len(plant.C)))

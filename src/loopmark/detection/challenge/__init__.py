@@ -1,0 +1,1 @@
+"""The challenge: a watermark that is quiet until there is doubt."""

@@ -1,0 +1,87 @@
+"""Designing the challenge: whose doubts count, and how long a challenge may last."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from loopmark.arrays import Array
+from loopmark.detection.challenge.doubt import shortened, start_applied, start_doubt
+from loopmark.detection.challenge.level import Level, ladder_of, start_level
+from loopmark.detection.challenge.rule import Rule, Witness, skip_samples
+from loopmark.detection.evidence.echo.shape import is_endless, loop_echo
+from loopmark.detection.evidence.life.test import USEFUL, LifeTest
+from loopmark.native.simd import LANES
+
+
+@dataclass(frozen=True, eq=False)
+class Challenge:
+    """`echoes` has each sensor that can prove itself, as [lag, input] in its own residual."""
+
+    life: LifeTest
+    echoes: Mapping[int, Array]
+
+    @cached_property
+    def doubts(self) -> dict[int, Array]:
+        """The filter of each sensor whose doubt counts."""
+        life = self.life
+        scale = 1 - life.model.gain_tolerance
+        return {i: shortened(scale * self.echoes[i], life.bank.watermark) for i in life.challenged}
+
+    @cached_property
+    def climb(self) -> int:
+        """The samples from quiet to loud."""
+        return len(ladder_of(self.life.bank.watermark)) - 1
+
+    def start_level(self) -> Level:
+        life = self.life
+        usual = max((life.guesses[i].horizon for i in life.challenged), default=LANES) + self.climb
+        return start_level(life.bank.watermark, usual, life.reserve)
+
+    def start(self, first_sample: int) -> Rule:
+        """A run that is joined after its start has spent an unknown part of its credit."""
+        witnesses = [self._witness(i) for i in self.life.guesses]
+        depth = max((each.doubt.taps for each in witnesses), default=LANES)
+        rule = Rule(
+            level=self.start_level(),
+            applied=start_applied(len(self.life.bank.plant.inputs), depth),
+            count=len(witnesses),
+            witnesses=witnesses,
+            sample=0,
+        )
+        if first_sample:
+            skip_samples(rule, first_sample)
+        return rule
+
+    def _witness(self, sensor: int) -> Witness:
+        life, bank = self.life, self.life.bank
+        channel, answer = bank.channel_of(sensor), life.answer(sensor)
+        row = bank.row(channel) + bank.channels[channel].sensors.index(sensor)
+        watched = sensor in life.challenged or math.isfinite(life.limit(sensor))
+        return Witness(
+            sensor=sensor,
+            doubt=start_doubt(self.doubts.get(sensor, np.zeros((0, 1))), row),
+            late=life.late(sensor) if watched else math.inf,
+            answer=int(answer) if answer <= USEFUL else 0,
+            quick=answer <= life.reserve,
+        )
+
+
+def no_rule() -> Rule:
+    """For a steady watermark. It never runs, and its level stays 1."""
+    level = Level(rungs=1, ladder=[1.0], reserve=0.0, credit=0.0, least=0.0, mean_power=1.0, pace=0.0)
+    return Rule(level=level, applied=start_applied(0, 0), count=0, witnesses=[], sample=0)
+
+
+def design_challenge(life: LifeTest, echoes: Sequence[Array], K: Array, L: Array) -> Challenge:
+    """`echoes` are the channels' own. One that never ends gives way to the honest loop's, which begins alike."""
+    bank, own = life.bank, {}
+    for sensor in life.guesses:
+        c = bank.channel_of(sensor)
+        echo, channel = echoes[c], bank.channels[c]
+        if is_endless(echo) and not life.model.external:
+            echo = loop_echo(bank.plant, K, L, channel, reacting=False)
+        own[sensor] = echo[:, channel.sensors.index(sensor)]
+    return Challenge(life, own)
