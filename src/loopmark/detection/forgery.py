@@ -35,6 +35,7 @@ class ForgeryTest(Test):
         self.echo, self.least_samples = echo, 1 + min(each.horizon for each in echo.hypotheses)
         self._sensors, model = list(life.guesses), life.model
         self._impatient = bit_mask(set(self._sensors) - set(model.trusted)) * (model.max_unverified == "auto")
+        self._impatient &= ~bit_mask(life.challenged) if life.bank.watermark.boost > 1 else -1
 
     def start(self) -> Forgery:
         echo = self.echo.start()

@@ -27,7 +27,7 @@ def whole_run(run: Run) -> list[NDArray[Any]]:
 
 
 def blocks(run: Run) -> Iterator[tuple[NDArray[Any], ...]]:
-    """The run's y, u and e, its true outputs with and without noise, the distrusted sensors, and the level."""
+    """The run's y, u and e, its true outputs with and without noise, who was distrusted, and the level."""
     design = run.scenario.design
     block = start_block(FilterBank(design.plant, design.watermark, (design.channels[0],), ((),), 0), True)
     while not run.finished:

@@ -18,8 +18,8 @@ from loopmark.native.jit import inline
 from loopmark.native.struct import Floats, Struct
 
 _FORGOTTEN = 45  # time constants after which the filter's start is under round-off
-# The share of a healthy plant's watermark power that goes into challenges. It sizes stored models' watermarks,
-# so it must not change.
+# The share of a healthy plant's watermark power that goes into challenges. It sizes the watermarks of
+# stored models, so it must not change.
 CHALLENGE_POWER = 0.4
 
 
@@ -40,7 +40,7 @@ class Watermark:
 
     @property
     def mean_power(self) -> float:
-        """The long-run mean of the level squared on a healthy plant. The rule for the level holds it there."""
+        """The long-run mean of the level squared on a healthy plant. The rule for the level keeps it so."""
         return 1 / (1 - CHALLENGE_POWER * (1 - self.boost**-2))
 
     @property

@@ -18,6 +18,7 @@ from loopmark.detection.evidence.life.signals import (
     ROUND,
     SATURATED,
     WATERMARK,
+    WORTH,
     Signals,
     row_of,
 )
@@ -64,6 +65,7 @@ class Bets(Struct):
     dropped: float = 0.0  # the recent share of missing readings, which are no evidence
     saturated: float = 0.0  # and of samples at an actuator's limit
     # The rest describes the round that was last settled.
+    worth: float = 0.0  # in quiet samples
     exposure: float = 0.0  # Σ ε², as far as the watermark could get through
     scores: Floats  # Σ μ ε for each guess, then its Σ (μ - share · ε)²
     watermark: Floats
@@ -121,6 +123,7 @@ def bet_on_life(b: Bets, s: Signals) -> float:
     learned, late, early, trial = guess_round(b, row_of(s, READING), b.earlier)
     z, damping = load(row_of(s, WATERMARK) - (b.horizon + 1)), load(row_of(s, DAMPING) - (b.horizon + 1))
     learned, late, early, trial = damping * learned, damping * late, damping * early, damping * trial
+    b.worth = total(load(row_of(s, WORTH) - (b.horizon + 1)))
     b.dropped = max(b.decay * b.dropped, s.missing / ROUND) if s.missing or b.dropped > 1e-3 else 0.0
     reach = (1.0 - b.saturated) * (1.0 - b.dropped)
     if s.limited:  # it counts from the next round on, since these commands hold this round's watermark

@@ -21,9 +21,10 @@ LONGEST_BRIDGE = 8
 HUGE_READING = 1e30  # a reading beyond this counts as missing, in single precision too
 _ROOM = 16 * ROUND  # samples that fit before the history is slid back
 
-# The rows of the history. Only the first three enter a bet: the next two contain the commands.
-# With a boost, a guess times DAMPING has the same noise at any level, and WATERMARK is scaled to match.
-READING, WATERMARK, DAMPING, RESIDUAL, EFFECT, SATURATED, RAMP, ROWS = range(8)
+# The rows of the history. RESIDUAL and EFFECT contain the commands, and enter no bet. The last two are 1
+# unless there is a boost. A guess times DAMPING then has the same noise at any level, and WATERMARK is scaled
+# to match. WORTH is how many quiet samples this one counts for.
+READING, WATERMARK, RESIDUAL, EFFECT, SATURATED, RAMP, DAMPING, WORTH, ROWS = range(9)
 
 
 class Whitener(Struct):
@@ -52,8 +53,9 @@ class Signals(Struct):
     axis: Floats
     made_for: float  # the level that the guess is made for
     own_noise: float  # see `Guess`
-    level: float = 0.0  # the last sample's
+    level: float = 0.0  # the last sample's, or 0 without a boost
     damping: float = 1.0  # at that level
+    worth: float = 1.0
     row: int  # of its residual in a block
     pitch: int  # rows from there to each actuator's share of it
     actuators: int
@@ -90,7 +92,7 @@ def start_signals(bank: FilterBank, sensor: int, guess: Guess, made_for: float) 
         depth=depth,
         stride=depth + _ROOM + ROUND,
         cursor=depth,
-        history=np.outer(np.arange(ROWS) == DAMPING, np.ones(depth + _ROOM + ROUND)),
+        history=np.outer(np.arange(ROWS) >= DAMPING, np.ones(depth + _ROOM + ROUND)),
     )
 
 
@@ -125,7 +127,7 @@ def take_samples(s: Signals, block: Block, first: int, count: int, phase: int) -
     store(row_of(s, WATERMARK) + phase, watermark)
     for t in range(count if block.boost > 1.0 else 0):
         no_unroll()
-        scale_sample(s, level_at(block, first + t) / s.made_for, phase + t)
+        scale_sample(s, level_at(block, first + t), phase + t)
     store(row_of(s, RESIDUAL) + phase, load(rows + s.row * STRIDE))
     store(row_of(s, EFFECT) + phase, effect)
     for t in range(count if s.limited else 0):
@@ -139,9 +141,11 @@ def take_samples(s: Signals, block: Block, first: int, count: int, phase: int) -
 @inline
 def scale_sample(s: Signals, level: float, t: int) -> None:
     if level != s.level:
-        s.level, s.damping = level, 1.0 / math.sqrt(1.0 - s.own_noise * (1.0 - level * level))
-    row_of(s, WATERMARK)[t] *= level * s.damping
-    row_of(s, DAMPING)[t] = s.damping
+        steady, echoed = 1.0 - s.own_noise, s.own_noise / (s.made_for * s.made_for)
+        noise = steady + echoed * level * level
+        s.level, s.damping, s.worth = level, 1.0 / math.sqrt(noise), level * level * (steady + echoed) / noise
+    row_of(s, WATERMARK)[t] *= level * s.damping / s.made_for
+    row_of(s, DAMPING)[t], row_of(s, WORTH)[t] = s.damping, s.worth
 
 
 @inline
@@ -187,6 +191,6 @@ def whiten_reading(w: Whitener, reading: float) -> float:
 def next_round(s: Signals) -> None:
     s.cursor, s.missing, s.clipped, s.absent = s.cursor + ROUND, 0, 0, 0
     if s.cursor == s.depth + _ROOM:
-        for row in range(ROWS):
+        for row in range(ROWS if s.level else DAMPING):
             copy(s.history + row * s.stride, s.history + row * s.stride + _ROOM, s.depth)
         s.cursor = s.depth

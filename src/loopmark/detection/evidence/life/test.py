@@ -145,9 +145,7 @@ class LifeTest:
 
 def made_for(watermark: Watermark) -> float:
     """The level that the guesses are made for. They must serve at both ends."""
-    import os
-
-    return float(watermark.boost ** float(os.environ.get("GAMMA", 0.5)))
+    return math.sqrt(watermark.boost)
 
 
 def design_life(

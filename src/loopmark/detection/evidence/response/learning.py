@@ -38,7 +38,11 @@ MOST_SLOWDOWN = 16.0  # by which proofs may be slower and still on time. A stick
 # A batch that began with the response gone must win at least this share of the model's rate. Otherwise a
 # frozen reading, which neither wins nor loses, could be learned.
 LEAST_PACE = 0.01
-EXPOSURE, SAMPLES = 4, 5  # a batch is the bets' four scores, these, the trial guess's sum, and a record
+EXPOSURE, SAMPLES, QUIET_SAMPLES = (
+    4,
+    5,
+    6,
+)  # a batch is the bets' four scores, these, the trial guess's sum, and a record
 HEAD = LANES
 TO_VET, TO_END = 1, 2  # what a batch is ready for
 UNVETTED = -1
@@ -46,8 +50,9 @@ UNVETTED = -1
 
 class Learning(Struct):
     size: int
-    vetted_at: int  # samples into a batch
-    least: int  # samples in a batch
+    vetted_at: int  # quiet samples' worth into a batch
+    unsettled: int  # samples that a batch lasts after that
+    least: float = 0.0  # samples in this one, once it is vetted
     goal: float
     growth: float  # the model's
     patience: float  # the toll for LEAST_PACE, in a round
@@ -68,7 +73,7 @@ def start_learning(guess: Guess, comparison: Comparison, risk: float, factor: fl
     return Learning(
         size=size,
         vetted_at=vetted_at,
-        least=vetted_at + unsettled,
+        unsettled=unsettled,
         goal=max(LEAST_PROOF, 1 / risk),
         growth=growth,
         patience=math.exp(-ROUND * growth * LEAST_PACE),
@@ -96,6 +101,7 @@ def add_to_batch(n: Learning, b: Bets, c: Comparison, s: Signals, factor: float,
         batch[k] += b.scores[k]
     batch[EXPOSURE] += b.exposure
     batch[SAMPLES] += ROUND
+    batch[QUIET_SAMPLES] += b.worth
     for k in range(0, b.taps, LANES):
         no_unroll()
         store(batch + HEAD + k, load(batch + HEAD + k) + load(b.trial + k))
@@ -103,8 +109,10 @@ def add_to_batch(n: Learning, b: Bets, c: Comparison, s: Signals, factor: float,
     proved = n.won >= n.goal
     if proved:
         n.won, n.proofs = n.won / n.goal, n.proofs + 1
-    due = batch[SAMPLES] >= n.vetted_at and n.lacking == UNVETTED
-    return TO_END if proved and batch[SAMPLES] >= n.least else TO_VET * due
+    if n.lacking == UNVETTED:
+        n.least = batch[SAMPLES] + n.unsettled
+        return TO_VET * (batch[QUIET_SAMPLES] >= n.vetted_at and batch[SAMPLES] >= LEAST_VETTED)
+    return TO_END * (proved and batch[SAMPLES] >= n.least)
 
 
 @inline
