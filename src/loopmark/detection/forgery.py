@@ -34,8 +34,8 @@ class ForgeryTest(Test):
     def __init__(self, echo: EchoTest, life: LifeTest) -> None:
         self.echo, self.least_samples = echo, 1 + min(each.horizon for each in echo.hypotheses)
         self._sensors, model = list(life.guesses), life.model
-        self._impatient = bit_mask(set(self._sensors) - set(model.trusted)) * (model.max_unverified == "auto")
-        self._impatient &= ~bit_mask(life.challenged) if life.bank.watermark.boost > 1 else -1
+        unasked = (i for i in self._sensors if i not in model.trusted and not life.is_quick(i))
+        self._impatient = bit_mask(unasked) * (model.max_unverified == "auto")
 
     def start(self) -> Forgery:
         echo = self.echo.start()

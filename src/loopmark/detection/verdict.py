@@ -72,7 +72,7 @@ class Verdict(Struct):
     count: int  # of the sensors that can prove themselves
     sensors: Ints  # the place of each among the outputs
     findings: Floats  # on each
-    impatient: int  # those whose `max_unverified` is "auto"
+    impatient: int  # those whose `max_unverified` is "auto", and whose late proof no challenge will bring
     waited: int = 0  # watermarked samples since those findings
     calm: float = 0.0  # until so many have passed, there is no need to read them
     differing: int = 0  # those that answer so unlike the model that a missing echo says little

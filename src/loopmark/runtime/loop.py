@@ -60,6 +60,7 @@ class LiveLoop:
         self.nonce = as_nonce(nonce)
         self._stream: Stream = design.stream(self.key, self.nonce)
         self._monitor = Monitor(design.detector(test))
+        self._monitor.rule.audit.on = 0
         self._finished: dict[tuple[str, int], Alarm] = {}
         self._listener: Listener | None = None
         block, rank = self._monitor.block, design.watermark.rank
@@ -205,7 +206,7 @@ class LiveLoop:
     def challenge(self) -> None:
         """Ask every sensor for a fresh proof of life, and make the watermark loud until each has given one.
 
-        The level starts to rise after the next step, as far as the cap on challenges allows. `verified` shows
+        The level starts to rise at the next step, as far as the cap on challenges allows. `verified` shows
         the answer. Without a `boost` in the model, the proofs come at their usual pace.
         """
         self._monitor.rule.requested = 1

@@ -7,6 +7,7 @@ before it goes on, and each such chore can be done twice.
 
 import numpy as np
 
+from loopmark.detection.challenge.level import URGENT, choose_level
 from loopmark.native.hints import no_unroll
 from loopmark.native.jit import ask_kernel, brief, call_kernel, inline, kernel
 from loopmark.native.layout import pointer_from_address
@@ -45,6 +46,7 @@ class StepState(Struct):
     chores: int = 0
     listened: int = 0  # UNSENT while something takes each step's telemetry
     staged: int = 0
+    promised: int = 0  # `peek` has given the coming command, so its level stays
     status: int = 0  # of the last call
     commanded: int
     actuators: Ints
@@ -72,7 +74,9 @@ def _exchange_reference(state: StepState) -> None:
 @kernel
 def peek(state: StepState, staged: int) -> int:
     """Leave the coming step's command in `coming`, and the last step as it is."""
-    return _next_command(state, staged, state.coming, state.coming + state.checker.block.inputs)
+    status = _next_command(state, staged, state.coming, state.coming + state.checker.block.inputs)
+    state.promised |= status == 0
+    return status
 
 
 @inline
@@ -92,9 +96,12 @@ def _next_command(state: StepState, staged: int, u: Floats, e: Floats) -> int:
             if staged & REFERENCE:
                 _exchange_reference(state)
             return REFUSED
+    rule = state.checker.rule
+    if rule.requested and not state.promised:
+        choose_level(rule.level, URGENT)
     for j in range(block.inputs):
         no_unroll()
-        e[j] = 0.0 if staged & MANUAL else state.checker.rule.level.coming * state.words.out[j]
+        e[j] = 0.0 if staged & MANUAL else rule.level.coming * state.words.out[j]
     apply(controller, e, u, staged & MANUAL != 0)
     return 0
 
@@ -135,7 +142,7 @@ def _try_step(state: StepState, measurements: int, command: int) -> int:
     if (y and not staged and state.external) or _next_command(state, staged, block.u, block.e):
         return REFUSED
     block.manuals = block.manual[0] = staged & MANUAL != 0
-    block.levels[0] = state.checker.rule.level.coming
+    block.levels[0], state.promised = state.checker.rule.level.coming, 0
     next_watermark(words, words.out)
     state.chores = ALARM_ENDED * (ask_kernel(state.check, state.checker, 1) >= state.backlog) | state.listened
     if state.recover:

@@ -1,4 +1,4 @@
-"""A simulated loop that recovers or challenges has its detector inside it, and checks one sample at a time."""
+"""A simulated loop that recovers or challenges has its detector inside it, which checks sample by sample."""
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class Guard:
 
     def __init__(self, design: CompiledDesign, loop: SimulatedLoop, own: OwnController | None) -> None:
         self._monitor = monitor = Monitor(design.detector())
+        monitor.rule.audit.on = 0
         self._status = Status(design, monitor, loop.real.controller) if design.model.recovery else None
         if not self._status:
             self.distrusted, loop.guard_state = np.zeros(CAPACITY, np.int64), monitor.checker.address

@@ -92,7 +92,9 @@ def _quiet(design: CompiledDesign, channel: Channel, sensor: int, samples: int) 
     )
     wide, entry, _ = behind_filter(A, B[:, :q], design.watermark)
     extra = len(wide) - n
-    sources = np.hstack([entry @ design.watermark.root, np.pad(B[:, q:-1], ((0, extra), (0, 0)))])
+    sources = np.hstack(
+        [design.watermark.boost * entry @ design.watermark.root, np.pad(B[:, q:-1], ((0, extra), (0, 0)))]
+    )
     noise = _spread(wide, sources, np.pad(C, ((0, 0), (0, extra))), samples, design.fallback.floor)
     return np.where(driven < 1e-6 * np.linalg.norm(root, axis=1), 0.0, driven + SIGMAS * noise)
 

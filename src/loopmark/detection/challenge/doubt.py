@@ -17,7 +17,7 @@ _LEFT_OUT = 0.01  # of the echo's power, to keep its filter short
 
 
 class Applied(Struct):
-    """The watermark as it was applied. Each input's ring is kept twice over, so that it reads in one piece."""
+    """The watermark as it was applied. Each input's ring is kept twice, so that it reads in one piece."""
 
     inputs: int
     depth: int

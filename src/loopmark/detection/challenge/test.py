@@ -1,4 +1,7 @@
-"""Designing the challenge: whose doubts count, and how long a challenge may last."""
+"""Designing the challenge: whose doubts count, and how long a challenge may last.
+
+What a monitor checks of the rule owes nothing to the detector's settings, which may differ from the loop's.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,12 +11,15 @@ from functools import cached_property
 import numpy as np
 
 from loopmark.arrays import Array
+from loopmark.detection.challenge.audit import LevelAudit
 from loopmark.detection.challenge.doubt import shortened, start_applied, start_doubt
 from loopmark.detection.challenge.level import Level, ladder_of, start_level
 from loopmark.detection.challenge.rule import Rule, Witness, skip_samples
 from loopmark.detection.evidence.echo.shape import is_endless, loop_echo
-from loopmark.detection.evidence.life.test import USEFUL, LifeTest
+from loopmark.detection.evidence.life.test import RESERVE, USEFUL, LifeTest
 from loopmark.native.simd import LANES
+
+_HEARD = 0.9  # of the echo, since a forgery on a plant with less gain than its model shows less of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +32,7 @@ class Challenge:
     @cached_property
     def doubts(self) -> dict[int, Array]:
         """The filter of each sensor whose doubt counts."""
-        life = self.life
-        scale = 1 - life.model.gain_tolerance
-        return {i: shortened(scale * self.echoes[i], life.bank.watermark) for i in life.challenged}
+        return {i: shortened(_HEARD * self.echoes[i], self.life.bank.watermark) for i in self.life.challenged}
 
     @cached_property
     def climb(self) -> int:
@@ -38,7 +42,7 @@ class Challenge:
     def start_level(self) -> Level:
         life = self.life
         usual = max((life.guesses[i].horizon for i in life.challenged), default=LANES) + self.climb
-        return start_level(life.bank.watermark, usual, life.reserve)
+        return start_level(life.bank.watermark, usual, life.reserve, math.ceil(life.reserve / RESERVE))
 
     def start(self, first_sample: int) -> Rule:
         """A run that is joined after its start has spent an unknown part of its credit."""
@@ -49,7 +53,7 @@ class Challenge:
             applied=start_applied(len(self.life.bank.plant.inputs), depth),
             count=len(witnesses),
             witnesses=witnesses,
-            sample=0,
+            audit=LevelAudit(),
         )
         if first_sample:
             skip_samples(rule, first_sample)
@@ -65,18 +69,20 @@ class Challenge:
             doubt=start_doubt(self.doubts.get(sensor, np.zeros((0, 1))), row),
             late=life.late(sensor) if watched else math.inf,
             answer=int(answer) if answer <= USEFUL else 0,
-            quick=answer <= life.reserve,
+            quick=life.is_quick(sensor),
         )
 
 
 def no_rule() -> Rule:
     """For a steady watermark. It never runs, and its level stays 1."""
-    level = Level(rungs=1, ladder=[1.0], reserve=0.0, credit=0.0, least=0.0, mean_power=1.0, pace=0.0)
-    return Rule(level=level, applied=start_applied(0, 0), count=0, witnesses=[], sample=0)
+    level = Level(
+        rungs=1, ladder=[1.0], reserve=0.0, credit=0.0, most=0.0, least=0.0, mean_power=1.0, pace=0.0
+    )
+    return Rule(level=level, applied=start_applied(0, 0), count=0, witnesses=[], audit=LevelAudit())
 
 
 def design_challenge(life: LifeTest, echoes: Sequence[Array], K: Array, L: Array) -> Challenge:
-    """`echoes` are the channels' own. One that never ends gives way to the honest loop's, which begins alike."""
+    """`echoes` are the channels' own. For one that never ends, the honest loop's begins alike."""
     bank, own = life.bank, {}
     for sensor in life.guesses:
         c = bank.channel_of(sensor)

@@ -16,7 +16,7 @@ class FilterBank:
     """The channels that a detector needs, and the row that each of their signals has in a block.
 
     Rows 0 to m - 1 are the joint channel's whitened residual. The whitened watermark and the row
-    that says where it is known come last. With a boost, the same follow again, times the level over the boost.
+    that says where it is known come last. With a boost they follow again, times the level over the boost.
     """
 
     plant: Plant

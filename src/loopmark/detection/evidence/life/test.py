@@ -31,6 +31,10 @@ from loopmark.watermark.shape import Watermark
 USEFUL = 100_000  # samples: a proof that may take longer protects nothing in practice
 TRANSIENT = 200  # samples that even a strong sensor may need after a step of load or set-point
 LATE = 2.0  # a proof is late when it is this many times as old as usual
+RESERVE, _PROOF = (
+    3.0,
+    14.0,
+)  # late proofs may keep the watermark loud for so many quiet proofs, of so many nats
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +55,7 @@ class LifeTest:
         if sensor not in self.guesses:
             return math.inf
         quiet = self._lag_at(sensor, 1.0)
-        if self.bank.watermark.boost == 1 or sensor not in self.challenged:
+        if not self.is_quick(sensor):
             return quiet
         steady = self._lag_at(sensor, math.sqrt(self.bank.watermark.mean_power))
         return min(quiet, max(steady, math.ceil(LATE * self.usual_age(sensor)) + self.answer(sensor)))
@@ -64,19 +68,30 @@ class LifeTest:
         """The age from which a proof is asked for in a challenge, which is in time for its limit."""
         return max(min(LATE * self.usual_age(sensor), self.limit(sensor) - self.answer(sensor)), 0.0)
 
+    def is_quick(self, sensor: int) -> bool:
+        """Whether a challenge can be relied on to bring its proof."""
+        return self.bank.watermark.boost > 1 and self.answer(sensor) <= self.reserve
+
     @cached_property
-    def challenged(self) -> list[int]:
-        """The sensors that challenges are meant for. One that is far fainter would use up all their time."""
-        model = self.model
-        wanted = [i for i in self.guesses if i in (model.shaping.protect or [i]) and i not in model.trusted]
-        answers = {i: self.answer(i) for i in wanted or self.guesses}
-        return [i for i in answers if answers[i] <= max(2_000, 8 * min(answers.values()))]
+    def challenged(self) -> dict[int, float]:
+        """The sensors whose doubts start a challenge, and the samples that a quiet proof takes each.
+
+        One that is far fainter than the rest would use up all the time for challenges.
+        """
+        wanted = [i for i in self.model.shaping.protect if i in self.guesses] or self.guesses
+        quiet = {i: self.guess_at(i, 1.0) for i in wanted}
+        times = {
+            i: guess.horizon + self.model.proof_factor(i) * _PROOF / guess.growth
+            for i, guess in quiet.items()
+        }
+        return {
+            i: min(time, USEFUL) for i, time in times.items() if time <= max(2_000, 8 * min(times.values()))
+        }
 
     @cached_property
     def reserve(self) -> float:
-        """The loud samples that are kept for late proofs: enough for any from when it is late to its limit."""
-        spans = (max(self.usual_lag(i) - LATE * self.usual_age(i), self.answer(i)) for i in self.challenged)
-        return float(math.ceil(max(spans, default=TRANSIENT)))
+        """The loud samples that are kept for late proofs."""
+        return float(math.ceil(RESERVE * max([*self.challenged.values(), TRANSIENT])))
 
     def _lag_at(self, sensor: int, level: float) -> float:
         guess, model = self.guess_at(sensor, level), self.model
@@ -118,7 +133,7 @@ class LifeTest:
         comparison = start_comparison(
             guess, self.echoes[index], model.gain_tolerance, interval * len(self.guesses)
         )
-        quiet = self.guess_at(index, 1.0)
+        quiet, boost = self.guess_at(index, 1.0), self.bank.watermark.boost if self.is_quick(index) else 1.0
         return Sensor(
             signals=start_signals(self.bank, index, guess, made_for(self.bank.watermark)),
             bets=start_bets(guess),
@@ -129,7 +144,7 @@ class LifeTest:
             learning=start_learning(quiet, comparison, model.forgery_risk, model.proof_factor(index)),
             usual_age=int(min(self.usual_age(index), lag)),
             usual_lag=lag,
-            stretch=max(MOST_SLOWDOWN / self.bank.watermark.boost**2, 1.0),
+            stretch=max(MOST_SLOWDOWN / boost**2, 1.0),
             due=int(lag),
             limit=0 if model.max_unverified == "auto" and limit < NEVER else limit,
         )
