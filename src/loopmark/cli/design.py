@@ -8,6 +8,9 @@ def design(
     interval: options.Interval = None,
     watermark: options.Covariance = None,
     cost_increase: options.CostIncrease = None,
+    travel: options.Travel = None,
+    spread: options.Spread = None,
+    boost: options.Boost = None,
     report: options.Report = None,
     as_json: options.Json = False,
 ) -> None:
@@ -23,7 +26,8 @@ def design(
     covariances of the residual, the estimation error and [x; x̂ - x]. lag is when the watermark first
     reaches a sensor, and delay is the paper's k′.
 
-    watermark_covariance and watermark_filter define the watermark. cost is the control cost without it, and
+    watermark_covariance and watermark_filter define the quiet watermark, and boost its size in a challenge.
+    The costs that follow are long-run means, challenges included. cost is the control cost without it, and
     cost_increase the fraction that it adds. rms, rms_without_watermark and rms_added describe each signal,
     and travel is each input's mean absolute change per sample. controller says whose loop they describe:
     built-in, own or stand-in.
@@ -43,7 +47,15 @@ def design(
     from loopmark.report.readiness import verdict_lines
 
     console.check_output(report, model)
-    compiled = options.load_design(model, interval, watermark, cost_increase)
+    compiled = options.load_design(
+        model,
+        interval,
+        covariance=watermark,
+        cost_increase=cost_increase,
+        travel=travel,
+        spread=spread,
+        boost=boost,
+    )
     document = describe(compiled)
     if report:
         from loopmark.report.pages.models import write_design_report

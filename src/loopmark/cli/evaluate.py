@@ -24,6 +24,9 @@ def evaluate(
     interval: options.Interval = None,
     watermark: options.Covariance = None,
     cost_increase: options.CostIncrease = None,
+    travel: options.Travel = None,
+    spread: options.Spread = None,
+    boost: options.Boost = None,
     attack: options.AttackKind = None,
     start: options.Start = None,
     end: options.End = None,
@@ -63,7 +66,16 @@ def evaluate(
     console.check_output(report, model, plant, checkpoint, file_of(test), file_of(attack))
     chosen = load_test(test, window, alpha, threshold, calibration_samples)
     own = None if isinstance(chosen, str) else chosen
-    design = options.load_design(model, interval, watermark, cost_increase, recovery)
+    design = options.load_design(
+        model,
+        interval,
+        recovery,
+        covariance=watermark,
+        cost_increase=cost_increase,
+        travel=travel,
+        spread=spread,
+        boost=boost,
+    )
     count, length = whole_number("--runs", runs, 1), whole_number("--samples", samples, 1)
     forgery = options.make_attack(attack, length, start, end, sensors, settings)
     scenario = make_scenario(design, length, forgery, plant, options.numbers("--gain", gain), student_t)

@@ -32,6 +32,15 @@ Covariance = Annotated[
 CostIncrease = Annotated[
     float | None, Option(help="Size the watermark to add this much control cost (0.05 is 5%).")
 ]
+Travel = Annotated[
+    float | None, Option(help="The watermark may add this much to each actuator's travel (0.2 is 20%).")
+]
+Spread = Annotated[
+    float | None, Option(help="It may add this much to each measured output's standard deviation.")
+]
+Boost = Annotated[
+    float | None, Option(help="In a challenge it may be this many times its quiet size. 1 is steady.")
+]
 
 Test = Annotated[
     str,
@@ -135,21 +144,14 @@ Scheduler = Annotated[str | None, Option(help="A Dask scheduler's address, to us
 
 
 def load_public_design(
-    model: Path,
-    interval: str | None = None,
-    covariance: float | None = None,
-    cost_increase: float | None = None,
-    recovery: bool | None = None,
+    model: Path, interval: str | None = None, recovery: bool | None = None, **sizes: float | None
 ) -> "Design":
+    """`sizes` are keys of [watermark]."""
     from loopmark.api.design import load
     from loopmark.cli.console import announce_compiling
 
     announce_compiling()
-    watermark = {
-        key: value
-        for key, value in (("covariance", covariance), ("cost_increase", cost_increase))
-        if value is not None
-    }
+    watermark = {key: value for key, value in sizes.items() if value is not None}
     tables: dict[str, Any] = {"watermark": watermark} if watermark else {}
     if interval is not None:
         tables["detector"] = {"false_alarm_interval": interval}
@@ -158,19 +160,19 @@ def load_public_design(
     return load(model, **tables)
 
 
-def load_design(model: Path, *settings: Any) -> "CompiledDesign":
+def load_design(model: Path, *settings: Any, **sizes: Any) -> "CompiledDesign":
     from loopmark.api.design import unwrap
 
-    return unwrap(load_public_design(model, *settings))
+    return unwrap(load_public_design(model, *settings, **sizes))
 
 
 def load_running_design(model: Path, interval: str | None) -> "Design":
-    """For a loop that has its watermark already. Under `delay`, another interval would call for another."""
+    """For a loop that has its watermark already. Another interval must not change or refuse it."""
     from loopmark.api.design import load
     from loopmark.api.proposal import table_of
     from loopmark.model.file import read_model
 
-    if interval is None or read_model(model).shaping.delay is None:
+    if interval is None or not ((shaping := read_model(model).shaping).delay or shaping.budget):
         return load_public_design(model, interval)
     given = load_design(model).watermark
     watermark = table_of(given) | {"protect": None} | ({} if given.order else {"shape": "white"})

@@ -55,7 +55,7 @@ def simulate(
     console.check_output(output, model, plant, key)
     prepare()  # for the `detect` that usually follows
     design, count = (
-        options.load_design(model, None, None, None, recovery),
+        options.load_design(model, None, recovery),
         whole_number("--samples", samples, 1),
     )
     forgery = options.make_attack(attack, count, start, end, sensors, settings)

@@ -1,4 +1,9 @@
-"""Fitting the watermark to its actuators: within their rate limits, and past their dead bands."""
+"""Fitting the watermark to its actuators: within their rate limits, and past their dead bands.
+
+Both are asked of the loud watermark, which is the steepest, and must get through in a challenge.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,8 +35,8 @@ def fitted(plant: Plant, watermark: Watermark, price: Array, budget: float, stri
     Dead bands that a `strict` budget cannot pay for are given up.
     """
     marked = watermark.spread > 0
-    high = steepest(plant) / np.where(marked, watermark.steps, 1e-300)
-    low = np.minimum(least(plant) / np.where(marked, watermark.spread, np.inf), high)
+    high = steepest(plant) / watermark.boost / np.where(marked, watermark.steps, 1e-300)
+    low = np.minimum(least(plant) / watermark.boost / np.where(marked, watermark.spread, np.inf), high)
     if low.max() <= 1 <= high.min():
         return watermark
 
@@ -45,36 +50,39 @@ def fitted(plant: Plant, watermark: Watermark, price: Array, budget: float, stri
         middle = (under + over) / 2
         under, over = (under, middle) if cost(np.clip(middle, low, high)) > budget else (middle, over)
     scales = np.clip(under, low, high)
-    return Watermark(watermark.covariance * np.outer(scales, scales), watermark.filter)
+    return replace(watermark, covariance=watermark.covariance * np.outer(scales, scales))
 
 
 def actuator_notes(model: Model, watermark: Watermark) -> list[str]:
     """Why the watermark does not suit an actuator, where it does not."""
-    plant, notes = model.plant, []
+    plant, notes, boost, budget = model.plant, [], watermark.boost, model.shaping.budget
+    loud = "In a challenge the watermark" if boost > 1 else "The watermark"
     smoother = (
         'Write shape = "auto" for a smoother one, or'
         if not model.shaping.automatic
         else "No filter is slow enough:"
     )
     for j in np.flatnonzero(watermark.spread):
-        name, spread, band = plant.inputs[j], watermark.spread[j], least(plant)[j]
-        step, most = watermark.steps[j], steepest(plant)[j]
+        name, spread, band = plant.inputs[j], boost * watermark.spread[j], least(plant)[j]
+        step, most = boost * watermark.steps[j], steepest(plant)[j]
         if step > _CLOSE * most:
             notes.append(
-                f"The watermark on {name} moves at up to {_RARE * step / plant.dt:.3g} a second, and its "
+                f"{loud} on {name} moves at up to {_RARE * step / plant.dt:.3g} a second, and its "
                 f"rate limit is {_RARE * most / plant.dt:.3g}. {smoother} lower its variance to "
-                f"{0.99 * (spread * most / step) ** 2:.3g}."
+                f"{0.99 * (spread / boost * most / step) ** 2:.3g}."
             )
         if _CLOSE * spread < band:
             cure = (
                 f"A larger one would pass the rate limit. {smoother} mend the actuator."
                 if step * band / spread > most
-                else f"Raise its variance to {band**2:.3g}."
+                else f"{budget} is too small to pay for more: raise that or the boost, or give delay instead."
+                if budget
+                else f"Raise its variance to {(band / boost) ** 2:.3g}."
                 if model.cost_increase is None
                 else "cost_increase is too small to pay for more: raise it, or give delay instead."
             )
             notes.append(
-                f"The watermark on {name} has an RMS of {spread:.3g}, less than its dead band or resolution "
+                f"{loud} on {name} has an RMS of {spread:.3g}, less than its dead band or resolution "
                 f"of {band:.3g}, so the plant may not feel it and honest sensors may be called forged. {cure}"
             )
     return notes

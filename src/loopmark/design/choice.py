@@ -12,7 +12,7 @@ from loopmark.arrays import Array
 from loopmark.design import actuators
 from loopmark.design.cost import ClosedLoop
 from loopmark.design.optimise import best_covariance
-from loopmark.design.spectrum import LENGTH, Search, filters_below, spectrum
+from loopmark.design.spectrum import LENGTH, Search, filters_below, mean_power, spectrum
 from loopmark.errors import LoopmarkError
 from loopmark.model.durations import describe
 from loopmark.model.model import Model
@@ -34,20 +34,24 @@ class Chooser:
         return self.loop.model
 
     @property
+    def boost(self) -> float:
+        return self.model.shaping.boost
+
+    @property
     def protected(self) -> list[int]:
         return list(self.model.shaping.protect or self.echoes)
 
     def of_covariance(self, covariance: Array) -> Watermark:
         """Inputs that the covariance ties together share their filter."""
         if not self.model.shaping.automatic:
-            return _possible(Watermark(covariance, self._given_filter()))
+            return _possible(Watermark(covariance, self.given_filter(), self.boost))
         white = covariance[self._among]
         tied = np.linalg.matrix_power(white != 0, len(white))
         groups = {tuple(np.flatnonzero(row).tolist()) for row in tied if row.any()}
         chosen = self._search.improved(np.zeros(len(white), int), range(len(white)), white, None)
         for group in sorted(groups) * 2 if len(groups) > 1 else ():
             chosen = self._search.improved(chosen, group, white, None)
-        return Watermark(covariance, self._filter(chosen, np.diag(white) > 0))
+        return Watermark(covariance, self._filter(chosen, np.diag(white) > 0), self.boost)
 
     def of_cost(self, increase: float) -> Watermark:
         base, price = self.loop.base_cost(), self._price(Watermark.white(self.model.R))
@@ -56,7 +60,7 @@ class Chooser:
                 "watermark.cost_increase needs a loop with some cost: noise that the controller feels, and a "
                 "positive controller.R. Give watermark.covariance instead."
             )
-        return self._within(increase * base)
+        return self._within(increase * base / mean_power(self.boost))
 
     def of_delay(self, wanted: float, predict: Callable[[Watermark], float]) -> Watermark:
         """The smallest on a fixed ladder of sizes whose predicted delay is at most that."""
@@ -106,9 +110,9 @@ class Chooser:
         )
 
     def _within(self, budget: float) -> Watermark:
-        """Filters and directions take turns, each chosen for the other."""
+        """Filters and directions take turns, each chosen for the other. `budget` is the quiet cost."""
         inputs = range(len(self.model.plant.actuators))
-        watermark = self._directed(self._given_filter(), budget)
+        watermark = self._directed(self.given_filter(), budget)
         if self.model.shaping.automatic:
             chosen = np.zeros(len(inputs), int)
             together, apart = [list(inputs)], [[j] for j in inputs]
@@ -126,10 +130,11 @@ class Chooser:
         unit, drive = Watermark(np.eye(len(filter)), filter), np.zeros((len(filter),) * 2)
         narrow = Watermark(unit.covariance[self._among], filter[self.model.plant.actuators])
         heard = [
-            narrow.filtered(np.pad(self.echoes[i], ((0, narrow.memory // 4), (0, 0)))) for i in self.protected
+            narrow.filtered(np.pad(self.boost * self.echoes[i], ((0, narrow.memory // 4), (0, 0))))
+            for i in self.protected
         ]
         drive[self._among] = best_covariance(heard, self._price(unit)[self._among], budget)
-        return Watermark(drive * unit.overlap, filter)
+        return Watermark(drive * unit.overlap, filter, self.boost)
 
     @property
     def _by_variance(self) -> bool:
@@ -143,7 +148,7 @@ class Chooser:
     def _among(self) -> tuple[NDArray[np.int64], ...]:
         return np.ix_(self.model.plant.actuators, self.model.plant.actuators)
 
-    def _given_filter(self) -> Array:
+    def given_filter(self) -> Array:
         given = self.model.shaping.filter
         return np.zeros((len(self.model.R), 0)) if given is None else given
 
@@ -164,8 +169,9 @@ class Chooser:
             protected=np.isin(list(self.echoes), self.protected),
             price=(lagged + lagged.conj().transpose(0, 2, 1)) / 2,
             tolerance=model.gain_tolerance,
-            steepest=actuators.steepest(plant)[plant.actuators],
-            least=actuators.least(plant)[plant.actuators],
+            boost=self.boost,
+            steepest=actuators.steepest(plant)[plant.actuators] / self.boost,
+            least=actuators.least(plant)[plant.actuators] / self.boost,
         )
 
 

@@ -1,7 +1,6 @@
 """Compiling a model into a design."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -9,12 +8,14 @@ import numpy as np
 from loopmark.arrays import Array, factor
 from loopmark.design import gains
 from loopmark.design.actuators import actuator_notes
+from loopmark.design.budget import Budgeter
 from loopmark.design.choice import Chooser
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.cost import closed_loop
 from loopmark.design.recovery.steering import steering_tables
 from loopmark.detection.evidence.echo.shape import direct_echo, is_endless, loop_echo
 from loopmark.detection.evidence.life.honest_loop import under_own_controller
+from loopmark.detection.evidence.life.test import USEFUL
 from loopmark.detection.residuals.channel import Channel, joint_channel, sensor_channel
 from loopmark.errors import LoopmarkError
 from loopmark.model.model import Model, Plant
@@ -31,7 +32,7 @@ UNSTABLE_CONTROLLER = (
 UNFIT = "This model is not fit to deploy, so its alarms may be false. `loopmark design` says why."
 _IDLE_PROTECT = (
     "watermark.protect does nothing here, since the covariance and the shape leave no choice. Write "
-    'shape = "auto", or give cost_increase or delay.'
+    'shape = "auto", or give travel, spread, cost_increase or delay.'
 )
 
 
@@ -109,10 +110,16 @@ def _compile(model: Model) -> CompiledDesign:
         watermark = chooser.of_covariance(covariance)
     elif model.cost_increase is not None:
         watermark = chooser.of_cost(model.cost_increase)
+    elif shaping.budget:
+        budgeter = Budgeter(chooser)
+        watermark = budgeter.within(shaping.budget)
+        if not _detects(designs(watermark), chooser.protected):
+            raise budgeter.too_small(
+                shaping.budget, lambda each: _detects(design_for(each), chooser.protected)
+            )
     else:
         assert shaping.delay is not None
         watermark = chooser.of_delay(shaping.delay, lambda each: designs(each).slowest(chooser.protected))
-    watermark = replace(watermark, boost=shaping.boost)
     shown = K, observer.L, observer.error_covariance, observer.residual_covariance
     for array in (*shown, watermark.covariance, watermark.filter):
         array.flags.writeable = False
@@ -120,6 +127,14 @@ def _compile(model: Model) -> CompiledDesign:
     if model.recovery:
         steering_tables(design.fallback)  # a target that no input can reach is refused now
     return design
+
+
+def _detects(design: CompiledDesign, sensors: Sequence[int]) -> bool:
+    """Whether any of them has a useful timeout, and is caught sooner than a false alarm may come."""
+    return any(
+        design.life.usual_lag(i) <= USEFUL and design.slowest([i]) < design.false_alarm_interval
+        for i in sensors
+    )
 
 
 def _reach_notes(plant: Plant, reached: Sequence[int], any_watermark: bool) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 from loopmark.arrays import Array
 from loopmark.design.cost import ClosedLoop
 from loopmark.design.delays import replay_delays, twin_delays
-from loopmark.design.effect import Effect, loop_effect, own_effect
+from loopmark.design.effect import Effect, known_motion
 from loopmark.design.error_bound import ErrorBound, error_bound
 from loopmark.design.gains import kalman_predictor
 from loopmark.design.recovery.fallback import Fallback
@@ -78,13 +78,12 @@ class CompiledDesign:
     @cached_property
     def effect(self) -> Effect | None:
         """`None` under an external controller that the model does not describe."""
-        if self.K is None:
-            return own_effect(self.model, self.watermark)
-        return loop_effect(self.closed_loop, self.watermark)
+        motion = known_motion(self.closed_loop)
+        return motion.effect(self.watermark) if motion else None
 
     @cached_property
     def state_covariance(self) -> Array:
-        return self.closed_loop.covariance(self.watermark)
+        return self.closed_loop.covariance(self.watermark.at_level(self.watermark.mean_power**0.5))
 
     @cached_property
     def cost(self) -> float:
@@ -93,7 +92,7 @@ class CompiledDesign:
     @cached_property
     def cost_increase(self) -> float:
         added = float(np.sum(self.closed_loop.price(self.watermark) * self.watermark.drive))
-        return added / self.cost if self.cost > 0 else float("inf")
+        return self.watermark.mean_power * added / self.cost if self.cost > 0 else float("inf")
 
     @property
     def expected_delay(self) -> dict[str, float]:

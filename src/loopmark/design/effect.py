@@ -4,26 +4,33 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import solve_sylvester
 
 from loopmark.arrays import Array, factor, lyapunov, spectral_radius
 from loopmark.design.cost import ClosedLoop, behind_filter
 from loopmark.detection.evidence.life.honest_loop import under_own_controller
-from loopmark.model.model import Model
+from loopmark.model.model import Model, Plant
 from loopmark.watermark.shape import Watermark
 
 MEAN_STEP = math.sqrt(2 / math.pi)  # the mean size of a normal number
 
+System = tuple[Array, Array, Array, Array]
+
 
 @dataclass(frozen=True, eq=False)
 class Effect:
-    """For the outputs and then the inputs. Row 0 is owed to the noise, and row 1 to the watermark."""
+    """For the outputs and then the inputs. Row 0 is owed to the noise, and row 1 to the quiet watermark.
+
+    The properties are long-run means on a healthy plant, challenges included.
+    """
 
     variances: Array
     changes: Array  # the variances of the change from one sample to the next
+    watermark: Watermark
 
     @property
     def rms(self) -> Array:
-        return np.sqrt(self.variances.sum(axis=0))
+        return np.hypot(self.rms_without, self.rms_added)
 
     @property
     def rms_without(self) -> Array:
@@ -31,27 +38,60 @@ class Effect:
 
     @property
     def rms_added(self) -> Array:
-        return np.sqrt(self.variances[1])
+        return np.sqrt(self.watermark.mean_power * self.variances[1])
 
     @property
     def travel(self) -> Array:
-        return MEAN_STEP * np.sqrt(self.changes.sum(axis=0))
+        return mean_travel(self.watermark, *self.changes)
 
     @property
     def travel_without(self) -> Array:
         return MEAN_STEP * np.sqrt(self.changes[0])
 
 
+def mean_travel(watermark: Watermark, own: Array | float, added: Array | float) -> Array:
+    """Of a signal whose steps have these variances, by itself and from the quiet watermark."""
+    quiet, loud = np.sqrt(own + added), np.sqrt(own + watermark.boost**2 * added)
+    return MEAN_STEP * (quiet + watermark.loud_share * (loud - quiet))
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """A closed loop, as its outputs and then its inputs move."""
+
+    marked: System  # from the watermark to those signals
+    own: Array  # their variances with no watermark, and those of their changes
+
+    def effect(self, watermark: Watermark) -> Effect:
+        (A, B, C, D), root = self.marked, watermark.root
+        wide, entry, foretold = behind_filter(A, B, watermark)
+        added = _variances(wide, entry @ root, np.hstack([C, D @ foretold]), D @ root)
+        variances, changes = np.stack([self.own, added], axis=1)
+        return Effect(variances, changes, watermark)
+
+
+def known_motion(loop: ClosedLoop) -> Motion | None:
+    """`None` under an external controller that the model does not describe."""
+    return own_motion(loop.model) if loop.model.external else loop_motion(loop)
+
+
 def loop_effect(loop: ClosedLoop, watermark: Watermark) -> Effect:
+    return loop_motion(loop).effect(watermark)
+
+
+def loop_motion(loop: ClosedLoop) -> Motion:
     """Under the built-in controller, or the stand-in for an external one."""
     plant = loop.model.plant
     (m, q), n = plant.D.shape, len(plant.A)
     C = np.vstack([np.pad(plant.C, ((0, 0), (0, n))) + plant.D @ loop.to_input, loop.to_input])
     D = np.block([[plant.D, np.eye(m, n + m, k=n)], [np.eye(q, q + n + m)]])
-    return _effect(loop.A, np.hstack([loop.B, loop.from_noise]), C, D, watermark, plant.noise)
+    # `loop` pins the estimates of lasting disturbances. Here they move, and so does the command.
+    A = np.vstack([np.pad(plant.A, ((0, 0), (0, n))) + plant.B @ loop.to_input, loop.A[n:]])
+    drifting = A, np.vstack([np.eye(n, n + m), loop.from_noise[n:]]), C, D[:, q:]
+    return _motion(plant, (loop.A, np.hstack([loop.B, loop.from_noise]), C, D), drifting)
 
 
-def own_loop(model: Model) -> tuple[Array, Array, Array, Array] | None:
+def own_loop(model: Model) -> System | None:
     """From the watermark and the noises to the outputs and inputs, under the user's own controller.
 
     Lasting disturbances belong to the operating point.
@@ -68,27 +108,42 @@ def own_loop(model: Model) -> tuple[Array, Array, Array, Array] | None:
     return A, B, C, D + np.eye(m + q, q + n + m, k=-m) * (np.arange(q + n + m) < q)
 
 
-def own_effect(model: Model, watermark: Watermark) -> Effect | None:
+def own_motion(model: Model) -> Motion | None:
     """Under the user's own controller, if it is known."""
-    loop = own_loop(model)
-    return None if loop is None else _effect(*loop, watermark, model.plant.noise)
+    plant, (m, n) = model.plant, model.plant.C.shape
+    if model.own_controller is None or (loop := own_loop(model)) is None:
+        return None
+    if model.rehearsed:  # `identify` sets a load's variance for the predictors' sake, and not from the log
+        return _motion(plant, loop, None)
+    drifting = under_own_controller(plant, model.own_controller, np.eye(n, n + m), np.eye(m, n + m, k=n))
+    return _motion(plant, loop, drifting)
 
 
-def _effect(A: Array, B: Array, C: Array, D: Array, watermark: Watermark, noise: Array) -> Effect:
-    """The loop's sources are e, and then the noise."""
-    q, root = len(watermark.root), factor(noise)
-    wide, entry, foretold = behind_filter(A, B[:, :q], watermark)
-    parts = (
-        _variances(A, B[:, q:] @ root, C, D[:, q:] @ root),
-        _variances(
-            wide, entry @ watermark.root, np.hstack([C, D[:, :q] @ foretold]), D[:, :q] @ watermark.root
-        ),
-    )
-    return Effect(*np.abs(np.stack(parts, axis=1)))
+def _motion(plant: Plant, still: System, drifting: System | None) -> Motion:
+    """`still` is from e and the noise, with lasting disturbances held. `drifting` is from the noise alone."""
+    (A, B, C, D), q, root = still, len(plant.inputs), factor(plant.noise)
+    own = _about_operating_point(drifting, root, list(plant.persistent)) if drifting else None
+    own = _variances(A, B[:, q:] @ root, C, D[:, q:] @ root) if own is None else own
+    return Motion((A, B[:, :q], C, D[:, :q]), own)
 
 
-def _variances(A: Array, B: Array, C: Array, D: Array) -> Array:
-    """Of a system's outputs under unit white noise, and of their changes."""
+def _about_operating_point(loop: System, root: Array, lasting: list[int]) -> Array | None:
+    """The variances about Π d, the state at which the loop would settle under the lasting disturbances d.
+
+    So an output has the error that a drifting load leaves, and an actuator travels to follow that load.
+    It is `None` if nothing lasts, or if the loop does not settle.
+    """
+    A, B, C, D = loop
+    rest = [i for i in range(len(A)) if i not in lasting]
+    if not lasting or spectral_radius(settling := A[np.ix_(rest, rest)]) > 1 - 1e-6:
+        return None
+    settled = solve_sylvester(-settling, A[np.ix_(lasting, lasting)], A[np.ix_(rest, lasting)])
+    shift = (C[:, rest] @ settled + C[:, lasting]) @ B[lasting] @ root
+    return _variances(settling, (B[rest] - settled @ B[lasting]) @ root, C[:, rest], D @ root, shift)
+
+
+def _variances(A: Array, B: Array, C: Array, D: Array, shift: Array | float = 0.0) -> Array:
+    """Of a system's outputs under unit white noise, and of their changes. The noise adds `shift` to those."""
     X, moved, direct = lyapunov(A, B @ B.T), C @ A - C, np.sum(D**2, axis=1)
-    changes = np.sum(moved @ X * moved, axis=1) + np.sum((C @ B - D) ** 2, axis=1)
-    return np.array([np.sum(C @ X * C, axis=1) + direct, changes + direct])
+    changes = np.sum(moved @ X * moved, axis=1) + np.sum((C @ B - D + shift) ** 2, axis=1)
+    return np.abs([np.sum(C @ X * C, axis=1) + direct, changes + direct])

@@ -52,9 +52,10 @@ def preview(design: CompiledDesign) -> Preview:
     closing = np.linalg.pinv(np.eye(q) - direct @ plant.D)
     x, state, past, rows = np.zeros((n, 2)), np.zeros((own, 2)), np.zeros(len(shift)), []
     lasting, observes = list(plant.persistent), design.K is not None or not design.effect
+    size = design.watermark.mean_power**0.5  # the steady one that has the same power, challenges included
     for _ in range(count):
         noise = (root @ random.standard_normal(root.shape[1]))[:, None]
-        fresh = design.watermark.root @ random.standard_normal(design.watermark.rank)
+        fresh = size * design.watermark.root @ random.standard_normal(design.watermark.rank)
         e, past = np.outer(foretold @ past + fresh, [0.0, 1.0]), shift @ past + entry @ fresh
         unfed = plant.C @ x + noise[n:]
         u = closing @ (controller[own:, :own] @ state + direct @ unfed + e)

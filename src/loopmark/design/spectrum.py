@@ -6,6 +6,7 @@ With S the spectrum of a sensor's echo and τ the gain tolerance, a test gains i
 
     I = ½ ∫ log(1 + (1 - τ)² S / (1 + (b + τ² + ω²) S))        b = 0 for a twin, 1 for a replay.
 
+With a boost, S is the loud watermark's, and a replay's b is the recording's mean power over the loud power.
 The choice makes the geometric mean of the two delays least for the slowest protected sensor.
 """
 
@@ -18,20 +19,21 @@ from numpy.typing import NDArray
 
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
+from loopmark.watermark.shape import Watermark
 
 LENGTH = 8192  # of the pulse responses that are looked at
 _SIZE = 8 * LENGTH
 _BINS = np.unique(np.geomspace(1, _SIZE // 2, 480).round().astype(int))
-_FREQUENCIES = 2 * np.pi * _BINS / _SIZE
-_WEIGHTS = np.diff(np.concatenate([[0.0], (_FREQUENCIES[1:] + _FREQUENCIES[:-1]) / 2, [np.pi]])) / np.pi
+FREQUENCIES = 2 * np.pi * _BINS / _SIZE
+WEIGHTS = np.diff(np.concatenate([[0.0], (FREQUENCIES[1:] + FREQUENCIES[:-1]) / 2, [np.pi]])) / np.pi
 _CORNERS = 2.0 ** (np.arange(-30, 7) / 4)  # radians a sample
 _DAMPINGS = (1.0, 0.7, 0.45, 0.25, 0.12)
 _SLOWEST_DECAY = 0.0025
 IN_BAND = 0.95  # the share of the power that lies below `bandwidth`
 _EVIDENCE = 10.0  # nats that an alarm takes, about
-_SHARPNESS = 8.0  # how nearly the slowest protected sensor decides alone
-_OTHERS = 0.02  # the weight of all sensors' delays, which settles the filters that the protected do not hear
-_SMOOTH = 0.05  # the best is a flat one, so half the travel is worth this power of 2 in delay
+SHARPNESS = 8.0  # how nearly the slowest protected sensor decides alone
+OTHERS = 0.02  # the weight of all sensors' delays, which settles the filters that the protected do not hear
+SMOOTH = 0.05  # the best is a flat one, so half the travel is worth this power of 2 in delay
 
 Complex = NDArray[np.complex128]
 
@@ -52,20 +54,20 @@ def _every_filter() -> Filters:
         rows += [(2 * p.real, -(abs(p) ** 2)) for p in poles if abs(p) < np.exp(-_SLOWEST_DECAY)]
     coefficients = np.round(rows, 7)
     return Filters(
-        coefficients, _responses(coefficients), np.sqrt(2 - 2 * coefficients[:, 0] / (1 - coefficients[:, 1]))
+        coefficients, responses(coefficients), np.sqrt(2 - 2 * coefficients[:, 0] / (1 - coefficients[:, 1]))
     )
 
 
-def _responses(coefficients: Array) -> Complex:
+def responses(coefficients: Array) -> Complex:
     lags = np.arange(1, coefficients.shape[1] + 1)
-    responses = 1 / (1 - coefficients @ np.exp(-1j * np.outer(lags, _FREQUENCIES)))
-    return responses / np.sqrt(np.abs(responses) ** 2 @ _WEIGHTS)[:, None]
+    gains = 1 / (1 - coefficients @ np.exp(-1j * np.outer(lags, FREQUENCIES)))
+    return gains / np.sqrt(np.abs(gains) ** 2 @ WEIGHTS)[:, None]
 
 
 def band_edges(coefficients: Array, dt: float) -> Array:
     """For each filter, the frequency in Hz below which IN_BAND of the power lies."""
-    reached = np.cumsum(np.abs(_responses(coefficients)) ** 2 * _WEIGHTS, axis=1) >= IN_BAND
-    return np.minimum(np.cumsum(_WEIGHTS)[reached.argmax(axis=1)], 1.0) / (2 * dt)
+    reached = np.cumsum(np.abs(responses(coefficients)) ** 2 * WEIGHTS, axis=1) >= IN_BAND
+    return np.minimum(np.cumsum(WEIGHTS)[reached.argmax(axis=1)], 1.0) / (2 * dt)
 
 
 def filters_below(bandwidth: float | None, dt: float) -> Filters:
@@ -87,18 +89,27 @@ def spectrum(pulses: Array) -> Complex:
     )
 
 
-def log_delay(power: Array, tolerance: float) -> Array:
-    """For an echo of this spectrum, the mean of the logs of the delays for a twin and for a replay."""
-    logs = []
-    for old_watermark in (0.0, 1.0):
+def log_delay(power: Array, tolerance: float, boost: float) -> Array:
+    """For a quiet echo of this spectrum, the mean of the logs of the delays for a twin and for a replay."""
+    logs, power = [], boost**2 * power
+    for old_watermark in (0.0, mean_power(boost) / boost**2):
         # A plant whose gain is off, or that is a sample late, turns part of the echo into noise.
-        blur = old_watermark + tolerance**2 + _FREQUENCIES**2
+        blur = old_watermark + tolerance**2 + FREQUENCIES**2
         heard = (1 - tolerance) ** 2 * power / (1 + blur * power) + 1e-30
-        wait, share = 2 * _EVIDENCE / (np.log1p(heard) @ _WEIGHTS), heard / (1 + heard)
+        wait, share = 2 * _EVIDENCE / (np.log1p(heard) @ WEIGHTS), heard / (1 + heard)
         # The narrower the band, the longer a bet must stay open: about one over its width.
-        lag = share**2 @ _WEIGHTS / (share @ _WEIGHTS) ** 2
+        lag = share**2 @ WEIGHTS / (share @ WEIGHTS) ** 2
         logs.append(np.log(wait + lag / 2 * (1 + np.log1p(2 * wait / lag))))
     return np.mean(logs, axis=0)
+
+
+def mean_power(boost: float) -> float:
+    return Watermark(np.eye(1), np.zeros((1, 0)), boost).mean_power
+
+
+def first_best(scores: Array) -> int:
+    """Rounding lets the earlier, simpler candidate win a tie on every machine."""
+    return int(np.argmin(np.round(scores - scores.min(), 6)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +119,8 @@ class Search:
     protected: NDArray[np.bool_]
     price: Complex  # [frequency, input, input], so that a spectrum S costs ∫ trace(price S)
     tolerance: float
-    steepest: Array  # the most that each input's step may be
+    boost: float
+    steepest: Array  # the most that each input's quiet step may be
     least: Array  # and the least that its size must be
 
     def improved(
@@ -134,7 +146,7 @@ class Search:
             terms = self.price * white
             half = np.einsum("fi,fij->fj", rest.conj(), terms)
             own = terms[:, inside][:, :, inside].sum(axis=(1, 2))
-            return power(np.sum(half * rest, axis=1), half[:, inside].sum(axis=1), own) @ _WEIGHTS
+            return power(np.sum(half * rest, axis=1), half[:, inside].sum(axis=1), own) @ WEIGHTS
 
         def echoed(echo: Complex) -> Array:
             """Here q_ij is echo_i* echo_j."""
@@ -151,16 +163,15 @@ class Search:
         scale = np.minimum(budget / cost(), room) if budget else np.ones(len(room))
         delays = np.array(
             [
-                log_delay(scale[:, None] * echoed(echo), self.tolerance)
+                log_delay(scale[:, None] * echoed(echo), self.tolerance, self.boost)
                 for echo in self.echoes.transpose(1, 0, 2)
             ]
         )
-        heard = np.tensordot(_WEIGHTS, np.abs(self.echoes) ** 2, 1) * spread**2
+        heard = np.tensordot(WEIGHTS, np.abs(self.echoes) ** 2, 1) * spread**2
         shares = heard[:, inside].sum(axis=1) / np.maximum(heard.sum(axis=1), 1e-300)
-        delays += _SMOOTH * np.outer(shares, np.log(filters.steps))
-        slowest = np.logaddexp.reduce(_SHARPNESS * delays[self.protected], axis=0) / _SHARPNESS
+        delays += SMOOTH * np.outer(shares, np.log(filters.steps))
+        slowest = np.logaddexp.reduce(SHARPNESS * delays[self.protected], axis=0) / SHARPNESS
         size = self.least[inside] if budget else spread[inside]
         excess = np.log(np.maximum(filters.steps * np.max(size / self.steepest[inside]), 1.0))
-        score = slowest + _OTHERS * delays.mean(axis=0) + 1e3 * excess
-        # Rounding lets the simpler filter win a tie on every machine.
-        return np.where(inside, np.argmin(np.round(score - score.min(), 6)), chosen)
+        score = slowest + OTHERS * delays.mean(axis=0) + 1e3 * excess
+        return np.where(inside, first_best(score), chosen)

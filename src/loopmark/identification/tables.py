@@ -35,7 +35,9 @@ Tables = dict[str, Any]
 
 def table_of(watermark: Watermark) -> dict[str, Any]:
     """It gives the filter itself, so that later edits of the model leave the keyed watermark as it is."""
-    return {"covariance": watermark.covariance} | ({"filter": watermark.filter} if watermark.order else {})
+    table: dict[str, Any] = {"covariance": watermark.covariance}
+    table |= {"filter": watermark.filter} if watermark.order else {}
+    return table | ({"boost": watermark.boost} if watermark.boost > 1 else {})
 
 
 def with_tasks(tables: Mapping[str, Any], tasks: Sequence[str]) -> Tables:

@@ -102,6 +102,24 @@ class Plant:
         return np.block([[self.process, self.cross], [self.cross.T, self.measurement]])
 
 
+@dataclass(frozen=True)
+class Budget:
+    """The shares that the watermark may add to each actuator's travel, and to each output's spread."""
+
+    travel: float | None = None
+    spread: float | None = None
+
+    @property
+    def given(self) -> dict[str, float]:
+        return {key: value for key, value in vars(self).items() if value is not None}
+
+    def at_least(self, allowance: float) -> "Budget":
+        return Budget(**{key: max(value, allowance) for key, value in self.given.items()})
+
+    def __str__(self) -> str:
+        return " and ".join(f"{key} = {value:g}" for key, value in self.given.items())
+
+
 @dataclass(frozen=True, eq=False)
 class Shaping:
     """What the model asks of the watermark, beside its covariance or its cost."""
@@ -112,6 +130,7 @@ class Shaping:
     protect: tuple[int, ...] = ()  # sensors; none means all
     delay: float | None = None  # samples
     boost: float = 1.0  # a challenge's size, over the quiet one
+    budget: Budget | None = None
 
 
 WHITE = Shaping()

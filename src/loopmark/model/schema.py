@@ -14,6 +14,7 @@ MOST_BOOST = 10  # with more, the quiet watermark is too faint for tests that ar
 
 Number = Annotated[float, Field(allow_inf_nan=False, strict=True)]
 Positive = Annotated[Number, Field(gt=0)]
+Allowance = Annotated[Positive, Field(le=1000)]
 
 
 class _Table(BaseModel):
@@ -123,6 +124,8 @@ class ObserverTable(_Table):
 class WatermarkTable(_Table):
     covariance: Any = None
     cost_increase: Positive | None = None
+    travel: Allowance | None = None
+    spread: Allowance | None = None
     delay: Any = None
     shape: Literal["white", "auto"] | None = None
     bandwidth: Positive | None = None

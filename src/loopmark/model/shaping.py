@@ -9,25 +9,32 @@ from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError, suggest
 from loopmark.model import matrices
 from loopmark.model.durations import in_samples
-from loopmark.model.model import Plant, Shaping
+from loopmark.model.model import Budget, Plant, Shaping
 from loopmark.model.schema import WatermarkTable
 
 MOST_ORDER = 8
 SLOWEST_POLE = 0.998  # a filter's echo then ends within the 8,192 samples that a design looks at
 _SIZES = ("covariance", "cost_increase", "delay")
+_BUDGET = ("travel", "spread")
 
 
 def merged(given: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """A file's table with some keys replaced, and without those that the new ones exclude."""
-    dropped = {*_SIZES} if changes.keys() & _SIZES else set()
+    dropped = {*_SIZES} if changes.keys() & {*_SIZES, *_BUDGET} else set()
+    if changes.keys() & _SIZES:
+        dropped |= {*_BUDGET}
     if "shape" in changes or "filter" in changes:
         dropped |= {"shape", "filter", *["bandwidth"] * (changes.get("shape") != "auto")}
     return {key: value for key, value in given.items() if key not in dropped} | dict(changes)
 
 
 def read_shaping(table: WatermarkTable, plant: Plant) -> Shaping:
-    if sum(getattr(table, key) is not None for key in _SIZES) != 1:
-        raise LoopmarkError("[watermark] needs exactly one of covariance, cost_increase and delay.")
+    budget = Budget(table.travel, table.spread)
+    if sum(getattr(table, key) is not None for key in _SIZES) + bool(budget.given) != 1:
+        raise LoopmarkError(
+            "[watermark] needs exactly one of covariance, cost_increase, delay and a budget. A budget is "
+            "travel, spread or both."
+        )
     if table.shape and table.filter is not None:
         raise LoopmarkError("watermark.shape and watermark.filter exclude each other. Remove one.")
     if table.bandwidth and table.shape != "auto":
@@ -51,6 +58,7 @@ def read_shaping(table: WatermarkTable, plant: Plant) -> Shaping:
         protect=tuple(i for i, name in enumerate(plant.outputs) if name in (table.protect or ())),
         delay=delay,
         boost=float(table.boost),
+        budget=budget if budget.given else None,
     )
 
 

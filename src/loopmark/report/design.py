@@ -8,7 +8,7 @@ from loopmark.design.compiled import CompiledDesign
 from loopmark.design.spectrum import band_edges
 from loopmark.detection.evidence.response.learning import MOST_SLOWDOWN
 from loopmark.report.errors import error_figures, error_rows, error_sentences, range_rows
-from loopmark.report.price import UNKNOWN_CONTROLLER, price
+from loopmark.report.price import UNKNOWN_CONTROLLER, price, rises
 from loopmark.report.readiness import design_tasks, limit_notes, reach_tasks
 from loopmark.report.recovery import prospect_notes, prospect_rows, prospects
 from loopmark.report.wording import LIVE, PERFECT, cost, false_alarms, plural, samples_and_time
@@ -63,10 +63,8 @@ def _price(design: CompiledDesign, document: dict[str, Any]) -> Section:
     inputs = [["input", "watermark RMS", "95% of power below", "watermark travel"]]
     inputs[0] += ["travel with no watermark", "travel with the watermark"] * known
     for j, edge in enumerate(band_edges(watermark.filter, design.dt)):
-        travel, band = (
-            document["travel"][design.inputs[j]],
-            f"{edge:.3g} Hz" if watermark.filter[j].any() else "white",
-        )
+        travel = document["travel"][design.inputs[j]]
+        band = f"{edge:.3g} Hz" if watermark.filter[j].any() else "white"
         own = f"{watermark.spread[j]:.3g}", band * bool(watermark.spread[j]), f"{travel['watermark']:.3g}"
         inputs.append([design.plant.label(design.inputs[j]), *own])
         inputs[-1] += [f"{travel[key]:.3g}" for key in ("without", "with")] * known
@@ -77,6 +75,18 @@ def _price(design: CompiledDesign, document: dict[str, Any]) -> Section:
     headings = ["sensor", "RMS with no watermark", "RMS with the watermark", "RMS due to the watermark"]
     travel_note = "Travel is the mean absolute change from one sample to the next."
     section: Section = [inputs, travel_note, *[[headings, *sensors]] * known]
+    if watermark.boost > 1:
+        section.append(
+            f"The watermark's RMS is its quiet one. In a challenge it is up to {watermark.boost:g} times as "
+            f"large (boost), and a healthy plant spends about {100 * watermark.loud_share:.2g}% of its time "
+            "at that level. The other figures are long-run means, challenges included."
+        )
+    if budget := design.model.shaping.budget:
+        most_travel, most_spread = rises(design)
+        section.append(
+            f"The budget is {budget}. The watermark adds at most {most_travel:.0%} to an actuator's travel, "
+            f"and {most_spread:.0%} to a sensor's RMS."
+        )
     if design.K is not None:
         section.append(
             f"The watermark changes the control cost (the weighted squares of errors and commands) by "

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from loopmark.design.compiled import CompiledDesign
-from loopmark.design.effect import MEAN_STEP, loop_effect
+from loopmark.design.effect import loop_effect, mean_travel
 from loopmark.report.wording import figure
 
 UNKNOWN_CONTROLLER = (
@@ -24,12 +26,12 @@ def _sizes(design: CompiledDesign) -> dict[str, Any]:
     """Where the controller is unknown, the loop's figures are those of its stand-in."""
     effect, m = design.effect or loop_effect(design.closed_loop, design.watermark), len(design.outputs)
     names = design.outputs + design.inputs
-    travels = zip(
-        effect.travel[m:], effect.travel_without[m:], MEAN_STEP * design.watermark.steps, strict=True
-    )
+    alone = mean_travel(design.watermark, 0.0, design.watermark.steps**2)
+    travels = zip(effect.travel[m:], effect.travel_without[m:], alone, strict=True)
     return {
         "watermark_covariance": design.watermark_covariance.tolist(),
         "watermark_filter": design.watermark_filter.tolist(),
+        "boost": design.watermark.boost,
         "controller": "stand-in" if not design.effect else "own" if design.K is None else "built-in",
         "rms": dict(zip(names, effect.rms.tolist(), strict=True)),
         "rms_without_watermark": dict(zip(names, effect.rms_without.tolist(), strict=True)),
@@ -41,9 +43,19 @@ def _sizes(design: CompiledDesign) -> dict[str, Any]:
     }
 
 
+def rises(design: CompiledDesign) -> tuple[float, float]:
+    """The largest share that the watermark adds to an actuator's travel, and to an output's spread."""
+    effect, m = design.effect, len(design.outputs)
+    assert effect
+    travel = effect.travel[m:], effect.travel_without[m:]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = np.divide(*travel)[design.plant.actuators], (effect.rms / effect.rms_without)[:m]
+    return float(np.fmax.reduce(ratios[0]) - 1), float(np.fmax.reduce(ratios[1]) - 1)
+
+
 def in_brief(design: CompiledDesign) -> list[str]:
     """A line for each watermarked input, and for each sensor."""
-    figures, lines = _sizes(design), []
+    figures, lines, boost = _sizes(design), [], design.watermark.boost
     for name, spread in zip(design.inputs, design.watermark.spread, strict=True):
         travel = figures["travel"][name]
         moves = (
@@ -51,7 +63,8 @@ def in_brief(design: CompiledDesign) -> list[str]:
             if design.effect
             else f"its travel per sample is {travel['watermark']:.3g}"
         )
-        lines += [f"  {name}: the watermark's RMS is {spread:.3g}, and {moves}"] * bool(spread)
+        loud = f" ({boost * spread:.3g} in a challenge)" * (boost > 1)
+        lines += [f"  {name}: the watermark's RMS is {spread:.3g}{loud}, and {moves}"] * bool(spread)
     for name, twin in design.expected_delay.items():
         rms = (
             f"its RMS goes from {figures['rms_without_watermark'][name]:.3g} to {figures['rms'][name]:.3g}; "
