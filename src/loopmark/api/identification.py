@@ -6,16 +6,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from loopmark.api.design import Design, unwrap
-from loopmark.api.proposal import proposed_tables
+from loopmark.api.proposal import options, proposed_tables
 from loopmark.api.shown import Shown, add_columns
 from loopmark.files import PathLike, write_text
 from loopmark.identification.evidence import Steps, step_responses
 from loopmark.identification.ranges import Ranges
 from loopmark.identification.record import Record
 from loopmark.identification.rehearsal import Rehearsal
+from loopmark.identification.restaging import Restaged
 from loopmark.identification.search import Fits
 from loopmark.identification.terms import Response
 from loopmark.identification.writing import to_toml
+from loopmark.report.budgets import Option, budget_lines, option_lines, restaged_figures, restaged_lines
 from loopmark.report.errors import error_figures, error_lines
 from loopmark.report.price import in_brief, price
 from loopmark.report.readiness import design_tasks, verdict_lines
@@ -40,9 +42,10 @@ class Identification(Shown):
     stable). `whiteness` is Ljung and Box's p-value. `gain_tolerance` is what the fit supports.
 
     `design` has the log's own watermark, if that is fit to be one. `proposal` is the same design with a
-    shaped watermark, the smallest that is no slower. `to_do` is empty if `design` is fit to deploy, which
-    takes a rehearsal with the real detector. `as_dict` has that rehearsal's figures, and the gain, time
-    constant and dead time of each input and output.
+    shaped watermark within the budget of travel and spread. Where the log does not show the controller, it
+    has the smallest steady one that is no slower than the log's. `to_do` is empty if `design` is fit to
+    deploy, which takes a rehearsal with the real detector. `as_dict` has that rehearsal's figures, the
+    delays of other `budgets`, and the gain, time constant and dead time of each input and output.
     """
 
     design: Design
@@ -63,6 +66,8 @@ class Identification(Shown):
     _exact: bool  # whether the controller is
     _rehearsal: Rehearsal | None
     _ranges: Ranges | None = None
+    _restaged: Restaged | None = None
+    _instead: str | None = None  # why the proposal is not the one that was asked for
 
     @property
     def max_error(self) -> dict[str, float | None]:
@@ -82,7 +87,9 @@ class Identification(Shown):
         return shown | {
             "responses": response_figures(self._responses),
             "rehearsal": rehearsal_figures(self._rehearsal),
-            "proposal": price(unwrap(self.proposal)),
+            "proposal": price(unwrap(self.proposal)) | {"note": self._instead},
+            "proposal_rehearsal": restaged_figures(self._restaged),
+            "budgets": [each.as_dict() for each in self._options],
             **error_figures(unwrap(self.design)),
             "fit_to_deploy": not self.to_do,
             "to_do": self.to_do,
@@ -110,7 +117,7 @@ class Identification(Shown):
             known = "With no known excitation, these figures can be far more wrong than their ranges say."
         elif self._record.e is None and not self._fits.structure.experiment:
             known += " Set-point changes show little of the fast dynamics, so the dead time may be off."
-        tried = self._rehearsal is not None
+        proposal = unwrap(self.proposal)
         return [
             *lines,
             f"{known} The model's gain tolerance is ±{written:.0%}.",
@@ -118,9 +125,11 @@ class Identification(Shown):
             *rehearsal_lines(self._rehearsal, self._record.outputs),
             *(["The log's watermark:", *in_brief(unwrap(self.design))] * (self.design is not self.proposal)),
             "The proposed watermark:",
-            *in_brief(unwrap(self.proposal)),
-            *["  These figures are predicted, not rehearsed. A sticking valve may block this watermark."]
-            * tried,
+            *[f"  {self._instead}"] * bool(self._instead),
+            *budget_lines(proposal),
+            *in_brief(proposal),
+            *restaged_lines(self._restaged),
+            *option_lines(self._options, proposal),
             PERFECT,
             *error_lines(unwrap(self.design)),
         ]
@@ -137,6 +146,10 @@ class Identification(Shown):
         parts = {"predicted": found.predicted, "residual": found.measured - found.predicted}
         more = {f"{what}_{name}": each[:, i] for what, each in parts.items() for i, name in enumerate(names)}
         return add_columns(dict(zip(names, found.measured.T, strict=True)), {"sample": found.samples}, more)
+
+    @cached_property
+    def _options(self) -> list[Option]:
+        return options(unwrap(self.proposal))
 
     @cached_property
     def _steps(self) -> Steps:

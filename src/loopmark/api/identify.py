@@ -9,7 +9,7 @@ from typing import Any
 
 from loopmark.api.design import build, unwrap
 from loopmark.api.identification import Identification
-from loopmark.api.proposal import propose, proposed_tables
+from loopmark.api.proposal import BOOST, SPREAD, TRAVEL, Wish, propose, proposed_tables
 from loopmark.arrays import Array
 from loopmark.design.compile import UNFIT
 from loopmark.errors import LoopmarkError
@@ -22,9 +22,11 @@ from loopmark.identification.ranges import read_words
 from loopmark.identification.reading import read_record
 from loopmark.identification.record import Record
 from loopmark.identification.rehearsal import SPARE, Pace, Rehearsal, measure_pace, rehearse
+from loopmark.identification.restaging import restage
 from loopmark.identification.search import Fits, find_fits, with_half_held_out
 from loopmark.identification.tables import Drafts, plant_keys, with_tasks
 from loopmark.identification.terms import responses
+from loopmark.report.budgets import restaged_tasks
 from loopmark.report.readiness import fit_tasks
 from loopmark.report.rehearsal import first_model_task, proposal_tasks, rehearsal_tasks
 from loopmark.runtime.checker import prepare
@@ -50,6 +52,9 @@ def identify(
     history: Any = None,
     history_dt: float | None = None,
     load_range: Mapping[str, Any] | None = None,
+    travel: float | None = TRAVEL,
+    spread: float | None = SPREAD,
+    boost: float = BOOST,
     report: PathLike | None = None,
     **reading: Any,
 ) -> Identification:
@@ -69,13 +74,16 @@ def identify(
     move that input's steady value by ±10, and `{"valve": (-2, 9)}` gives each end. With neither they are a
     generous guess.
 
+    The proposed watermark may add the share `travel` to each actuator's travel, and `spread` to each
+    output's standard deviation. `None` lifts one of those limits. In a challenge it grows `boost` times.
+
     >>> found = loopmark.identify(loopmark.simulate(design, 3000), ["acceleration"], ["distance"])
     >>> found.order
     2
     """
     if order is not None and not 1 <= order <= MOST_STATES:
         raise LoopmarkError(f"The order must be from 1 to {MOST_STATES}, not {order}.")
-    options = LogOptions(**reading)
+    wish, options = Wish.of(travel, spread, boost), LogOptions(**reading)
     if options.key or options.nonce:
         raise LoopmarkError(
             "identify needs the watermark as e_ columns: a key regenerates it only for a known model."
@@ -102,7 +110,7 @@ def identify(
         if drift:
             drafts.add_loads(words, past, history_dt)
         drafts.add_controller()
-        found = _tried(drafts, fits, record, logged)
+        found = _tried(drafts, fits, record, logged, wish)
     if report is not None:
         found._write_report(report, found.design)
     return found
@@ -122,12 +130,12 @@ def _rehearsed(drafts: Drafts, fits: Fits, record: Record) -> Rehearsal:
     return rehearse(pace, record)
 
 
-def _tried(drafts: Drafts, fits: Fits, record: Record, logged: Logged) -> Identification:
-    quality, tables, rehearsal = fits.quality, drafts.final, None
+def _tried(drafts: Drafts, fits: Fits, record: Record, logged: Logged, wish: Wish) -> Identification:
+    quality, tables, rehearsal = fits.quality, drafts.final | {"rehearsal": drafts.own_motion()}, None
     if logged.fit:
         rehearsal = _rehearsed(drafts, fits, record)
         factors = {"proof_factor": list(rehearsal.proof_factor), "delay_factor": list(rehearsal.delay_factor)}
-        tables = tables | {"rehearsal": factors}
+        tables = tables | {"rehearsal": factors | tables["rehearsal"]}
     design, terms = build(**tables), responses(fits.final, fits.others, record)
     tasks = sense.findings(fits, record, drafts, terms, unwrap(design), logged.fit)
     if rehearsal:
@@ -136,10 +144,11 @@ def _tried(drafts: Drafts, fits: Fits, record: Record, logged: Logged) -> Identi
     else:
         tasks.append(first_model_task(unwrap(design), record, fits.structure.feedback))
     doubts = proposal_tasks(rehearsal) if rehearsal else []
-    proposal, tables = (
-        propose(with_tasks(tables, tasks + doubts), design, logged.fit),
-        with_tasks(tables, tasks),
-    )
+    proposal, instead = propose(with_tasks(tables, tasks + doubts), design, logged.fit, wish)
+    restaged = restage(unwrap(proposal), record) if rehearsal else None
+    if failures := restaged_tasks(restaged):
+        proposal = build(**with_tasks(proposed_tables(tables, proposal), tasks + doubts + failures))
+    tables = with_tasks(tables, tasks)
     if not logged.fit and record.e is None:
         tables, design = proposed_tables(tables, proposal), proposal
     return Identification(
@@ -167,6 +176,8 @@ def _tried(drafts: Drafts, fits: Fits, record: Record, logged: Logged) -> Identi
         _exact=drafts.exact,
         _rehearsal=rehearsal,
         _ranges=drafts.ranges,
+        _restaged=restaged,
+        _instead=instead,
     )
 
 

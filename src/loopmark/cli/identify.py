@@ -62,6 +62,18 @@ def identify(
         bool,
         Option("--proposed", help="Write the model with the proposed, shaped watermark, and not the log's."),
     ] = False,
+    travel: Annotated[
+        float,
+        Option(
+            help="The proposal may add this much to each actuator's travel (0.2 is 20%). inf is no limit."
+        ),
+    ] = 0.2,
+    spread: Annotated[
+        float, Option(help="It may add this much to each output's standard deviation. inf is no limit.")
+    ] = 0.25,
+    boost: Annotated[
+        float, Option(help="In a challenge it may be this many times its quiet size. 1 is steady.")
+    ] = 4.0,
     report: options.Report = None,
     columns: options.Columns = None,
     mapping: options.Map = None,
@@ -82,6 +94,7 @@ def identify(
     and measured samples for a proof of life, a replay and a frozen reading. order, dead_time, feedthrough
     and closed_loop describe the model. fit, simulation_fit, whiteness and gain_tolerance say how well it
     predicts the last quarter of the log. proposal describes the proposed watermark, as design does.
+    proposal_rehearsal gives what the log showed of it, and budgets the predicted delays of other budgets.
 
     A load that raises an input's steady value has the opposite sign in the model file, so --load-range
     heater=-2,9 writes range = [-9, 2]. With --history too, the range covers both.
@@ -116,6 +129,9 @@ def identify(
             name: options.numbers(f"--load-range {name}", text) if text else []
             for name, text in options.pairs("--load-range", load_range).items()
         },
+        travel=travel,
+        spread=spread,
+        boost=boost,
         columns=options.names(columns),
         mapping=options.pairs("--map", mapping),
         ignore_time=ignore_time,

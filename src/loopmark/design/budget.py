@@ -18,7 +18,12 @@ from loopmark.model.model import Budget
 from loopmark.watermark.shape import Watermark
 
 _MARGIN = 1.05  # on the variance that passes a dead band, since the search's integrals are approximate
+_FITTED = 0.9  # of the variance is used for a fitted model, since a log gives the ratio to about ±7%
 _ALLOWANCES = [float(f"{10 ** (k / 20):.2g}") for k in range(-200, 61)]  # that an error may advise
+
+
+class BudgetTooSmall(LoopmarkError):
+    least: Budget | None = None  # that works
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +71,7 @@ class Budgeter:
         used = max(np.max(added / caps), np.max(found.steps[marked] / fastest) ** 2)
         return Watermark(covariance / used, found.filter, boost)
 
-    def too_small(self, budget: Budget, works: Callable[[Watermark], bool]) -> LoopmarkError:
+    def too_small(self, budget: Budget, works: Callable[[Watermark], bool]) -> BudgetTooSmall:
         """It gives the least budget that `works`, by raising the smaller allowance first."""
         model = self.chooser.model
         larger = [x for x in _ALLOWANCES if x > min(budget.given.values())]
@@ -75,13 +80,15 @@ class Budgeter:
         shaped = "" if model.shaping.automatic else ' With shape = "auto", less may do.'
         if index < len(larger):
             least = budget.at_least(larger[index])
-            return LoopmarkError(f"{opening}. The least budget that works is {least}.{shaped}")
+            error = BudgetTooSmall(f"{opening}. The least budget that works is {least}.{shaped}")
+            error.least = least
+            return error
         held = [
             *["plant.input_rate_limit"] * (model.plant.rate_limit is not None),
             *["watermark.bandwidth"] * (model.shaping.bandwidth is not None),
             "detector.false_alarm_interval",
         ]
-        return LoopmarkError(
+        return BudgetTooSmall(
             f"{opening}, and so is one within any other budget. Check the noise and {listed(held)}, or give "
             "watermark.covariance instead."
         )
@@ -109,7 +116,7 @@ class Budgeter:
                 f"none. {cause} in this model. {cure}, or size the watermark by {other} alone or by "
                 "covariance."
             )
-        return caps
+        return caps * (_FITTED if model.rehearsed else 1.0)
 
     @cached_property
     def _motion(self) -> Motion:

@@ -36,12 +36,13 @@ _IDLE_PROTECT = (
 )
 
 
-def compile_design(model: Model) -> CompiledDesign:
+def compile_design(model: Model, any_budget: bool = False) -> CompiledDesign:
+    """With `any_budget`, one that is too small to be of use is not refused."""
     with one_thread():
-        return _compile(model)
+        return _compile(model, any_budget)
 
 
-def _compile(model: Model) -> CompiledDesign:
+def _compile(model: Model, any_budget: bool) -> CompiledDesign:
     plant, covariance = model.plant, model.watermark_covariance
     gains.check_modes(plant)
     marked = np.eye(len(plant.inputs))[:, plant.actuators] if covariance is None else factor(covariance)
@@ -113,9 +114,9 @@ def _compile(model: Model) -> CompiledDesign:
     elif shaping.budget:
         budgeter = Budgeter(chooser)
         watermark = budgeter.within(shaping.budget)
-        if not _detects(designs(watermark), chooser.protected):
+        if not any_budget and not detects(designs(watermark), chooser.protected):
             raise budgeter.too_small(
-                shaping.budget, lambda each: _detects(design_for(each), chooser.protected)
+                shaping.budget, lambda each: detects(design_for(each), chooser.protected)
             )
     else:
         assert shaping.delay is not None
@@ -129,7 +130,7 @@ def _compile(model: Model) -> CompiledDesign:
     return design
 
 
-def _detects(design: CompiledDesign, sensors: Sequence[int]) -> bool:
+def detects(design: CompiledDesign, sensors: Sequence[int]) -> bool:
     """Whether any of them has a useful timeout, and is caught sooner than a false alarm may come."""
     return any(
         design.life.usual_lag(i) <= USEFUL and design.slowest([i]) < design.false_alarm_interval

@@ -113,8 +113,14 @@ def own_motion(model: Model) -> Motion | None:
     plant, (m, n) = model.plant, model.plant.C.shape
     if model.own_controller is None or (loop := own_loop(model)) is None:
         return None
-    if model.rehearsed:  # `identify` sets a load's variance for the predictors' sake, and not from the log
-        return _motion(plant, loop, None)
+    if model.rehearsed:
+        # `identify` sets a load's variance for the predictors' sake. Its factors say what the loads do.
+        motion, factors = _motion(plant, loop, None), np.ones((2, m + len(plant.inputs)))
+        factors[0, :m], factors[1, m:] = (
+            model.rehearsed.spread_factor or 1,
+            model.rehearsed.travel_factor or 1,
+        )
+        return replace(motion, own=motion.own * factors**2)
     drifting = under_own_controller(plant, model.own_controller, np.eye(n, n + m), np.eye(m, n + m, k=n))
     return _motion(plant, loop, drifting)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from loopmark.arrays import Array
+from loopmark.design.effect import own_motion
 from loopmark.detection.evidence.life.honest_loop import under_own_controller
 from loopmark.errors import LoopmarkError
 from loopmark.identification.controller import controller_table
@@ -121,6 +122,24 @@ class Drafts:
         self.unstable = bool(own) and not _is_stable(tables)
         self.final = self.final if self.unstable else tables
         self.notes += [_INEXACT] * (not self.exact and record.e is not None)
+
+    def own_motion(self) -> dict[str, list[float]]:
+        """The keys of [rehearsal] that make the model's travel and spread those of the log.
+
+        The fit's slow modes wandered as the real loads did. The loads that took their place need not.
+        """
+        record, m = self._record, len(self._record.outputs)
+        whole = self._bare(self._fits.final, record) | {"controller": self.final["controller"]}
+        fitted, stated = (own_motion(build_model(each | {"rehearsal": {}})) for each in (whole, self.final))
+        if fitted is None or stated is None:
+            return {}
+        logged = np.var(record.y[record.valid], axis=0) * record.output_scale**2  # with its watermark too
+        spread = np.minimum(fitted.own[0, :m], logged), stated.own[0, :m]
+        travel = fitted.own[1, m:], stated.own[1, m:]
+        return {
+            key: [float(f"{math.sqrt(a / b):.3g}") if a and b else 1.0 for a, b in zip(*pair, strict=True)]
+            for key, pair in (("travel_factor", travel), ("spread_factor", spread))
+        }
 
     def of(self, fit: Fit, seen: Record) -> Tables:
         """The ranges come from the whole log, so a rehearsal with these tables is no test of them."""

@@ -18,16 +18,19 @@ _COMMENTS = {
     "none.",
     "controller": "Your own controller stays in charge: u = loop.step(y, command=...). Any gains below are "
     "that controller as the log shows it. Change them if you retune it.",
-    "watermark": "A larger covariance catches attacks sooner and disturbs the loop more. `loopmark "
-    'design` shows both. shape = "auto", in place of any filter, finds the best spectrum for it.',
+    "watermark": "A larger watermark catches attacks sooner and disturbs the loop more. `loopmark design` "
+    "shows both. travel and spread, in place of covariance, are the shares that it may add to each "
+    "actuator's travel and each output's standard deviation. "
+    'shape = "auto", in place of any filter, finds the best spectrum. '
+    "In a challenge it grows up to boost times.",
     "detector": "gain_tolerance is the error in actuator gain that the false-alarm bound covers. "
     "`loopmark design` shows the limits.",
     "disturbance": "A load. It adds to the input that is named, or to the output that is marked 1, and its "
     "range is in that signal's units. A reading that no load within its range explains is `implausible`. "
     "Simulations keep it within `usual`, which is as far as it went in the log.",
-    "rehearsal": "What came of trying the model on its log. Each factor says how many times slower than "
-    "predicted a sensor was, and lengthens its stated times. While there is a to_do, it is not fit to "
-    "deploy.",
+    "rehearsal": "What came of trying the model on its log. proof_factor and delay_factor say how many "
+    "times slower than predicted a sensor was, and lengthen its stated times. The other factors make the "
+    "loop's own travel and spread those of the log. While there is a to_do, it is not fit to deploy.",
 }
 
 

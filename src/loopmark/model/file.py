@@ -129,7 +129,17 @@ def _rehearsed(table: schema.RehearsalTable, plant: Plant) -> Rehearsed:
                 "predicted each sensor was."
             )
         factors.append(tuple(values.tolist()))
-    return Rehearsed(factors[0], factors[1], tuple(table.to_do))
+    for key, names, each in (("travel", plant.inputs, "input"), ("spread", plant.outputs, "output")):
+        values = matrices.for_some(
+            f"rehearsal.{key}_factor", getattr(table, f"{key}_factor"), names, each, 1.0
+        )
+        if not ((values > 0) & (values < np.inf)).all():
+            raise LoopmarkError(
+                f"rehearsal.{key}_factor must be a positive number. It is each {each}'s {key} with no "
+                "watermark, over the one that the model predicts."
+            )
+        factors.append(tuple(values.tolist()))
+    return Rehearsed(factors[0], factors[1], tuple(table.to_do), factors[2], factors[3])
 
 
 def _limit(value: Any, dt: float) -> int | Literal["auto"] | None:

@@ -149,11 +149,13 @@ class Recovery:
 
 @dataclass(frozen=True)
 class Rehearsed:
-    """What came of trying the model on a log. Each factor is a sensor's measured time over the predicted."""
+    """What came of trying the model on a log. Each factor is what was measured, over what is predicted."""
 
     proof_factor: tuple[float, ...]
     delay_factor: tuple[float, ...]
     to_do: tuple[str, ...]
+    travel_factor: tuple[float, ...] = ()  # of each input, with no watermark
+    spread_factor: tuple[float, ...] = ()  # of each output
 
 
 @dataclass(frozen=True, eq=False)

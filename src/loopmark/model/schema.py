@@ -10,11 +10,12 @@ from loopmark.errors import LoopmarkError, suggest
 
 FORMAT = 1
 MOST_TOLERANCE = 0.8
+MOST_ALLOWANCE = 1000
 MOST_BOOST = 10  # with more, the quiet watermark is too faint for tests that are made for the loud one
 
 Number = Annotated[float, Field(allow_inf_nan=False, strict=True)]
 Positive = Annotated[Number, Field(gt=0)]
-Allowance = Annotated[Positive, Field(le=1000)]
+Allowance = Annotated[Positive, Field(le=MOST_ALLOWANCE)]
 
 
 class _Table(BaseModel):
@@ -164,6 +165,8 @@ class RecoveryTable(_Table):
 class RehearsalTable(_Table):
     proof_factor: Any = None
     delay_factor: Any = None
+    travel_factor: Any = None
+    spread_factor: Any = None
     to_do: list[str] = []
 
 
