@@ -18,7 +18,9 @@ from loopmark.model.model import Budget
 from loopmark.watermark.shape import Watermark
 
 _MARGIN = 1.05  # on the variance that passes a dead band, since the search's integrals are approximate
-_FITTED = 0.9  # of the variance is used for a fitted model, since a log gives the ratio to about ±7%
+# A fitted model uses only these shares of the variance that it may add. A log of 5,000 samples gives an
+# output's variances to about ±7%, and those of an actuator's steps to about ±3%.
+_FITTED_SPREAD, _FITTED_TRAVEL = 0.85, 0.92
 _ALLOWANCES = [float(f"{10 ** (k / 20):.2g}") for k in range(-200, 61)]  # that an error may advise
 
 
@@ -116,7 +118,9 @@ class Budgeter:
                 f"none. {cause} in this model. {cure}, or size the watermark by {other} alone or by "
                 "covariance."
             )
-        return caps * (_FITTED if model.rehearsed else 1.0)
+        if model.rehearsed:
+            caps *= np.where(np.arange(len(caps)) < m, _FITTED_SPREAD, _FITTED_TRAVEL)
+        return caps
 
     @cached_property
     def _motion(self) -> Motion:

@@ -13,6 +13,9 @@ from loopmark.model.model import Model, Plant
 from loopmark.watermark.shape import Watermark
 
 MEAN_STEP = math.sqrt(2 / math.pi)  # the mean size of a normal number
+# A change of level adds to the steps of a smooth watermark, so it travels as if it were loud for this many
+# times as long. Without it, the added travel is measured a tenth too high. It sizes stored models' watermarks.
+_RAMPS = 1.4
 
 System = tuple[Array, Array, Array, Array]
 
@@ -52,7 +55,8 @@ class Effect:
 def mean_travel(watermark: Watermark, own: Array | float, added: Array | float) -> Array:
     """Of a signal whose steps have these variances, by itself and from the quiet watermark."""
     quiet, loud = np.sqrt(own + added), np.sqrt(own + watermark.boost**2 * added)
-    return MEAN_STEP * (quiet + watermark.loud_share * (loud - quiet))
+    share = watermark.loud_share * (_RAMPS if watermark.order else 1.0)
+    return MEAN_STEP * (quiet + share * (loud - quiet))
 
 
 @dataclass(frozen=True, eq=False)
