@@ -11,8 +11,16 @@ from loopmark.arrays import Array, impulse_response
 from loopmark.design import actuators
 from loopmark.design.allocation import Allocation
 from loopmark.design.choice import Chooser
-from loopmark.design.effect import MEAN_STEP, Motion, known_motion, mean_travel
-from loopmark.design.spectrum import FREQUENCIES, LENGTH, WEIGHTS, filters_below, responses, spectrum
+from loopmark.design.effect import Motion, known_motion, least_step, steep_share
+from loopmark.design.spectrum import (
+    FREQUENCIES,
+    LENGTH,
+    WEIGHTS,
+    filters_below,
+    mean_power,
+    responses,
+    spectrum,
+)
 from loopmark.errors import LoopmarkError, listed
 from loopmark.model.model import Budget
 from loopmark.watermark.shape import Watermark
@@ -35,17 +43,20 @@ class Budgeter:
     chooser: Chooser
 
     def within(self, budget: Budget) -> Watermark:
-        model, caps = self.chooser.model, self._caps(budget)
+        model = self.chooser.model
+        self._check_motion(budget)
         plant, boost, m = model.plant, model.shaping.boost, len(model.plant.outputs)
         marked = [j for j in plant.actuators if budget.travel or self._powers[:m, j].any()]
         coefficients = self._candidates[marked]
         spectra = np.array([np.abs(responses(each)) ** 2 for each in coefficients])
         differenced = 4 * np.sin(FREQUENCIES / 2) ** 2
         steps = np.sqrt(spectra * differenced @ WEIGHTS)
-        weights = np.where(np.arange(len(caps))[:, None] < m, 1.0, differenced) * WEIGHTS / caps[:, None]
+        weights = np.where(np.arange(len(self._powers))[:, None] < m, 1.0, differenced) * WEIGHTS
         fastest = actuators.steepest(plant)[marked] / boost
         uses = [
-            spectra @ (self._powers[:, marked].transpose(1, 0, 2) * weights).transpose(0, 2, 1),
+            spectra
+            @ (self._powers[:, marked].transpose(1, 0, 2) * weights).transpose(0, 2, 1)
+            / self._caps(budget, steps),
             steps[:, :, None] ** 2 * np.diag(fastest**-2)[:, None],
         ]
         own = self._motion.own[0, :m]
@@ -70,6 +81,7 @@ class Budgeter:
         found = Watermark(covariance, filter[:, :order] + 0.0, boost)
         effect = self._motion.effect(found)
         added = np.append(effect.variances[1, :m], effect.changes[1, m:])
+        caps = self._caps(budget, np.array(least_step(found)))
         used = max(np.max(added / caps), np.max(found.steps[marked] / fastest) ** 2)
         return Watermark(covariance / used, found.filter, boost)
 
@@ -95,18 +107,28 @@ class Budgeter:
             "watermark.covariance instead."
         )
 
-    def _caps(self, budget: Budget) -> Array:
-        """What the quiet watermark may add to each output's variance, and to that of each input's steps."""
+    def _caps(self, budget: Budget, step: Array) -> Array:
+        """What the quiet watermark may add to each output's variance, and to that of each input's steps.
+
+        They are [..., signal], for each `least_step` that is given.
+        """
         model, (variances, changes) = self.chooser.model, self._motion.own
-        plant, m = model.plant, len(model.plant.outputs)
-        levels = Watermark(model.R, self.chooser.given_filter(), model.shaping.boost)
-        caps, names = np.full(len(variances), np.inf), plant.outputs + plant.inputs
+        m, boost = len(model.plant.outputs), model.shaping.boost
+        caps = np.full((*step.shape, len(variances)), np.inf)
         if budget.spread:
-            caps[:m] = variances[:m] * budget.spread * (2 + budget.spread) / levels.mean_power
+            caps[..., :m] = variances[:m] * budget.spread * (2 + budget.spread) / mean_power(boost)
         if budget.travel:
-            moved = m + np.array(plant.actuators)
-            caps[moved] = changes[moved] * _step_variance(levels, budget.travel)
-        if still := np.flatnonzero(np.isfinite(caps) & (changes <= 1e-24 * changes.max())).tolist():
+            moved = m + np.array(model.plant.actuators)
+            caps[..., moved] = changes[moved] * _step_variance(budget.travel, boost, step)[..., None]
+        if model.rehearsed:
+            caps *= np.where(np.arange(len(variances)) < m, _FITTED_SPREAD, _FITTED_TRAVEL)
+        return caps
+
+    def _check_motion(self, budget: Budget) -> None:
+        plant, changes = self.chooser.model.plant, self._motion.own[1]
+        m, names = len(plant.outputs), plant.outputs + plant.inputs
+        limited = [*range(m if budget.spread else 0), *(m + j for j in plant.actuators if budget.travel)]
+        if still := [k for k in limited if changes[k] <= 1e-24 * changes.max()]:
             key, cause, other = (
                 ("spread", "No noise moves it", "travel")
                 if still[0] < m
@@ -118,9 +140,6 @@ class Budgeter:
                 f"none. {cause} in this model. {cure}, or size the watermark by {other} alone or by "
                 "covariance."
             )
-        if model.rehearsed:
-            caps *= np.where(np.arange(len(caps)) < m, _FITTED_SPREAD, _FITTED_TRAVEL)
-        return caps
 
     @cached_property
     def _motion(self) -> Motion:
@@ -156,11 +175,12 @@ class Budgeter:
         return np.tile(every, (len(model.R), 1, 1))
 
 
-def _step_variance(watermark: Watermark, travel: float) -> float:
+def _step_variance(travel: float, boost: float, step: Array) -> Array:
     """Of the quiet watermark's steps, over an actuator's own, when they add this share to its travel."""
-    under, over = 0.0, travel * (2 + travel)
+    share = steep_share(boost, step)
+    under, over = np.zeros(step.shape), np.full(step.shape, travel * (2 + travel))
     for _ in range(60):
         middle = (under + over) / 2
-        too_far = mean_travel(watermark, 1.0, middle) > MEAN_STEP * (1 + travel)
-        under, over = (under, middle) if too_far else (middle, over)
+        too_far = (1 - share) * np.sqrt(1 + middle) + share * np.sqrt(1 + boost**2 * middle) > 1 + travel
+        under, over = np.where(too_far, under, middle), np.where(too_far, middle, over)
     return over

@@ -13,9 +13,8 @@ from loopmark.model.model import Model, Plant
 from loopmark.watermark.shape import Watermark
 
 MEAN_STEP = math.sqrt(2 / math.pi)  # the mean size of a normal number
-# A change of level adds to the steps of a smooth watermark, so it travels as if it were loud for this many
-# times as long. Without it, the added travel is measured a tenth too high. It sizes stored models' watermarks.
-_RAMPS = 1.4
+# These two were fitted to simulations of a PI loop and the car. They size stored models' watermarks.
+_RAMPS, _MOST_STEEP = 0.7, 0.3
 
 System = tuple[Array, Array, Array, Array]
 
@@ -55,8 +54,23 @@ class Effect:
 def mean_travel(watermark: Watermark, own: Array | float, added: Array | float) -> Array:
     """Of a signal whose steps have these variances, by itself and from the quiet watermark."""
     quiet, loud = np.sqrt(own + added), np.sqrt(own + watermark.boost**2 * added)
-    share = watermark.loud_share * (_RAMPS if watermark.order else 1.0)
-    return MEAN_STEP * (quiet + share * (loud - quiet))
+    return MEAN_STEP * (quiet + steep_share(watermark.boost, least_step(watermark)) * (loud - quiet))
+
+
+def least_step(watermark: Watermark) -> float:
+    """That of the smoothest input, over its standard deviation. It sets the pace of the level's ramps."""
+    marked = watermark.spread > 0
+    return float(np.min(watermark.steps[marked] / watermark.spread[marked]))
+
+
+def steep_share(boost: float, step: Array | float) -> Array:
+    """The share of the time for which a watermark with this `least_step` travels as the loud one does.
+
+    It does so on the way up and down too, and the smoother it is, the longer that takes.
+    """
+    loud = Watermark(np.eye(1), np.zeros((1, 0)), boost).loud_share
+    ramps = _RAMPS * (math.sqrt(boost) - 1) * np.maximum(step**-0.5 - 2**-0.25, 0.0)
+    return np.minimum(loud * (1 + ramps), max(loud, _MOST_STEEP))
 
 
 @dataclass(frozen=True, eq=False)
