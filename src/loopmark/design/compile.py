@@ -1,7 +1,6 @@
 """Compiling a model into a design."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -9,12 +8,14 @@ import numpy as np
 from loopmark.arrays import Array, factor
 from loopmark.design import gains
 from loopmark.design.actuators import actuator_notes
+from loopmark.design.budget import Budgeter
 from loopmark.design.choice import Chooser
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.cost import closed_loop
 from loopmark.design.recovery.steering import steering_tables
 from loopmark.detection.evidence.echo.shape import direct_echo, is_endless, loop_echo
 from loopmark.detection.evidence.life.honest_loop import under_own_controller
+from loopmark.detection.evidence.life.test import USEFUL
 from loopmark.detection.residuals.channel import Channel, joint_channel, sensor_channel
 from loopmark.errors import LoopmarkError
 from loopmark.model.model import Model, Plant
@@ -31,16 +32,17 @@ UNSTABLE_CONTROLLER = (
 UNFIT = "This model is not fit to deploy, so its alarms may be false. `loopmark design` says why."
 _IDLE_PROTECT = (
     "watermark.protect does nothing here, since the covariance and the shape leave no choice. Write "
-    'shape = "auto", or give cost_increase or delay.'
+    'shape = "auto", or give travel, spread, cost_increase or delay.'
 )
 
 
-def compile_design(model: Model) -> CompiledDesign:
+def compile_design(model: Model, any_budget: bool = False) -> CompiledDesign:
+    """With `any_budget`, one that is too small to be of use is not refused."""
     with one_thread():
-        return _compile(model)
+        return _compile(model, any_budget)
 
 
-def _compile(model: Model) -> CompiledDesign:
+def _compile(model: Model, any_budget: bool) -> CompiledDesign:
     plant, covariance = model.plant, model.watermark_covariance
     gains.check_modes(plant)
     marked = np.eye(len(plant.inputs))[:, plant.actuators] if covariance is None else factor(covariance)
@@ -109,10 +111,16 @@ def _compile(model: Model) -> CompiledDesign:
         watermark = chooser.of_covariance(covariance)
     elif model.cost_increase is not None:
         watermark = chooser.of_cost(model.cost_increase)
+    elif shaping.budget:
+        budgeter = Budgeter(chooser)
+        watermark = budgeter.within(shaping.budget)
+        if not any_budget and not detects(designs(watermark), chooser.protected):
+            raise budgeter.too_small(
+                shaping.budget, lambda each: detects(design_for(each), chooser.protected)
+            )
     else:
         assert shaping.delay is not None
         watermark = chooser.of_delay(shaping.delay, lambda each: designs(each).slowest(chooser.protected))
-    watermark = replace(watermark, boost=shaping.boost)
     shown = K, observer.L, observer.error_covariance, observer.residual_covariance
     for array in (*shown, watermark.covariance, watermark.filter):
         array.flags.writeable = False
@@ -120,6 +128,14 @@ def _compile(model: Model) -> CompiledDesign:
     if model.recovery:
         steering_tables(design.fallback)  # a target that no input can reach is refused now
     return design
+
+
+def detects(design: CompiledDesign, sensors: Sequence[int]) -> bool:
+    """Whether any of them has a useful timeout, and is caught sooner than a false alarm may come."""
+    return any(
+        design.life.usual_lag(i) <= USEFUL and design.slowest([i]) < design.false_alarm_interval
+        for i in sensors
+    )
 
 
 def _reach_notes(plant: Plant, reached: Sequence[int], any_watermark: bool) -> list[str]:
