@@ -13,8 +13,8 @@ from loopmark.arrays import Array, impulse_response
 from loopmark.detection.detector import Detector
 from loopmark.detection.evidence.echo.hypotheses import Hypothesis, correlations
 from loopmark.detection.evidence.findings import SURE
+from loopmark.detection.evidence.life.test import LifeTest
 from loopmark.detection.evidence.response.absence import time_to_lose
-from loopmark.model.model import Model
 from loopmark.model.riccati import Predictor
 from loopmark.workers import design_each
 
@@ -26,7 +26,7 @@ def twin_delays(detector: Detector) -> list[float]:
     return [
         min(
             (
-                _confirmed(detector, each, i, each.delay)
+                _delay(detector, each, i, each.information)
                 for each in detector.echo.hypotheses
                 if bank.channels[each.channel].sensors == (i,)
             ),
@@ -56,27 +56,38 @@ def replay_delays(detector: Detector, controller: Array, kalman: Predictor, pass
             channels, _parting(detector, controller, kalman, sensor, channels, span, least), strict=True
         ):
             echo, noise = np.split(pulses, [len(watermark.root)], axis=2)
-            parted[c] = watermark.filtered(echo) @ watermark.root, noise
+            parted[c] = watermark.boost * watermark.filtered(echo) @ watermark.root, noise
         limit = life.limit(sensor)
         soonest = np.full(len(passed), min(limit, max(limit - life.usual_age(sensor), twin)), float)
-        if life.model.max_unverified == "auto" and (guess := life.guesses.get(sensor)):
-            losing = time_to_lose(guess, life.model.false_alarm_interval, SURE)
+        if life.model.max_unverified == "auto" and sensor in life.guesses and not life.is_quick(sensor):
+            losing = time_to_lose(life.guess_at(sensor, 1.0), life.model.false_alarm_interval, SURE)
             soonest = np.minimum(soonest, losing / passed**2)
         for hypothesis in hypotheses:
-            for k, gain in enumerate(_gains(life.model, hypothesis, *parted[hypothesis.channel], passed)):
+            for k, gain in enumerate(_gains(life, hypothesis, *parted[hypothesis.channel], passed)):
                 if gain > 0:
-                    delay = _confirmed(detector, hypothesis, sensor, hypothesis.delay_at(gain))
-                    soonest[k] = min(soonest[k], delay)
+                    soonest[k] = min(soonest[k], _delay(detector, hypothesis, sensor, gain))
         return soonest
 
     size = len(kalman.L) + sum(detector.bank.plant.D.shape)
     return np.array(design_each("Predicting replays", predict, range(len(twins)), size))
 
 
-def _confirmed(detector: Detector, hypothesis: Hypothesis, sensor: int, delay: float) -> float:
-    assert detector.life
-    guess = detector.life.guesses.get(sensor) if hypothesis.fragile else None
-    return max(delay, time_to_lose(guess, detector.life.model.false_alarm_interval) if guess else 0.0)
+def _delay(detector: Detector, hypothesis: Hypothesis, sensor: int, gain: float) -> float:
+    """`gain` is the bets' at the loudest. A sensor that starts no challenge has only those of the others."""
+    life, watermark = detector.life, detector.bank.watermark
+    assert life
+
+    def confirmed(gain: float, level: float) -> float:
+        guess = life.guess_at(sensor, level) if hypothesis.fragile and sensor in life.guesses else None
+        return max(
+            hypothesis.delay_at(gain), time_to_lose(guess, life.model.false_alarm_interval) if guess else 0.0
+        )
+
+    if not detector.challenge:
+        return confirmed(gain, 1.0)
+    quiet = hypothesis.information_at(1 / watermark.boost) / max(hypothesis.information, 1e-300)
+    unasked = confirmed(gain * (quiet + watermark.loud_share * (1 - quiet)), 1.0)
+    return min(unasked, (1 - quiet) * detector.challenge.wait(sensor) + confirmed(gain, watermark.boost))
 
 
 def _parting(
@@ -122,16 +133,17 @@ def _parting(
     return np.split(pulses, [m], axis=1)[: len(channels)]
 
 
-def _gains(model: Model, hypothesis: Hypothesis, echo: Array, noise: Array, passed: Array) -> Array:
+def _gains(life: LifeTest, hypothesis: Hypothesis, echo: Array, noise: Array, passed: Array) -> Array:
     """The mean log of a sample's bets. Today's watermark and noise count, and so do the recording's."""
     filters, horizon = [each.on_residual for each in hypothesis.directions], hypothesis.horizon
     offsets, at = np.arange(horizon + 1 - len(echo), horizon + 1), len(echo) - 1 - horizon
     found = (correlations(each, filters, horizon + 1 - len(filters[0]), offsets) for each in (echo, noise))
-    gains = np.zeros(len(passed))
+    model, watermark = life.model, life.bank.watermark
+    gains, old = np.zeros(len(passed)), watermark.mean_power / watermark.boost**2
     for direction, heard, wander in zip(hypothesis.directions, *found, strict=True):
         now, past = passed[:, None, None] * heard, direction.on_watermark
         now[:, max(at - len(past), 0) : at] += past[max(len(past) - at, 0) :]
-        others = np.sum(direction.on_residual**2) + np.sum(heard**2) + 2 * np.sum(wander**2)
+        others = np.sum(direction.on_residual**2) + old * np.sum(heard**2) + 2 * np.sum(wander**2)
         energy, sharpness = np.sum(now**2, axis=(1, 2)) + others, direction.precision - 1
         stake = np.minimum(hypothesis.forgery.margin * direction.energy / energy, 1.0)
         cost = sharpness + stake * energy / (1 + stake * sharpness)

@@ -3,6 +3,8 @@
 The echo test's bets wait for their horizon, and this does not. It bounds nothing, and only sets the level.
 """
 
+from functools import partial
+
 import numpy as np
 
 from loopmark.arrays import Array, to_single
@@ -38,15 +40,16 @@ def start_applied(inputs: int, depth: int) -> Applied:
     return Applied(inputs=inputs, depth=depth, rings=np.zeros((inputs, 2 * depth)))
 
 
+def echo_power(echo: Array, watermark: Watermark) -> float:
+    """Of a sensor's echo, [lag, input], under the quiet watermark."""
+    pulses = watermark.filtered(np.pad(echo, ((0, watermark.memory), (0, 0))))
+    return float(np.sum((pulses @ watermark.root) ** 2))
+
+
 def shortened(echo: Array, watermark: Watermark) -> Array:
-    """A sensor's echo, [lag, input], without the inputs and the tail that this watermark hardly excites."""
+    """The echo without the inputs and the tail that this watermark hardly excites."""
     echo = np.pad(echo, ((0, padded(len(echo)) - len(echo)), (0, 0)))
-
-    def power(part: Array) -> float:
-        return float(
-            np.sum((watermark.filtered(np.pad(part, ((0, watermark.memory), (0, 0)))) @ watermark.root) ** 2)
-        )
-
+    power = partial(echo_power, watermark=watermark)
     spare, length = _LEFT_OUT * power(echo), LANES
     echo = echo * [power(echo * alone) > spare / len(alone) for alone in np.eye(echo.shape[1])]
     while length < len(echo) and power(echo[length:]) > spare:

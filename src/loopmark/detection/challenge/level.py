@@ -16,7 +16,7 @@ from loopmark.watermark.shape import Watermark
 CALM, DOUBTFUL, URGENT = range(3)  # how much a challenge is wanted
 LOUD_CAP = 0.25  # the most of the time that the level is above 1, in the long run
 # The doubt that starts a challenge, in nats. It moves within 0 and HIGHEST_BAR to keep the mean power.
-FIRST_BAR, HIGHEST_BAR = 2.5, 6.0
+FIRST_BAR, HIGHEST_BAR = 2.0, 6.0
 BAR_STEP = 0.25  # by which a challenge of the usual length raises it
 _DECIMALS = 3  # of a level, so that a log holds it exactly
 
@@ -47,7 +47,7 @@ def ladder_of(watermark: Watermark) -> Array:
 
 
 def start_level(watermark: Watermark, usual: float, reserve: float, spare: float) -> Level:
-    """`usual` is the samples that a challenge takes to settle, and `spare` the most credit for doubts."""
+    """`usual` is the samples from the start of a challenge to its first answer, and `spare` the most credit for doubts."""
     ladder = ladder_of(watermark)
     return Level(
         rungs=len(ladder),

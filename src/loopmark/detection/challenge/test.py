@@ -12,14 +12,15 @@ import numpy as np
 
 from loopmark.arrays import Array
 from loopmark.detection.challenge.audit import LevelAudit
-from loopmark.detection.challenge.doubt import shortened, start_applied, start_doubt
-from loopmark.detection.challenge.level import Level, ladder_of, start_level
+from loopmark.detection.challenge.doubt import echo_power, shortened, start_applied, start_doubt
+from loopmark.detection.challenge.level import HIGHEST_BAR, Level, ladder_of, start_level
 from loopmark.detection.challenge.rule import Rule, Witness, skip_samples
 from loopmark.detection.evidence.echo.shape import is_endless, loop_echo
 from loopmark.detection.evidence.life.test import RESERVE, USEFUL, LifeTest
 from loopmark.native.simd import LANES
 
 _HEARD = 0.9  # of the echo, since a forgery on a plant with less gain than its model shows less of it
+_NEEDLESS = 0.2  # of a usual challenge, which is what one on a healthy plant was measured to cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +40,31 @@ class Challenge:
         """The samples from quiet to loud."""
         return len(ladder_of(self.life.bank.watermark)) - 1
 
+    @cached_property
+    def usual(self) -> int:
+        """About the samples from the start of a challenge to its first answer."""
+        return max((self.life.guesses[i].horizon for i in self.life.challenged), default=LANES) + self.climb
+
+    @cached_property
+    def _rates(self) -> dict[int, float]:
+        """At which each doubt grows under a forgery, while the watermark is quiet."""
+        return {i: echo_power(echo, self.life.bank.watermark) / 2 for i, echo in self.doubts.items()}
+
+    def wait(self, sensor: int) -> float:
+        """The mean samples by which waiting for the challenge delays the evidence of a forgery.
+
+        Honest doubts pass a bar d about rate · e^-d times a sample, which says where the bar settles.
+        """
+        if not self._rates.get(sensor):
+            return math.inf
+        watermark, rate = self.life.bank.watermark, self._rates[sensor]
+        spent = sum(self._rates.values()) * _NEEDLESS * self.usual / watermark.loud_share
+        bar = min(math.log1p(spent), HIGHEST_BAR)
+        return (bar + math.expm1(-bar)) / rate + self.climb / 2
+
     def start_level(self) -> Level:
         life = self.life
-        usual = max((life.guesses[i].horizon for i in life.challenged), default=LANES) + self.climb
-        return start_level(life.bank.watermark, usual, life.reserve, math.ceil(life.reserve / RESERVE))
+        return start_level(life.bank.watermark, self.usual, life.reserve, math.ceil(life.reserve / RESERVE))
 
     def start(self, first_sample: int) -> Rule:
         """A run that is joined after its start has spent an unknown part of its credit."""

@@ -87,6 +87,14 @@ class Hypothesis:
         """The mean gain of the log statistic in one sample, if the hypothesis is true."""
         return sum(math.log(direction.precision) for direction in self.directions) / 2
 
+    def information_at(self, loudness: float) -> float:
+        """The same under a watermark of that share of the size that it was made for."""
+        power = loudness**2
+        heard = (
+            power * (each.precision - 1) / (1 - each.own_noise * (1 - power)) for each in self.directions
+        )
+        return sum(map(math.log1p, heard)) / 2
+
     @property
     def fragile(self) -> bool:
         """Whether one sample of delay, either way, would cost its false-alarm bound much of its exponent."""
