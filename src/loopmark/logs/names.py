@@ -9,6 +9,7 @@ from loopmark.errors import LoopmarkError
 from loopmark.logs.table import DATE, TEXT, Column, Table, split_unit
 from loopmark.model.durations import unit_seconds
 
+LEVEL_COLUMN = "e_level"
 _UNITS = frozenset(
     [
         *("-", "1", "%", "pct", "‰", "ppm", "%rh", "ph", "counts", "steps", "hz", "khz", "rpm"),
@@ -56,6 +57,15 @@ def plain(name: str) -> str:
     return re.sub(
         r"[\s_\-]+", "_", unicodedata.normalize("NFKC", name).casefold().strip(" \t'\"\ufeff\u200b")
     )
+
+
+def level_column(inputs: Sequence[str], outputs: Sequence[str]) -> str:
+    """The column of the watermark's level. An input that is named level has its watermark in e_level."""
+    taken = {plain(name) for name in (*inputs, *outputs, *(f"e_{name}" for name in inputs))}
+    name = LEVEL_COLUMN if LEVEL_COLUMN not in taken else "watermark_level"
+    while name in taken:
+        name += "_2"
+    return name
 
 
 def is_unit(text: str) -> bool:

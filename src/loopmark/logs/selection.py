@@ -3,14 +3,14 @@
 import re
 import shlex
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from loopmark.errors import LoopmarkError, suggest
 from loopmark.logs.clocks.timing import falls, usual_step
 from loopmark.logs.exports.long_layout import lacks_only_a_time
-from loopmark.logs.names import find, find_time, is_loose_match, is_time
+from loopmark.logs.names import find, find_time, is_loose_match, is_time, level_column, matches, plain
 from loopmark.logs.quality import names_a_quality
 from loopmark.logs.table import TEXT, Table
 
@@ -27,10 +27,18 @@ class Selection:
     marked: list[str]  # the inputs that those watermark columns belong to
     time: int | None
     manual: int | None = None  # a column that is not 0 while the loop is in manual
+    level: int | None = None  # of the watermark
+    compared: list[int] = field(default_factory=list)  # e_ columns that only check what a key gives
 
     @property
     def signals(self) -> list[int]:
-        return self.outputs + self.inputs + self.watermark + ([] if self.manual is None else [self.manual])
+        last = [column for column in (self.level, self.manual) if column is not None]
+        return self.outputs + self.inputs + self.watermark + self.compared + last
+
+    @property
+    def level_place(self) -> int:
+        """Among the signals."""
+        return len(self.outputs + self.inputs + self.watermark + self.compared)
 
 
 def select(
@@ -44,6 +52,7 @@ def select(
 ) -> Selection:
     """Find the columns. The e_ columns of `marked` inputs must be there all or none, unless `some_marked`."""
     known = [*outputs, *inputs, *(f"e_{name}" for name in inputs), TIME, MANUAL]
+    known.append(level_column(inputs, outputs))
     for name in mapping:
         if name not in known:
             raise LoopmarkError(f"There is no signal {name!r} to map a column to. {suggest(name, known)}")
@@ -92,6 +101,24 @@ def select(
         time=time,
         manual=table.mode,
     )
+
+
+def find_level(
+    table: Table, inputs: Sequence[str], outputs: Sequence[str], mapping: Mapping[str, str | int], sure: bool
+) -> int | None:
+    """The column of the watermark's level. Unless it is `sure` to be one, e_level may be a tank's error."""
+    name = level_column(inputs, outputs)
+    if sure or name in mapping:
+        return place(table, name, {signal: str(column) for signal, column in mapping.items()})
+    found = [j for j in matches(table.columns, name) if plain(table.columns[j].name) == name]
+    if len(found) != 1 or table.columns[found[0]].kind == TEXT:
+        return None
+    if str(found[0] + 1) in map(str, mapping.values()) or name in (plain(str(x)) for x in mapping.values()):
+        return None
+    if "level" in map(plain, [*outputs, *map(str, mapping.values())]):
+        head = next(table.read(found), [np.zeros(0)])[0]
+        return found[0] if (head == 1).any() and not (head < 1).any() else None
+    return found[0]
 
 
 def _note_unread_time(table: Table, time: int | None) -> None:

@@ -49,7 +49,7 @@ class Timeline:
             pace=outputs + (inputs if selection.watermark else commanded),
             held=[
                 *(outputs + j for j in measured),
-                *[len(selection.signals) - 1] * (selection.manual is not None),
+                *range(selection.level_place, len(selection.signals)),  # the level and the mode
             ],
         )
         looked_at = selection.outputs + ([] if staircase else selection.inputs + selection.watermark)
@@ -59,7 +59,7 @@ class Timeline:
             column = table.columns[selection.time]
             self.clock = Clock(f"{table.source}, column {column.title}", time_unit(column), dt)
         self._sense = SenseCheck(table) if selection.manual is not None and selection.watermark else None
-        self.stale = 0
+        self.stale, self._last_watermark = 0, outputs + inputs + len(selection.watermark) - 1
         self._previous = np.full(len(selection.signals), np.nan)
         self._random_watermark: bool | None = None
 
@@ -76,7 +76,7 @@ class Timeline:
         if not count:
             return
         if self._sense:
-            self._sense.add(values[-1], values[-2])
+            self._sense.add(values[-1], values[self._last_watermark])
         same = self._same_as_before(values)
         timed = self.clock is not None and (self.clock.rows > 0 or bool(np.isfinite(chunk[-1]).any()))
         steps = self.clock.steps(chunk[-1], same) if self.clock and timed else np.ones(count, dtype=np.int64)
@@ -117,7 +117,7 @@ class Timeline:
 
     def _stale(self, values: Sequence[Array], same: np.ndarray) -> np.ndarray:
         """A random watermark never repeats, so where there is one, a copy of the row before is a fault."""
-        e = values[-1 if self.selection.manual is None else -2]
+        e = values[self._last_watermark]
         if self._random_watermark is None and self.selection.watermark:
             head = e[:200]
             self._random_watermark = len(head) < 8 or len(np.unique(head)) > 0.4 * len(head)

@@ -15,9 +15,9 @@ from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike, whole_file
 from loopmark.logs.forked import with_polars
+from loopmark.logs.names import level_column
 from loopmark.model.model import Plant
 
-LEVEL_COLUMN = "e_level"
 _VERSION = {"loopmark_log": "1"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -33,7 +33,7 @@ def log_columns(
     )
     columns |= dict(zip(plant.outputs, y.T, strict=True)) | dict(zip(plant.inputs, u.T, strict=True))
     columns |= {f"e_{plant.inputs[j]}": e[:, j] for j in plant.actuators}
-    return columns if level is None else columns | {LEVEL_COLUMN: level}
+    return columns if level is None else columns | {level_column(plant.inputs, plant.outputs): level}
 
 
 def as_text(name: str) -> str:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from loopmark.arrays import Array
 from loopmark.detection.alarms import Alarm, end_episode, follow_blame, start_episodes
 from loopmark.detection.baselines.thresholds.windows import Tally
-from loopmark.detection.challenge.rule import apply_rule, skip_samples
+from loopmark.detection.challenge.rule import apply_rule, forget_levels, skip_samples
 from loopmark.detection.challenge.test import no_rule
 from loopmark.detection.detector import Detector
 from loopmark.detection.evidence.balance.loads import (
@@ -134,11 +134,11 @@ class Monitor(AlarmBook):
         """The count of windows, under a test that has them."""
         return getattr(self.states[0], "tally", None)
 
-    def window_statistics(self, y: Array, u: Array, e: Array) -> list[float]:
+    def window_statistics(self, y: Array, u: Array, e: Array, level: Array | None = None) -> list[float]:
         """Feed samples, and return the statistic of each window that they complete."""
         found: list[float] = []
         if tally := self.tally:
-            self.feed(y, u, e, lambda _: found.extend(tally.statistics[: tally.recent]))
+            self.feed(y, u, e, lambda _: found.extend(tally.statistics[: tally.recent]), level=level)
         return found
 
     @cached_property
@@ -200,6 +200,11 @@ class Monitor(AlarmBook):
         self.skipped += gap
         for episodes in self.episodes.values() if gap else ():
             episodes.sample = sample
+
+    def join_midway(self) -> None:
+        """The loop may have run for any time before the next sample, at levels that are not known."""
+        if self.detector.challenge:
+            forget_levels(self.rule)
 
     def feed(
         self,

@@ -103,7 +103,9 @@ def calibrated(design: CompiledDesign, detector: Detector, healthy: Any, options
         design, healthy, replace(options, key=None, nonce=None, first_sample=0), detector.bank.rank > 0
     )
     monitor = Monitor(detector)
-    statistics = [value for part in source for value in monitor.window_statistics(part.y, part.u, part.e)]
+    statistics = [
+        value for part in source for value in monitor.window_statistics(part.y, part.u, part.e, part.level)
+    ]
     test.threshold = calibrated_threshold(np.array(statistics), test.alpha, test.window)
     return replace(detector, tests=(test,))
 
@@ -119,6 +121,8 @@ def scan(
     first = source.timeline.next_sample
     stages, alarms, active = Stages(Monitor(detector, first_sample=first)), [], []
     monitor, tester = stages.prover, stages.tester
+    if not source.keyed:
+        tester.join_midway()
     dater = Dater()
     for part in stages.run(source):
         stages.coverage.after_alarms(part.ended + part.active, part.proofs)

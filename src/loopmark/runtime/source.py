@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,13 @@ from loopmark.design.compiled import CompiledDesign
 from loopmark.errors import LoopmarkError
 from loopmark.logs.calendar import Times
 from loopmark.logs.formats import open_log
+from loopmark.logs.names import level_column
 from loopmark.logs.quality import note_if_unrated
-from loopmark.logs.selection import select
+from loopmark.logs.selection import find_level, select
 from loopmark.logs.signals import Stretch, Timeline
 from loopmark.logs.table import Reading, Table
 from loopmark.logs.units import check_units
+from loopmark.runtime.levels import Ladder
 from loopmark.watermark import audit
 from loopmark.watermark.keys import KeyLike
 from loopmark.watermark.repeats import Sketch
@@ -77,6 +79,12 @@ class Samples:
     excused: int = 0  # see `Stretch`
     times: Times | None = None
     level: Array | None = None  # of the watermark, which `e` includes
+    quiet: Array | None = None  # `e` without it
+
+    @property
+    def steady(self) -> Array:
+        """The watermark as it was drawn."""
+        return self.e if self.quiet is None else self.quiet
 
 
 class Source:
@@ -91,6 +99,18 @@ class Source:
         selection = select(
             table, design.inputs, design.outputs, sought, options.mapping or {}, options.ignore_time
         )
+        boosted = needs_watermark and design.watermark.boost > 1
+        self._ladder = Ladder(design.watermark) if boosted else None
+        self._level_name = level_column(design.inputs, design.outputs)
+        if needs_watermark:
+            level = find_level(table, design.inputs, design.outputs, options.mapping or {}, boosted)
+            selection = replace(selection, level=level)
+        if boosted and selection.level is None:
+            raise LoopmarkError(
+                f"{table.source} has no column {self._level_name}, which says how loud the watermark was. "
+                f"Log `loop.level` under that name, or give --map {self._level_name}=COLUMN. If the loop ran "
+                "without a boost, give the model that it ran."
+            )
         names, places = design.outputs + design.inputs, selection.outputs + selection.inputs
         check_units(table, dict(zip(names, places, strict=True)), dict(design.plant.units))
         note_if_unrated(table, selection.signals, options.reading(()))
@@ -128,10 +148,10 @@ class Source:
             samples = self.samples(stretch)
             if self._needs_watermark:
                 self._spot_check(samples)
-                self.sweep(samples.first, samples.e)
+                self.sweep(samples.first, samples.steady)
                 j = self._marked[0]
                 whitening = np.append(1.0, -self._design.watermark.filter[j])
-                self.sketch.add(samples.first, np.convolve(samples.e[:, j], whitening)[: len(samples.e)])
+                self.sketch.add(samples.first, np.convolve(samples.steady[:, j], whitening)[: len(samples.e)])
             yield samples
         if repeat := self.sketch.own_repeat():
             self.doubts["repeat"] = audit.REPEATED.format(*repeat)
@@ -162,10 +182,27 @@ class Source:
         if selection.manual is not None:
             manual = np.abs(stretch.values[-1]) > 0
             e[manual] = 0.0
-        return Samples(stretch.first, y, u, e, manual, stretch.excused, stretch.times)
+        level = None if selection.level is None else stretch.values[selection.level_place]
+        if level is None or not self._ladder:
+            if level is not None and (loud := np.abs(level - 1) > 1e-6).any():
+                raise LoopmarkError(
+                    f"In {self.timeline.table.source}, {self._level_name} is {level[loud][0]:g} at sample "
+                    f"{stretch.first + loud.argmax():,}, but this model's watermark has no boost. Give the "
+                    "model that the loop ran, with its watermark.boost."
+                )
+            return Samples(stretch.first, y, u, e, manual, stretch.excused, stretch.times)
+        level = self._ladder.exact(level)
+        quiet = e if self._stream else self._ladder.quiet(e, level)
+        e = self._ladder.applied(quiet, level)
+        return Samples(stretch.first, y, u, e, manual, stretch.excused, stretch.times, level, quiet)
+
+    @property
+    def keyed(self) -> bool:
+        """Without a key, nothing says where in its run a log begins."""
+        return self._stream is not None
 
     def _spot_check(self, samples: Samples) -> None:
-        u, e = samples.u, samples.e
+        u, e = samples.u, samples.steady
         self._rows += len(e) - (0 if samples.manual is None else int(samples.manual.sum()))
         if self._unaudited >= _AUDIT_EVERY:
             count = _AUDIT_ROWS if audit.is_on(e[:_AUDIT_ROWS]).mean() > 0.5 else len(e)

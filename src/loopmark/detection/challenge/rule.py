@@ -98,3 +98,9 @@ def urge_of(w: Witness, bar: float, waiting: int) -> int:
 def skip_samples(r: Rule, samples: int) -> None:
     lose_levels(r.audit, r.level, samples)
     r.audit.sample += samples
+
+
+def forget_levels(r: Rule) -> None:
+    sample = r.audit.sample
+    skip_samples(r, 2**40)
+    r.audit.sample = sample

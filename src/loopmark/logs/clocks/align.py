@@ -3,8 +3,8 @@
 One signal sets the pace: each of its stamps is a sample. Every other gives that sample its nearest value, if
 that is within half a sample. Nothing is interpolated, since the tests would take that for a forgery.
 
-A measured input and the mode keep their last value. So does a signal with no regular clock, which is taken
-to be stored on change.
+A measured input, the watermark's level and the mode keep their last value. So does a signal with no regular
+clock, which is taken to be stored on change.
 """
 
 from collections.abc import Iterator, Sequence
@@ -28,7 +28,7 @@ class Roles:
     """Positions among the wanted columns."""
 
     pace: int
-    held: Sequence[int] = ()  # those that keep their last value: measured inputs and the mode
+    held: Sequence[int] = ()  # those that keep their last value: measured inputs, the level and the mode
 
 
 def changes(values: Array, before: float = np.nan) -> np.ndarray:
