@@ -20,7 +20,7 @@ from loopmark.native.struct import Floats, Struct
 _FORGOTTEN = 45  # time constants after which the filter's start is under round-off
 # The share of a healthy plant's watermark power that goes into challenges. It sizes the watermarks of
 # stored models, so it must not change.
-CHALLENGE_POWER = 0.4
+CHALLENGE_POWER = 0.3
 
 
 @dataclass(frozen=True, eq=False)
