@@ -149,6 +149,9 @@ def _tried(drafts: Drafts, fits: Fits, record: Record, logged: Logged, wish: Wis
     if failures := restaged_tasks(restaged):
         proposal = build(**with_tasks(proposed_tables(tables, proposal), tasks + doubts + failures))
     tables = with_tasks(tables, tasks)
+    if logged.fit and record.boost > 1:
+        tables = tables | {"watermark": tables["watermark"] | {"boost": record.boost}}
+        design = build(**tables)
     if not logged.fit and record.e is None:
         tables, design = proposed_tables(tables, proposal), proposal
     return Identification(

@@ -5,7 +5,7 @@ import secrets
 import time
 import warnings
 
-from loopmark.api.design import Loop
+from loopmark.api.design import Loop, unwrap
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike
@@ -40,7 +40,9 @@ class Publisher:
             raise LoopmarkError("This loop has a publisher already. Close that one first.")
         topic = check_topic(broker.topic, wildcards=False)
         dialer = Dialer(broker, secrets.token_hex(7), ca_file, certificate, protocol, lasting=False)
-        self._sender = Sender(dialer, topic, loop.nonce, len(loop.design.inputs + loop.design.outputs), queue)
+        self._boosted = unwrap(loop.design).watermark.boost > 1
+        signals = len(loop.design.inputs + loop.design.outputs) + self._boosted
+        self._sender = Sender(dialer, topic, loop.nonce, signals, queue)
         self._loop, self._process, self._waiting, self._dropped = loop, os.getpid(), self._sender.waiting, 0
         self._sender.start()
         loop._listen(self._take)
@@ -63,7 +65,8 @@ class Publisher:
         loop, recovery = self._loop, WELL
         if distrusted := loop.distrusted:
             recovery = Recovery(tuple(map(loop.design.outputs.index, distrusted)), loop.held)
-        self._waiting.append(Row(sample, y.tolist(), u.tolist(), manual, recovery))
+        level = loop.level if self._boosted else None
+        self._waiting.append(Row(sample, y.tolist(), u.tolist(), manual, recovery, level=level))
 
     def close(self, timeout: float = 5.0) -> None:
         """Stop, after up to `timeout` seconds of sending. What the broker has not confirmed is dropped."""

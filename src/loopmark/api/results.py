@@ -13,6 +13,7 @@ from loopmark.detection.detector import DEFAULT
 from loopmark.detection.test import KINDS
 from loopmark.errors import LoopmarkError
 from loopmark.logs.calendar import ISO_DAY, Times
+from loopmark.logs.names import level_column
 from loopmark.report import wording
 from loopmark.report.campaign import evaluation_rows
 from loopmark.runtime import asymptotic, scan
@@ -44,7 +45,8 @@ class Detection(scan.Detection, Shown):
     `samples` spans the log, lost ones included. `missing` and `absurd` count, for each sensor, the
     values that could not be checked. `notes` say what else qualifies the verdict. `windows`,
     `rejected` and `threshold` belong to the tests on windows, and are otherwise `None`. Your own test has a
-    `threshold` too, and a `calibration` that says how it was found.
+    `threshold` too, and a `calibration` that says how it was found. `loud_share` is the share of the time in
+    challenges, or `None` without a `boost`.
 
     A result keeps no samples, so `plot`, `to_frame`, `columns` and `residuals` read the log again.
     """
@@ -100,6 +102,7 @@ class Detection(scan.Detection, Shown):
         index, tests = np.concatenate(samples), self._scored()
         names = [*design.outputs, *design.inputs, *(f"{test}_statistic" for test in tests)]
         names += [f"e_{name}" for name in design.inputs]
+        names += [level_column(design.inputs, design.outputs)] * (self._loudness is not None)
         time = np.concatenate(moments) if len(moments) == len(parts) else index * design.dt
         alarmed: dict[str, Any] = {kind: np.zeros(len(index), dtype=bool) for kind in KINDS}
         for alarm in self.alarms:
@@ -125,7 +128,13 @@ class Detection(scan.Detection, Shown):
         ]
         more = [f"  and {len(self.alarms) - _LISTED:,} more"] * (len(self.alarms) > _LISTED)
         return "\n".join(
-            [f"<Detection> {wording.verdict(self)}", *lines, *more, *(f"  note: {x}" for x in self.notes)]
+            [
+                f"<Detection> {wording.verdict(self)}",
+                *lines,
+                *more,
+                *(f"  {x}" for x in wording.loudness(self.loud_share)),
+                *(f"  note: {x}" for x in self.notes),
+            ]
         )
 
 

@@ -17,7 +17,7 @@ from loopmark.files import PathLike
 from loopmark.logs.write import log_columns, write_log
 from loopmark.model.matrices import whole_number
 from loopmark.report.recovery import run_lines
-from loopmark.report.wording import controller_notes
+from loopmark.report.wording import controller_notes, loudness
 from loopmark.runtime.recording import residuals_of
 from loopmark.simulation.attacks import Attack
 from loopmark.simulation.campaign import Progress, run_campaign
@@ -85,7 +85,9 @@ class Simulation(Shown):
         from loopmark.report.plots import runs
 
         true = self.plant_y if self.plant_y.size else self.true_y
-        runs.simulation(sheet, unwrap(self.design).plant, self.y, true, self.u, self.distrusted)
+        design = unwrap(self.design)
+        level, boost = self.level if design.watermark.boost > 1 else None, design.watermark.boost
+        runs.simulation(sheet, design.plant, self.y, true, self.u, self.distrusted, level, boost)
 
     def __repr__(self) -> str:
         ran_away = [] if self.diverged_at is None else [f"It ran away at sample {self.diverged_at:,}."]
@@ -93,6 +95,7 @@ class Simulation(Shown):
             f"<Simulation of {len(self.y):,} samples>",
             *run_lines(self.excursion, self.safe, {}),
             *ran_away,
+            *loudness(float(np.mean(self.level > 1)) if unwrap(self.design).watermark.boost > 1 else None),
             *controller_notes(self.controller),
         ]
         return "\n  ".join(lines)

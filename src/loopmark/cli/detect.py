@@ -123,6 +123,8 @@ def _summarise(result: "Detection") -> None:
             "samples not proved" * any(row[3] for row in proved),
         )
         console.table([heading, *proved])
+    for line in wording.loudness(result.loud_share):
+        console.say(line)
     if result.windows is not None:
         console.say(
             f"The {result.test} test rejected {result.rejected:,} of "

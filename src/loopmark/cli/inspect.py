@@ -30,11 +30,13 @@ def inspect(
     """Show how a log is understood: its format, columns, values and timing."""
     from loopmark.logs.formats import open_log
     from loopmark.logs.inspection import inspect_table
-    from loopmark.logs.selection import MANUAL, place, select
+    from loopmark.logs.names import level_column
+    from loopmark.logs.selection import MANUAL, find_level, place, select
     from loopmark.model.file import read_model
     from loopmark.runtime.source import LogOptions
 
-    plant, places = model and read_model(model).plant, options.pairs("--map", mapping)
+    read = read_model(model) if model else None
+    plant, places = read and read.plant, options.pairs("--map", mapping)
     expected = plant.outputs + plant.inputs if plant else ()
     settings = LogOptions(
         columns=options.names(columns),
@@ -49,11 +51,15 @@ def inspect(
     )
     table = open_log(log, replace(settings.reading(expected), lenient=True))
     signals = {}
-    if plant:
+    if read and plant:
         marked = [plant.inputs[j] for j in plant.actuators]
         chosen = select(table, plant.inputs, plant.outputs, marked, places)
         names = [*expected, *(f"e_{name}" for name in chosen.marked), MANUAL]
         signals = dict(zip(chosen.signals, names, strict=False))
+        if (
+            level := find_level(table, plant.inputs, plant.outputs, places, read.shaping.boost > 1)
+        ) is not None:
+            signals[level] = level_column(plant.inputs, plant.outputs)
     elif MANUAL in places:
         table.mode = place(table, MANUAL, places)
     found = inspect_table(

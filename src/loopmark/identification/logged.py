@@ -36,6 +36,10 @@ def logged_watermark(record: Record, feedback: bool) -> Logged:
     commanded = np.isin(range(len(record.inputs)), record.actuators)
     signal = (record.u if record.e is None else record.e) * record.input_scale * commanded
     used = record.valid & (record.automatic | (record.e is None))
+    if record.level is not None:
+        # On its way up or down the level is rounded, which could swamp a smooth watermark's innovation.
+        used &= record.quiet | (record.level == record.boost)
+        signal = signal / np.nan_to_num(record.level, nan=1.0)[:, None]
     valid = signal[used if used.any() else record.valid]
     white = Watermark.white(_covariance(valid))
     steered = feedback and record.e is None

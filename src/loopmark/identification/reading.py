@@ -1,6 +1,7 @@
 """Reading the log that a model is fitted to."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,14 @@ from loopmark.arrays import Array, true_runs
 from loopmark.errors import LoopmarkError, suggest
 from loopmark.identification.gaps import hold
 from loopmark.identification.glitches import Mask
+from loopmark.identification.levels import checked_level
 from loopmark.identification.record import Record
 from loopmark.identification.repair import repaired
 from loopmark.identification.sensors import find_wrap
 from loopmark.identification.timebase import loop_period
 from loopmark.logs.formats import open_log
 from loopmark.logs.names import find
-from loopmark.logs.selection import select
+from loopmark.logs.selection import find_level, select
 from loopmark.logs.signals import Timeline
 from loopmark.logs.table import Table
 from loopmark.model.angles import read_wraps, unwrapped
@@ -63,6 +65,8 @@ def read_record(
     selection = select(
         table, u_names + r_names, y_names, u_names, mapping, options.ignore_time, some_marked=True
     )
+    if selection.watermark:
+        selection = replace(selection, level=find_level(table, u_names, y_names, mapping, sure=False))
     actuators = [j for j, name in enumerate(u_names) if name not in measured]
     held = [j for j in range(width - m) if j not in actuators]
     timeline, notes = Timeline(table, selection, dt, measured=held, staircase=True), []
@@ -74,7 +78,9 @@ def read_record(
     notes += [
         f"The log has a column e_{name}, so {name} may be an input. Are the inputs and the outputs swapped?"
         for name in y_names
-        if not selection.watermark and find(table, f"e_{name}") is not None
+        if not selection.watermark
+        and find(table, f"e_{name}") is not None
+        and (name != "level" or find_level(table, u_names, y_names, mapping, sure=False) is None)
     ]
     data, excused = _gather(timeline, notes)
     dt = dt or _clock_period(timeline, notes)
@@ -82,11 +88,15 @@ def read_record(
     manual = np.zeros(len(data), dtype=bool)
     if selection.manual is not None:
         data, manual = data[:, :-1], np.abs(data[:, -1]) > 0
-        data[manual, m + q :] = 0.0
+    level = None
+    if selection.level is not None:
+        where = f"{table.source}, column {table.columns[selection.level].title}"
+        data, level = data[:, :-1], checked_level(data[:, -1], where, notes)
+    data[manual, m + q :] = 0.0
     turns = _unwrap(data, y_names, wraps, notes)
     marked = [u_names.index(name) for name in selection.marked]
     names = [table.columns[j].name for j in selection.outputs + selection.inputs[:q] + selection.watermark]
-    mended = repaired(data, names, m, marked, timeline)
+    mended = repaired(data, names, m, marked, timeline, level)
     moving = _setpoints(setpoint_data, r_names, table.source, notes) if r_names else None
     gaps = timeline.clock.notes(gaps_only=True) if timeline.clock else []
     y, u = mended.data[:, :m], mended.data[:, m : m + q]
@@ -121,6 +131,7 @@ def read_record(
         wraps=turns,
         clipped=mended.clipped,
         sensor_limits=mended.limits,
+        level=level,
         excused=excused,
     )
 

@@ -39,6 +39,7 @@ class Record:
     setpoints: Array | None = None
     wraps: dict[str, tuple[float, float]] = field(default_factory=dict)  # angles, which are unwrapped here
     sensor_limits: dict[tuple[int, str], float] = field(default_factory=dict)  # by output and model key
+    level: Array | None = None  # of a watermark that was loud at times. `e` includes it
     excused: int = 0  # a mask of the outputs whose missing values a historian is to blame for
 
     @property
@@ -47,6 +48,15 @@ class Record:
         marks = [] if self.e is None else [self.e[:, self.e.any(axis=0)]]
         known = marks + ([] if self.setpoints is None else [self.setpoints])
         return np.hstack(known) if known else None
+
+    @property
+    def quiet(self) -> Mask:
+        """The rows that are known to have had no challenge."""
+        return np.ones(len(self.y), dtype=bool) if self.level is None else self.level == 1
+
+    @property
+    def boost(self) -> float:
+        return 1.0 if self.level is None else float(np.nanmax(self.level))
 
     @property
     def steps(self) -> Array:
@@ -72,6 +82,6 @@ class Record:
         return ""
 
     def head(self, count: int) -> "Record":
-        rows = ("u", "y", "e", "valid", "automatic", "logged", "seen", "setpoints")
+        rows = ("u", "y", "e", "valid", "automatic", "logged", "seen", "setpoints", "level")
         cut = {name: getattr(self, name)[:count] for name in rows if getattr(self, name) is not None}
         return replace(self, **cut)

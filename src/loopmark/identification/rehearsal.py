@@ -82,7 +82,7 @@ def measure_pace(design: CompiledDesign, record: Record, split: int) -> Pace:
     """`design` is fitted to the rows before `split`."""
     progress.tell("Rehearsing")
     tape, life, factors = Tape.of(record, design)[split:], design.life, np.ones(len(design.outputs))
-    watermarked = int((~tape.manual & np.isfinite(tape.e).all(axis=1)).sum())
+    watermarked = int((~tape.manual & record.quiet[split:] & np.isfinite(tape.e).all(axis=1)).sum())
     for i, won in _winnings(design, tape).items():
         expected = life.guesses[i].growth * max(watermarked - life.guesses[i].horizon - ROUND, 1)
         factors[i] = expected / won if won > expected / SLOWEST else SLOWEST

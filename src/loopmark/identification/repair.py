@@ -31,14 +31,21 @@ class Repaired:
 
 
 def repaired(
-    data: Array, names: Sequence[str], m: int, marked: Sequence[int], timeline: Timeline
+    data: Array,
+    names: Sequence[str],
+    m: int,
+    marked: Sequence[int],
+    timeline: Timeline,
+    level: Array | None = None,
 ) -> Repaired:
-    """`data` is [y, u, e], with `m` outputs. The `marked` inputs have an e_ column."""
+    """`data` is [y, u, e], with `m` outputs. The `marked` inputs have an e_ column, at that `level`."""
     width, absent, cut = data.shape[1] - len(marked), np.isnan(data), np.zeros(data.shape, dtype=bool)
     cut[:, :m] = np.column_stack([clipped(column) for column in data.T[:m]])
     wrong = np.column_stack(
         [glitches(column, j < m) for j, column in enumerate(np.where(cut, np.nan, data).T)]
     )
+    if level is not None:  # a challenge is no spike
+        wrong[level != 1, m:] = False
     for name, count in zip(names, (~absent & ~wrong & ~cut).sum(axis=0).tolist(), strict=True):
         if count < 10:
             cure = next(

@@ -28,6 +28,7 @@ class Tape:
         y, u, e = np.split(record.logged, np.cumsum(design.plant.D.shape), axis=1)
         if record.e is None:
             e = (u - design.plant.input_offset) * (design.watermark.spread > 0)
+        e = np.where(record.quiet[:, None], e, 0.0)  # to a steady design, a challenge is only a command
         return cls(y, u, e, ~record.automatic, record.excused)
 
     def __getitem__(self, rows: slice | NDArray[np.intp]) -> "Tape":

@@ -121,6 +121,12 @@ def find_level(
     return found[0]
 
 
+def find_compared(table: Table, name: str, mapping: Mapping[str, str | int]) -> list[int]:
+    """An input's e_ column, if the log plainly has one. A key makes it needless, so nothing is refused."""
+    found = matches(table.columns, str(mapping.get(f"e_{name}", f"e_{name}")))
+    return found if len(found) == 1 and table.columns[found[0]].kind != TEXT else []
+
+
 def _note_unread_time(table: Table, time: int | None) -> None:
     for column in table.columns if time is None else ():
         if column.kind == TEXT and is_time(column.name):

@@ -6,6 +6,7 @@ import numpy as np
 
 from loopmark.arrays import Array
 from loopmark.design.compiled import CompiledDesign
+from loopmark.watermark.shape import Watermark
 
 Meaning = dict[str, Any]
 _POINTS = 1 + np.array([0.003, 0.03, 0.3, 1.0]) * np.exp(1.2j)  # of the z plane, where no pole is likely
@@ -20,7 +21,7 @@ def meaning_of(design: CompiledDesign) -> Meaning:
         "operating point": np.append(plant.input_offset, plant.output_offset)[:, None],
         "plant": _response(plant.A, plant.B, plant.C, plant.D),
         "noise": np.diag(design.residual_covariance)[:, None],
-        "watermark": np.column_stack([design.watermark.spread, design.watermark.filter]),
+        "watermark": _watermark(design.watermark),
         "ranges": [[load.low, load.high] for load in plant.loads],
         "controller": [],
     }
@@ -32,6 +33,12 @@ def meaning_of(design: CompiledDesign) -> Meaning:
         figures["controller"] = _response(A, B, C, D)
     names = {"signals": [list(plant.outputs), list(plant.inputs)]}
     return names | {name: np.asarray(rows, dtype=float).tolist() for name, rows in figures.items()}
+
+
+def _watermark(watermark: Watermark) -> Array:
+    """A boost adds a row. So a steady watermark means what it always did, and no release confuses the two."""
+    rows = np.column_stack([watermark.spread, watermark.filter])
+    return np.vstack([rows, np.full(rows.shape[1], watermark.boost)]) if watermark.boost > 1 else rows
 
 
 def _response(A: Array, B: Array, C: Array, D: Array) -> Array:

@@ -31,6 +31,9 @@ class _Collector:
             "loopmark_unchecked", "1 while the commands lack the watermark", labels=["loop"]
         )
         manual = GaugeMetricFamily("loopmark_in_manual", "1 while the loop is in manual", labels=["loop"])
+        level = GaugeMetricFamily(
+            "loopmark_level", "The watermark's size: 1 while quiet, and up to its boost", labels=["loop"]
+        )
         age = GaugeMetricFamily(
             "loopmark_proof_age", "Samples since the sensor was proved live", labels=["loop", "sensor"]
         )
@@ -56,6 +59,7 @@ class _Collector:
             silent.add_metric([name], watched.silent)
             unchecked.add_metric([name], watched.unmarked)
             manual.add_metric([name], watched.manual)
+            level.add_metric([name], watched.level)
             held.add_metric([name], watched.recovery.held)
             for sensor, bound in watched.max_error.items():
                 wrong.add_metric([name, sensor], math.inf if bound is None else bound)
@@ -70,6 +74,7 @@ class _Collector:
             silent,
             unchecked,
             manual,
+            level,
             age,
             wrong,
             distrusted,

@@ -14,7 +14,8 @@ from loopmark.logs.signals import LONGEST_FILL
 from loopmark.monitoring import telemetry
 from loopmark.monitoring.telemetry import Message
 from loopmark.monitoring.watched import Watched
-from loopmark.runtime.source import Samples
+from loopmark.runtime.levels import Ladder
+from loopmark.runtime.samples import Samples
 from loopmark.watermark.keys import Key
 
 REORDER_MESSAGES, _REORDER_SECONDS = 64, 0.5  # how long a missing message is waited for
@@ -28,6 +29,7 @@ class Run:
         self.nonce, self.first, self.next = nonce, first, next_sample
         self.restored = False
         self._watched, self._stream = watched, watched.design.stream(key, nonce)
+        self._ladder = Ladder(watched.design.watermark) if watched.design.watermark.boost > 1 else None
         self._early: dict[int, Message] = {}
         self._waiting_since = 0.0
         self._gaps: list[range] = []
@@ -56,14 +58,22 @@ class Run:
                 self._watched.count("duplicate", seen)
             if seen < len(message.y):
                 self._watched.follow_recovery(message.recovery, self.next)
-                self._check(self.next, message.y[seen:], message.u[seen:], message.manual[seen:])
+                level = None if message.level is None else message.level[seen:]
+                self._check(self.next, message.y[seen:], message.u[seen:], message.manual[seen:], level)
             self._waiting_since = time.monotonic()
 
-    def _check(self, first: int, y: Array, u: Array, manual: NDArray[np.bool_] | None = None) -> None:
+    def _check(
+        self, first: int, y: Array, u: Array, manual: NDArray[np.bool_], level: Array | None = None
+    ) -> None:
         if first + len(y) > self._watermark_first + len(self._watermark):
             self._watermark, self._watermark_first = self._stream.samples(first, max(len(y), _AHEAD)), first
         offset, self.next = first - self._watermark_first, first + len(y)
-        self._watched.check(Samples(first, y, u, self._watermark[offset : offset + len(y)], manual))
+        samples = Samples(first, y, u, self._watermark[offset : offset + len(y)], manual)
+        if self._ladder:
+            samples = self._ladder.levelled(
+                samples, np.full(len(y), np.nan) if level is None else level, True
+            )
+        self._watched.check(samples)
 
     def tick(self, now: float) -> None:
         if self._early and now - self._waiting_since > max(_REORDER_SECONDS, 3 * self._watched.design.dt):
@@ -106,6 +116,7 @@ class Run:
                 each.manual.tolist(),
                 False,
                 each.recovery,
+                None if each.level is None else each.level.tolist(),
             )
             for each in self._early.values()
         ]

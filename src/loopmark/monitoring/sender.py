@@ -22,6 +22,7 @@ class Row(NamedTuple):
     manual: bool
     recovery: telemetry.Recovery
     resent: bool = False
+    level: float | None = None  # of a watermark that has a boost
 
 
 def _follows(row: Row, last: Row) -> bool:
@@ -112,8 +113,9 @@ class Sender(threading.Thread):
 
     def _send(self, connection: Connection, rows: list[Row]) -> None:
         _, y, u, manual, *_ = zip(*rows, strict=True)
+        levels = [row.level for row in rows if row.level is not None]
         payload = telemetry.encode(
-            self._nonce, rows[0].sample, y, u, manual, rows[0].resent, rows[0].recovery
+            self._nonce, rows[0].sample, y, u, manual, rows[0].resent, rows[0].recovery, levels or None
         )
         if connection.fits(self._topic, payload):
             connection.send(self._topic, payload, rows)

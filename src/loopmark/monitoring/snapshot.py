@@ -56,7 +56,9 @@ class Snapshots:
             return "A later loopmark saved this loop's detector, so it starts afresh, without its alarms."
         ends = np.cumsum(list(sizes.values()), dtype=int).tolist()
         saved = {path: data[end - size : end] for (path, size), end in zip(sizes.items(), ends, strict=True)}
-        if version < _VERSION:
+        if version < _VERSION and monitor.detector.challenge:  # no watermark had a boost then
+            memory, changes = None, ["watermark"]
+        elif version < _VERSION:
             memory = early_memory(monitor, saved)
             changes = [] if memory else ["size"]
         else:

@@ -88,7 +88,7 @@ class TableFeed:
         """Each new proof is checked at once for a watermark that a forger could have guessed."""
         monitor, source = self._watched.monitor, self._source
         assert monitor is not None and source is not None
-        self._unswept.append(samples.e)
+        self._unswept.append(samples.steady)
         if monitor.verified != self._proofs or len(self._unswept) > _AUDITED:
             e = np.concatenate(self._unswept)
             source.sweep(samples.first + len(samples.e) - len(e), e)
@@ -120,6 +120,8 @@ class TableFeed:
             separator,
             layout.first_data + 1,
         )
+        if self._source.boosted and not self._source.keyed and self._watched.monitor:
+            self._watched.monitor.join_midway()
         if clock := self._source.timeline.clock:
             clock.strict = False  # a live monitor does not stop because a clock was set back
         selection, wanted = self._source.timeline.selection, self._source.timeline.wanted
@@ -155,7 +157,9 @@ class TableFeed:
         source = self._source
         assert source is not None
         if self._recent and (final or sum(len(part.e) for part in self._recent) >= _AUDITED):
-            u, e = (np.concatenate([getattr(part, name) for part in self._recent]) for name in "ue")
+            u, e = (
+                np.concatenate([getattr(part, name) for part in self._recent]) for name in ("u", "steady")
+            )
             source.doubt(*marked_rows(u, e, self._watched.design.watermark))
             self._recent = []
         self._watched.sound_from = source.sound_from

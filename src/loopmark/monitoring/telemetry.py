@@ -1,4 +1,4 @@
-"""The telemetry message, version 1. docs/deployment.md is its specification."""
+"""The telemetry message. docs/deployment.md is its specification."""
 
 import json
 import math
@@ -15,6 +15,7 @@ from loopmark.watermark.keys import as_nonce
 from loopmark.watermark.stream import MAX_INDEX
 
 VERSION = 1
+BOOSTED = 2  # the version that has `level`, so that a monitor which would ignore that refuses it
 MAX_BYTES = 2**16
 MAX_ROWS = 50
 IN_FLIGHT = 8  # a sender's messages that may be unconfirmed, and so may come again marked as `resent`
@@ -41,6 +42,7 @@ class Message:
     manual: NDArray[np.bool_]
     resent: bool = False
     recovery: Recovery = WELL
+    level: Array | None = None  # of the watermark, if that has a boost
 
 
 def encode(
@@ -51,6 +53,7 @@ def encode(
     manual: Sequence[bool] = (),
     resent: bool = False,
     recovery: Recovery = WELL,
+    level: Sequence[float] | None = None,
 ) -> bytes:
     def plain(rows: Sequence[Sequence[float]]) -> Any:
         clean = [
@@ -59,6 +62,9 @@ def encode(
         return clean[0] if len(clean) == 1 else clean
 
     document = {"version": VERSION, "nonce": nonce.hex(), "sample": sample, "y": plain(y), "u": plain(u)}
+    if level is not None:
+        levels = plain([level])
+        document |= {"version": BOOSTED, "level": levels[0] if levels.count(levels[0]) == len(y) else levels}
     if any(manual):
         document["manual"] = all(manual) or list(manual)
     if resent:
@@ -70,7 +76,7 @@ def encode(
     return json.dumps(document, separators=(",", ":")).encode()
 
 
-def decode(payload: bytes | str, outputs: int, inputs: int) -> Message:
+def decode(payload: bytes | str, outputs: int, inputs: int, boosted: bool = False) -> Message:
     """Errors never quote the payload, which is as secret as the key while it is fresh."""
     if len(payload) > MAX_BYTES:
         raise LoopmarkError(f"it is over {MAX_BYTES:,} bytes")
@@ -78,8 +84,8 @@ def decode(payload: bytes | str, outputs: int, inputs: int) -> Message:
         document = json.loads(payload)
     except (ValueError, RecursionError):
         raise LoopmarkError("it is not JSON") from None
-    if not isinstance(document, dict) or _whole(document.get("version")) != VERSION:
-        raise LoopmarkError(f'it is not an object with "version": {VERSION}')
+    if not isinstance(document, dict) or _whole(document.get("version")) not in (VERSION, BOOSTED):
+        raise LoopmarkError(f'it is not an object with "version": {BOOSTED if boosted else VERSION}')
     sample, nonce = _whole(document.get("sample")), document.get("nonce")
     if sample is None or not 0 <= sample < MAX_INDEX // 2:
         raise LoopmarkError("sample is not a whole number from 0 to 2**52")
@@ -94,9 +100,28 @@ def decode(payload: bytes | str, outputs: int, inputs: int) -> Message:
     flags = manual if isinstance(manual, list) else [manual] * len(y)
     if len(flags) != len(y) or not all(type(flag) is bool for flag in flags):
         raise LoopmarkError("manual is not true, false, or a list of those for each sample")
-    return Message(
-        run, sample, y, u, np.array(flags), document.get("resent") is True, _recovery(document, outputs)
-    )
+    resent, level = document.get("resent") is True, _level(document, len(y), boosted)
+    return Message(run, sample, y, u, np.array(flags), resent, _recovery(document, outputs), level)
+
+
+def _level(document: dict[str, Any], count: int, boosted: bool) -> Array | None:
+    """In version 1, a field of this name is a sender's own."""
+    if document["version"] == VERSION and not boosted:
+        return None
+    if document["version"] == VERSION or "level" not in document:
+        raise LoopmarkError(
+            f'it lacks "version": {BOOSTED} with a level. Send those for a watermark with a boost, and give '
+            "the monitor the model that the loop runs"
+        )
+    given = document["level"] if isinstance(document["level"], list) else [document["level"]] * count
+    if len(given) != count or not all(x is None or type(x) in (int, float) for x in given):
+        raise LoopmarkError("level is not a number, null, or a list of those for each sample")
+    level = _rows({"level": given}, "level", count)[0]
+    if not boosted and (np.abs(level - 1) > 0).any():
+        raise LoopmarkError(
+            "its level is not 1, but this model has no boost. Give the one that the loop runs"
+        )
+    return level if boosted else None
 
 
 def _recovery(document: dict[str, Any], outputs: int) -> Recovery:

@@ -63,16 +63,19 @@ class TelemetryLoop:
         self.run.restored, self._saved = True, saved.next
         for alarm in monitor.active():
             self.watched.announce(alarm, restored=True)
-        design = self.watched.design
         for payload in self._store.journal(saved.loop):
             with contextlib.suppress(LoopmarkError):  # the model has other signals now
-                self.run.accept(telemetry.decode(payload, len(design.outputs), len(design.inputs)))
+                self.run.accept(self._decode(payload))
+
+    def _decode(self, payload: bytes | str) -> Message:
+        design = self.watched.design
+        return telemetry.decode(payload, len(design.outputs), len(design.inputs), design.watermark.boost > 1)
 
     def receive(self, payload: bytes | str, redelivered: bool | None) -> None:
         """`redelivered` is the broker's own word on whether it has sent this before, if there is a broker."""
-        design, run = self.watched.design, self.run
+        run = self.run
         try:
-            message = telemetry.decode(payload, len(design.outputs), len(design.inputs))
+            message = self._decode(payload)
         except LoopmarkError as error:
             self.watched.count("malformed", reason=str(error))
             return

@@ -10,11 +10,12 @@ import numpy as np
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.alarms import Alarm
 from loopmark.logs.calendar import Times
+from loopmark.monitoring.level_news import LevelNews
 from loopmark.monitoring.telemetry import WELL, Recovery
 from loopmark.runtime.dating import Dater
 from loopmark.runtime.monitor import Monitor, in_order
 from loopmark.runtime.present import present_bound
-from loopmark.runtime.source import Samples
+from loopmark.runtime.samples import Samples
 from loopmark.watermark import audit
 
 Emit = Callable[[dict[str, Any]], None]
@@ -33,6 +34,7 @@ COUNTS = (
     "changed",
     "implausible",
     "manual",
+    "loud",
     "unwritten",
     "unusable",
 )
@@ -54,7 +56,8 @@ class Watched:
         self._unaudited = array("d")  # rows of u and e. A message's own arrays would take forty times as much
         self._unaudited_count = 0
         self._audited = min(_AUDITED / design.watermark.fresh.min(), _MOST_AUDITED)
-        self.manual, self.recovery = False, WELL
+        self.manual, self.recovery, self.level = False, WELL, 1.0
+        self._levels = LevelNews(design, self.emit) if design.watermark.boost > 1 else None
         self.sound_from = 0.0  # before this sample, a logged watermark was predictable
         self._reported = self.heard
         self.cause: Callable[[], str | None] = lambda: None  # of samples that are lost now
@@ -93,6 +96,7 @@ class Watched:
         self.monitor, self._announced = monitor, {alarm.kind: alarm for alarm in monitor.active()}
 
     def end(self) -> None:
+        self._pass_on_belied(self._levels.flush() if self._levels else [])
         for alarm in self._announced.values():
             self.emit("alarm_end", **alarm.as_dict(), interrupted=True)
         self._announced = {}
@@ -116,13 +120,18 @@ class Watched:
         monitor.skip_to(samples.first)
         monitor.excuse(samples.excused)
         missing_before = int(monitor.integrity.missing.sum())
-        ended = monitor.feed(samples.y, samples.u, samples.e, manual=samples.manual)
+        ended = monitor.feed(samples.y, samples.u, samples.e, manual=samples.manual, level=samples.level)
         self._follow_mode(samples)
         self.counts["samples"] += len(samples.y)
         self.counts["missing"] += int(monitor.integrity.missing.sum()) - missing_before
         self._pass_on(ended, samples.times)
+        if samples.level is not None:
+            self.level = float(samples.level[-1])
+            self.counts["loud"] += int(np.count_nonzero(samples.level > 1))
+        if self._levels and monitor.rule.audit.on:
+            self._pass_on_belied(self._levels.add(samples, monitor.rule.audit))
         if arrived:
-            rows = np.concatenate([samples.u, samples.e], axis=1, dtype=float)
+            rows = np.concatenate([samples.u, samples.steady], axis=1, dtype=float)
             self._unaudited.frombytes((rows if samples.manual is None else rows[~samples.manual]).tobytes())
             self._unaudited_count += len(samples.y)
         if self._unaudited_count >= self._audited:
@@ -139,6 +148,12 @@ class Watched:
             self._announced[alarm.kind] = alarm
             if alarm in ended:
                 self.emit("alarm_end", **self._announced.pop(alarm.kind).as_dict())
+
+    def _pass_on_belied(self, alarms: list[Alarm]) -> None:
+        """They are over by the time that they are found."""
+        for alarm in () if self.is_on("anomaly") else alarms:
+            self.announce(alarm)
+            self.emit("alarm_end", **alarm.as_dict())
 
     def _follow_mode(self, samples: Samples) -> None:
         """Nothing is checked in manual, so each change of mode is an event."""

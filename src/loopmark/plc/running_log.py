@@ -8,9 +8,10 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from loopmark.errors import LoopmarkError
+from loopmark.logs.names import level_column
 from loopmark.logs.write import as_text
 from loopmark.plc.wiring import MANUAL, Wiring
-from loopmark.runtime.source import Samples
+from loopmark.runtime.samples import Samples
 
 _LONGEST_ROW = 2**16  # bytes
 
@@ -18,11 +19,13 @@ _LONGEST_ROW = 2**16  # bytes
 class RunningLog:
     """The file is opened for each write, so it can be moved away at any time, and a new one begins."""
 
-    def __init__(self, path: Path, wiring: Wiring) -> None:
+    def __init__(self, path: Path, wiring: Wiring, boosted: bool = False) -> None:
         self._path, self._dt = path, wiring.dt
         self._biased = [wiring.inputs.index(name) for name in wiring.limits]
         self._has_mode, self._failing = wiring.has(MANUAL), False
-        names = ["time", *wiring.outputs, *wiring.inputs, *wiring.biases, *[MANUAL] * self._has_mode]
+        names = ["time", *wiring.outputs, *wiring.inputs, *wiring.biases]
+        names += [level_column(wiring.inputs, wiring.outputs)] * boosted + [MANUAL] * self._has_mode
+        self._restarted = False
         header = io.StringIO()
         csv.writer(header, lineterminator="\n").writerow(map(as_text, names))
         self._header = header.getvalue().encode()
@@ -44,6 +47,7 @@ class RunningLog:
                 )
             start = file.seek(max(file.seek(0, os.SEEK_END) - _LONGEST_ROW, 0))
             file.truncate(start + file.read().rfind(b"\n") + 1)
+            self._restarted = file.seek(0, os.SEEK_END) > len(self._header)
 
     def _append(self, text: bytes) -> None:
         """All of it or none. Only its owner can read it, since it holds the live watermark."""
@@ -61,6 +65,9 @@ class RunningLog:
             moment = datetime.fromtimestamp(began + (samples.first + row) * self._dt, UTC)
             cells = [moment.isoformat(timespec="microseconds").replace("+00:00", "Z")]
             cells += ["" if math.isnan(x) else repr(float(x)) for x in (*y, *u, *e[self._biased])]
+            if samples.level is not None:  # the levels of one run do not follow from those of the last
+                unknown, self._restarted = self._restarted or math.isnan(samples.level[row]), False
+                cells.append("" if unknown else repr(float(samples.level[row])))
             cells += [str(int(samples.manual is not None and samples.manual[row]))] * self._has_mode
             lines.append(",".join(cells) + "\n")
         failed, self._failing = self._failing, False

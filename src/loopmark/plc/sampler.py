@@ -20,6 +20,7 @@ from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.plc.backoff import Backoff
 from loopmark.plc.binding import Binding
+from loopmark.plc.levels import Levels
 from loopmark.plc.opcua.freshness import Freshness, number
 from loopmark.plc.opcua.session import Session
 from loopmark.plc.opcua.status import is_good
@@ -44,6 +45,8 @@ class Row:
     e: Array
     manual: bool = False
     faults: dict[str, str] = field(default_factory=dict)
+    level: float = 1.0  # which `e` includes
+    heeded: bool = True  # the checking thread was not too far behind to have a say in that
 
 
 @dataclass(frozen=True)
@@ -54,14 +57,18 @@ class Gap:
     count: int
     cause: str
     e: Array
+    level: float = 1.0  # of the first
 
 
 class Sampler:
     """The thread that checks the samples sets `alarm` and `verified`, for the operator's screen."""
 
-    def __init__(self, wiring: Wiring, stream: Stream, samples: float = math.inf) -> None:
+    def __init__(
+        self, wiring: Wiring, stream: Stream, samples: float = math.inf, levels: Levels | None = None
+    ) -> None:
         self.wiring, self.binding, self._stream, self._samples = wiring, Binding(wiring), stream, samples
-        self.alarm, self.verified = 0, False
+        self.alarm, self.verified, self.levels = 0, False, levels
+        self._held = dict.fromkeys(wiring.biases, 0.0)  # the last that the server took, in its tag's units
         self.began = 0.0  # the time of day of sample 0
         self.writer = Writer(self.binding)
         self._failure: tuple[Session | None, str] | None = None  # the last request's, and in which session
@@ -88,11 +95,14 @@ class Sampler:
         dt, sample = self.wiring.dt, 0
         self.began = time.time() + start - time.monotonic()
         while sample < self._samples:
-            due, e = start + sample * dt, self._watermark(sample)
+            due, quiet = start + sample * dt, self._watermark(sample)
             if await _stops_before(due, stopping):
                 return
+            level, heeded = self.levels.take(sample) if self.levels else (1.0, True)
+            e = level * quiet
             wiring, taken, current, cause = self.wiring, False, None, SLOW
             row = Row(sample, np.full(len(wiring.outputs), np.nan), np.full(len(e), np.nan), np.zeros(len(e)))
+            row.level, row.heeded = level, heeded
             try:
                 current = await session()
                 if self._failure or current is not self.binding.session:
@@ -108,7 +118,9 @@ class Sampler:
                 sample += 1
             elif not stopping.done():
                 passed = max(math.ceil((time.monotonic() - due) / dt - ON_TIME), 1)
-                tell(Gap(sample, int(min(passed, self._samples - sample)), cause, row.e))
+                tell(Gap(sample, int(min(passed, self._samples - sample)), cause, row.e, level))
+                if self.levels:
+                    self.levels.rest(passed - 1)
                 sample += passed
 
     async def _resume(self, session: Session) -> str:
@@ -195,6 +207,9 @@ class Sampler:
         wiring, sent = self.wiring, {}
         for name in wiring.biases:
             wanted = e[wiring.inputs.index(name[2:])] / wiring.scale(name).gain
+            if wanted:  # but nothing holds up taking a bias off
+                step = wiring.tag_step(name)
+                wanted = min(max(wanted, self._held[name] - step), self._held[name] + step)
             sent[name] = within(wanted, wiring.tag_limit(name), self.binding.nodes[name].kind)
         self._beats += self._accepted
         extras = {ALARM: self.alarm, VERIFIED: self.verified}
@@ -204,6 +219,7 @@ class Sampler:
         statuses = await self.writer.write(session, values)
         refused = {name: status.name for name, status in statuses.items() if not is_good(status)}
         self._accepted = not refused.keys() & sent
+        self._held |= {name: value for name, value in sent.items() if name not in refused}
         for name, status in refused.items():
             fault = "unwritten" if name in sent else "unusable"
             faults.setdefault(fault, f"The server refused to write {name}: {status}.")

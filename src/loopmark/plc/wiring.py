@@ -38,6 +38,7 @@ class Wiring:
     stops: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     scales: Mapping[str, Scale] = field(default_factory=dict)
     allow_write_only: bool = False
+    steps: Mapping[str, float] = field(default_factory=dict)  # the most that a bias may move in a sample
 
     def __post_init__(self) -> None:
         if self.timestamps not in TIMESTAMPS:
@@ -70,6 +71,9 @@ class Wiring:
         """A bias's limit in its tag's own units."""
         return self.limits[bias[2:]] / abs(self.scale(bias).gain)
 
+    def tag_step(self, bias: str) -> float:
+        return self.steps.get(bias[2:], np.inf) / abs(self.scale(bias).gain)
+
     @property
     def biases(self) -> list[str]:
         return [f"e_{name}" for name in self.limits]
@@ -82,13 +86,19 @@ class Wiring:
     def written(self) -> list[str]:
         return self.biases + [extra for extra in (HEARTBEAT, ALARM, VERIFIED) if self.has(extra)]
 
-    def cautions(self, spreads: Sequence[float]) -> list[str]:
-        """`spreads` are the watermark's standard deviations on the inputs."""
+    def cautions(self, spreads: Sequence[float], boost: float = 1.0) -> list[str]:
+        """`spreads` are the watermark's standard deviations on the inputs, while it is quiet."""
+        loud = " in a challenge" * (boost > 1)
         notes = [
             f"The limit of {self.limits[name]:g} on e_{name} is under {_ROOMY:g} standard deviations of its "
-            f"watermark, {spread:.3g}, so it will often be cut short. Raise the limit, or make it smaller."
+            f"watermark{loud}, {boost * spread:.3g}, so it will often be cut short. Raise the limit"
+            + (
+                f" to {1.005 * _ROOMY * boost * spread:.3g}, or lower the boost."
+                if loud
+                else ", or make it smaller."
+            )
             for name, spread in zip(self.inputs, spreads, strict=True)
-            if self.limits.get(name, np.inf) < _ROOMY * spread
+            if self.limits.get(name, np.inf) < _ROOMY * boost * spread
         ]
         notes += [
             f"{name} is scaled, so its limit of {self.limits[name[2:]]:g} lets its tag go to "
@@ -129,7 +139,11 @@ def wire_design(
     biased = [plant.inputs[j] for j in plant.actuators if spread[j] or f"e_{plant.inputs[j]}" in tags]
     stops = dict(zip(plant.inputs, zip(plant.input_min, plant.input_max, strict=True), strict=True))
     limits = positive("--limit", limit, biased)
-    return Wiring(name, address, plant.dt, plant.outputs, plant.inputs, tags, limits, timestamps, stops)
+    rates = plant.rate_limit if plant.rate_limit is not None and design.watermark.boost > 1 else ()
+    steps = {signal: float(rate) * plant.dt for signal, rate in zip(plant.inputs, rates, strict=False)}
+    return Wiring(
+        name, address, plant.dt, plant.outputs, plant.inputs, tags, limits, timestamps, stops, steps=steps
+    )
 
 
 def wire_tags(

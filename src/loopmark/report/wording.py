@@ -79,6 +79,13 @@ def controller_notes(controller: str) -> list[str]:
     return [STAND_IN] * (controller == "stand-in")
 
 
+def loudness(share: float | None) -> list[str]:
+    """Nothing, for a watermark that has no boost."""
+    if not share:
+        return ["The watermark stayed quiet, with no challenge."] * (share is not None)
+    return [f"The watermark was loud, in a challenge, for {max(share, 0.001):.1%} of the time."]
+
+
 def verdict(result: Detection) -> str:
     """One sentence. It never says more than was checked."""
     for kind in MEANINGS:

@@ -1,10 +1,13 @@
 """The watermark's level as a log or telemetry gives it, which may be rounded, unknown or wrong."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from loopmark.arrays import Array
 from loopmark.detection.challenge.audit import LEVEL_ROUNDING
 from loopmark.detection.challenge.level import ladder_of
+from loopmark.runtime.samples import Samples
 from loopmark.watermark.shape import Watermark
 
 
@@ -22,8 +25,9 @@ class Ladder:
         """As a column to scale the watermark by. Under an impossible level, the watermark is not known."""
         return np.where((level >= 1) & (level <= self._rungs[-1]), level, np.nan)[:, None]
 
-    def applied(self, quiet: Array, level: Array) -> Array:
-        return np.where(quiet != 0, quiet * self.usable(level), 0.0)
-
-    def quiet(self, applied: Array, level: Array) -> Array:
-        return np.where(applied != 0, applied / self.usable(level), 0.0)
+    def levelled(self, samples: Samples, level: Array, keyed: bool) -> Samples:
+        """Their `e` is the quiet watermark if they are `keyed`, and otherwise the one that was applied."""
+        level, on = self.exact(level), samples.e != 0
+        scale = self.usable(level)
+        quiet = samples.e if keyed else np.where(on, samples.e / scale, 0.0)
+        return replace(samples, e=np.where(on, quiet * scale, 0.0), level=level, quiet=quiet, keyed=keyed)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from loopmark.arrays import Array
 from loopmark.detection.alarms import Alarm, end_episode, follow_blame, start_episodes
 from loopmark.detection.baselines.thresholds.windows import Tally
-from loopmark.detection.challenge.rule import apply_rule, forget_levels, skip_samples
+from loopmark.detection.challenge.rule import apply_rule, skip_samples
 from loopmark.detection.challenge.test import no_rule
 from loopmark.detection.detector import Detector
 from loopmark.detection.evidence.balance.loads import (
@@ -202,9 +202,10 @@ class Monitor(AlarmBook):
             episodes.sample = sample
 
     def join_midway(self) -> None:
-        """The loop may have run for any time before the next sample, at levels that are not known."""
+        """The loop may have run for any time before the next sample, and may start anew in any gap."""
         if self.detector.challenge:
-            forget_levels(self.rule)
+            self.rule.audit.restarts = 1
+            skip_samples(self.rule, 0)
 
     def feed(
         self,

@@ -29,6 +29,7 @@ class Recording:
     residuals: Array
     faulty: NDArray[np.bool_]  # an absurd value or a silent sensor, which is an anomaly under every test
     manual: NDArray[np.bool_]
+    level: Array
     no_watermark: str | None = None  # why `e` is not known, if it is not
 
 
@@ -72,14 +73,15 @@ class Recorder:
                 block.rows[: block.outputs, :count].T.copy(),
                 monitor.scores[0][:count] > 1.0,
                 block.manual[:count] != 0 if block.manuals else np.zeros(count, bool),
+                block.levels[:count].copy(),
             )
         )
 
     def finish(self, no_watermark: str | None = None) -> Recording:
         parts, self._parts = self._parts, []
         whole = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-        samples, y, u, e, residuals, faulty, manual = whole
-        return Recording(samples, y, u, e, residuals, faulty, manual, no_watermark)
+        samples, y, u, e, residuals, faulty, manual, level = whole
+        return Recording(samples, y, u, e, residuals, faulty, manual, level, no_watermark)
 
 
 def residuals_of(design: CompiledDesign, y: Array, u: Array) -> Array:

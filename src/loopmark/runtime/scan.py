@@ -18,6 +18,8 @@ from loopmark.errors import LoopmarkError
 from loopmark.logs.calendar import Times
 from loopmark.runtime.coverage import Span
 from loopmark.runtime.dating import Dater
+from loopmark.runtime.logged_levels import LoggedLevels
+from loopmark.runtime.loudness import Loudness
 from loopmark.runtime.monitor import Monitor, in_order
 from loopmark.runtime.present import present_bound
 from loopmark.runtime.source import LogOptions, Source
@@ -26,7 +28,7 @@ from loopmark.runtime.unproved import reconciled
 from loopmark.threads import one_thread
 from loopmark.watermark.repeats import Sketch, find_repeats
 
-# Hears each block: its first sample, and its columns of y, u, each test's score, and e.
+# Hears each block: its first sample, and its columns of y, u, each test's score, e, and any level.
 Record = Callable[[int, Array, Times | None], None]
 
 _IDLE = "The watermark is zero for long stretches. Sensors cannot be checked against it there."
@@ -48,6 +50,8 @@ class Detection:
     verified: dict[str, int | None] = field(default_factory=dict)
     unproved: tuple[Span, ...] = ()
     max_error: dict[str, float | None] = field(default_factory=dict)
+    loud_share: float | None = None
+    _loudness: Loudness | None = field(default=None, repr=False, compare=False)
     _units: dict[str, str] = field(default_factory=dict, repr=False, compare=False)
     _first: int = field(default=0, repr=False, compare=False)
     _sketch: Sketch = field(default_factory=Sketch, repr=False, compare=False)
@@ -123,7 +127,7 @@ def scan(
     monitor, tester = stages.prover, stages.tester
     if not source.keyed:
         tester.join_midway()
-    dater = Dater()
+    dater, levels = Dater(), LoggedLevels(design, first) if source.boosted else None
     for part in stages.run(source):
         stages.coverage.after_alarms(part.ended + part.active, part.proofs)
         dated = dater.date(part.ended + part.active, part.samples.times)
@@ -131,11 +135,16 @@ def scan(
         active = dated[len(part.ended) :]
         if not part.first:
             progress.tell(f"Checking sample {part.samples.first:,}")
+        if levels:
+            if not part.first:
+                levels.add(part.samples)
+            levels.after_block(tester.rule.audit)
         if after_block:
             after_block(tester, part.count)
         if record:
             block, scores = tester.block, tester.scores
-            values = np.column_stack([each[: part.count] for each in (block.y, block.u, *scores, block.e)])
+            columns = (block.y, block.u, *scores, block.e, *[block.levels] * source.boosted)
+            values = np.column_stack([each[: part.count] for each in columns])
             record(part.samples.first + part.first, values, part.samples.times)
     count, name = monitor.sample - first, source.timeline.table.source
     missing = dict(zip(design.outputs, (monitor.integrity.missing + monitor.skipped).tolist(), strict=True))
@@ -146,12 +155,13 @@ def scan(
     guessable = [(first, first + count - 1)] if source.predictable else source.guessable
     unproved = stages.coverage.spans(guessable)
     idle = any(span.reason == "watermark off" for span in unproved)
+    belied, on_levels = levels.finish(alarms + active) if levels else ([], [])
     return Detection(
         samples=count,
-        alarms=in_order(alarms + active),
+        alarms=in_order(alarms + active + belied * bool(detector.challenge)),
         missing=missing,
         absurd=dict(zip(design.outputs, monitor.integrity.absurd.tolist(), strict=True)),
-        notes=(*source.notes(), *[_IDLE] * idle, *_limits(design, monitor, count, missing)),
+        notes=(*source.notes(), *on_levels, *[_IDLE] * idle, *_limits(design, monitor, count, missing)),
         test=detector.name,
         windows=tally.windows if tally else None,
         rejected=tally.rejected if tally else None,
@@ -159,6 +169,8 @@ def scan(
         verified=monitor.verified_from(source.sound_from),
         unproved=reconciled(unproved, monitor.verified, source.sound_from, first, first + count - 1),
         max_error=design.by_sensor(present_bound(design, tester, ever=True)),
+        loud_share=levels.loudness.share if levels else None,
+        _loudness=levels.loudness if levels else None,
         _units=dict(design.plant.units),
         _first=first,
         _sketch=source.sketch,

@@ -1,90 +1,30 @@
 """A log as a design's y, u and e, with the watermark checked on the way."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from loopmark.arrays import Array, joined
 from loopmark.design.compiled import CompiledDesign
 from loopmark.errors import LoopmarkError
-from loopmark.logs.calendar import Times
 from loopmark.logs.formats import open_log
 from loopmark.logs.names import level_column
 from loopmark.logs.quality import note_if_unrated
-from loopmark.logs.selection import find_level, select
+from loopmark.logs.selection import find_compared, find_level, select
 from loopmark.logs.signals import Stretch, Timeline
-from loopmark.logs.table import Reading, Table
+from loopmark.logs.table import Table
 from loopmark.logs.units import check_units
 from loopmark.runtime.levels import Ladder
+from loopmark.runtime.log_options import LogOptions
+from loopmark.runtime.samples import Samples
 from loopmark.watermark import audit
-from loopmark.watermark.keys import KeyLike
 from loopmark.watermark.repeats import Sketch
 from loopmark.watermark.sweep import predictable_stretches
 
 _AUDIT_EVERY, _AUDIT_ROWS = 2**18, 2**13  # all but its predictability is audited in spot checks
-
-
-@dataclass(frozen=True)
-class LogOptions:
-    """How to read a log. These are the keyword arguments that `detect` and `deviations` share."""
-
-    key: KeyLike | None = field(default=None, repr=False)
-    nonce: bytes | str | None = None
-    first_sample: int = 0
-    inputs_are_watermark: bool = False
-    columns: Sequence[str] | None = None
-    mapping: Mapping[str, str | int] | None = None
-    ignore_time: bool = False
-    decimal: str | None = None
-    date_format: str | None = None
-    sheet: str | None = None
-    missing: Sequence[str | float] | str | float = ()
-    good: Sequence[str | int] | str | int = ()
-    time_zone: str | None = None
-    automatic: Sequence[str | int] | str | int = ()
-
-    def reading(self, expected: Sequence[str]) -> Reading:
-        missing, good, automatic = (
-            [str(each) for each in np.ravel(np.array(given, object))]
-            for given in (self.missing, self.good, self.automatic)
-        )
-        mapped = [str((self.mapping or {}).get(name, name)) for name in expected]
-        sought = (*expected, *(name for name in mapped if name not in expected))
-        return Reading(
-            self.columns,
-            self.decimal,
-            self.date_format,
-            self.sheet,
-            sought,
-            missing,
-            good,
-            time_zone=self.time_zone,
-            automatic=automatic,
-        )
-
-
-@dataclass(frozen=True)
-class Samples:
-    """Arrays with one row a sample, from sample `first` on."""
-
-    first: int
-    y: Array
-    u: Array
-    e: Array
-    manual: NDArray[np.bool_] | None = None
-    excused: int = 0  # see `Stretch`
-    times: Times | None = None
-    level: Array | None = None  # of the watermark, which `e` includes
-    quiet: Array | None = None  # `e` without it
-
-    @property
-    def steady(self) -> Array:
-        """The watermark as it was drawn."""
-        return self.e if self.quiet is None else self.quiet
 
 
 class Source:
@@ -105,6 +45,9 @@ class Source:
         if needs_watermark:
             level = find_level(table, design.inputs, design.outputs, options.mapping or {}, boosted)
             selection = replace(selection, level=level)
+        if boosted and self._stream:
+            loudest = design.inputs[int(np.argmax(design.watermark.spread))]
+            selection = replace(selection, compared=find_compared(table, loudest, options.mapping or {}))
         if boosted and selection.level is None:
             raise LoopmarkError(
                 f"{table.source} has no column {self._level_name}, which says how loud the watermark was. "
@@ -133,7 +76,7 @@ class Source:
         self.doubts: dict[str, str] = {}
         self.guessable: list[tuple[int, int]] = []  # spans in which the watermark was predictable
         self._unaudited = _AUDIT_EVERY
-        self._rows, self._ever_marked = 0, False
+        self._rows, self._ever_marked, self._ever_level = 0, False, False
 
     @classmethod
     def open(
@@ -155,6 +98,12 @@ class Source:
             yield samples
         if repeat := self.sketch.own_repeat():
             self.doubts["repeat"] = audit.REPEATED.format(*repeat)
+        if self._rows > 1 and self._ladder and not self._ever_level:
+            raise LoopmarkError(
+                f"{self._level_name} in {self.timeline.table.source} is never from 1 to the model's boost of "
+                f"{self._design.watermark.boost:g}, so nothing was checked. Look at that column with "
+                "`loopmark inspect`."
+            )
         if self._rows > 1 and not self._ever_marked:
             self.refuse_if_compressed()
             raise LoopmarkError(
@@ -182,19 +131,24 @@ class Source:
         if selection.manual is not None:
             manual = np.abs(stretch.values[-1]) > 0
             e[manual] = 0.0
-        level = None if selection.level is None else stretch.values[selection.level_place]
-        if level is None or not self._ladder:
-            if level is not None and (loud := np.abs(level - 1) > 1e-6).any():
-                raise LoopmarkError(
-                    f"In {self.timeline.table.source}, {self._level_name} is {level[loud][0]:g} at sample "
-                    f"{stretch.first + loud.argmax():,}, but this model's watermark has no boost. Give the "
-                    "model that the loop ran, with its watermark.boost."
-                )
-            return Samples(stretch.first, y, u, e, manual, stretch.excused, stretch.times)
-        level = self._ladder.exact(level)
-        quiet = e if self._stream else self._ladder.quiet(e, level)
-        e = self._ladder.applied(quiet, level)
-        return Samples(stretch.first, y, u, e, manual, stretch.excused, stretch.times, level, quiet)
+        samples = Samples(stretch.first, y, u, e, manual, stretch.excused, stretch.times)
+        if selection.level is None:
+            return samples
+        level = stretch.values[selection.level_place]
+        if self._ladder:
+            logged = stretch.values[selection.level_place - 1] if selection.compared else None
+            return replace(self._ladder.levelled(samples, level, self.keyed), logged=logged)
+        if (loud := np.abs(level - 1) > 1e-6).any():
+            raise LoopmarkError(
+                f"In {self.timeline.table.source}, {self._level_name} is {level[loud][0]:g} at sample "
+                f"{stretch.first + loud.argmax():,}, but this model's watermark has no boost. Give the "
+                "model that the loop ran, with its watermark.boost."
+            )
+        return samples
+
+    @property
+    def boosted(self) -> bool:
+        return self._ladder is not None
 
     @property
     def keyed(self) -> bool:
@@ -203,6 +157,8 @@ class Source:
 
     def _spot_check(self, samples: Samples) -> None:
         u, e = samples.u, samples.steady
+        if self._ladder and samples.level is not None and not self._ever_level:
+            self._ever_level = bool(np.isfinite(self._ladder.usable(samples.level)).any())
         self._rows += len(e) - (0 if samples.manual is None else int(samples.manual.sum()))
         if self._unaudited >= _AUDIT_EVERY:
             count = _AUDIT_ROWS if audit.is_on(e[:_AUDIT_ROWS]).mean() > 0.5 else len(e)
@@ -280,4 +236,6 @@ class Source:
         return math.inf if self.predictable else max((end + 1 for _, end in self.guessable), default=0)
 
     def notes(self) -> list[str]:
-        return [*self.timeline.notes(), *self.doubts.values()]
+        unlike = self.boosted and bool(self.doubts.keys() & {"colour", "size", "shape"})
+        hint = f"The watermark was first divided by {self._level_name}, so that column may be what is wrong."
+        return [*self.timeline.notes(), *self.doubts.values(), *[hint] * unlike]

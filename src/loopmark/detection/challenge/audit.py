@@ -20,6 +20,7 @@ LEVEL_ROUNDING = 0.006  # a log may have as few as two decimals
 # A loop has failed to challenge if it stays quiet for so many samples of a doubt that is this far over the
 # bar. That leaves room for a log's rounding, for single precision, and for a PLC's monitor to be behind.
 GRACE, DOUBT_MARGIN = 32, 0.5
+_FOR_EVER = 2**40
 
 
 class LevelAudit(Struct):
@@ -27,7 +28,11 @@ class LevelAudit(Struct):
     sample: int = 0  # the next one
     known: int = 1  # the last sample's level
     unsure: float = 0.0  # by how much less the loop's own credit may be
+    lower: float = 0.0  # and its own bar
     settling: int = 0  # samples until the doubts here are surely the loop's
+    restarts: int = 0  # the loop may start anew wherever a level is not known
+    blurred: int = 0  # samples until a lost reading no longer tells on the doubts here
+    excess: float = 0.0  # by how much less the loop's own doubt may be, for what was lost
     ignored: int = 0  # quiet samples under a plain doubt
     broken: int = KEPT  # how the rule was first broken
     broken_at: int = -1
@@ -38,11 +43,13 @@ class LevelAudit(Struct):
 @inline
 def lose_levels(a: LevelAudit, v: Level, samples: int) -> None:
     """So many samples' levels are not known. The credit and the bar become the most that they can be."""
+    samples = _FOR_EVER if a.restarts else samples
     earned = min(LOUD_CAP * samples, v.most - v.credit)
     v.credit += earned
-    v.bar = min(v.bar + samples * v.pace * v.ladder[v.rungs - 1] ** 2, HIGHEST_BAR)
+    swing = samples * v.pace * v.ladder[v.rungs - 1] ** 2
+    v.bar, a.lower = min(v.bar + swing, HIGHEST_BAR), min(a.lower + 2 * swing, HIGHEST_BAR)
     a.unsure = min(a.unsure + earned + (1.0 - LOUD_CAP) * samples, v.credit + v.rungs + 1.0)
-    a.known, a.settling = 0, int(v.reserve)
+    a.known, a.ignored, a.settling = 0, 0, int(v.reserve)
 
 
 @inline
@@ -53,14 +60,17 @@ def audit_level(a: LevelAudit, v: Level, level: float, doubt: float, wanted: boo
         lose_levels(a, v, 1)
         return False
     loud, trusted = level > 1.0, a.settling == 0
-    due = trusted and wanted and doubt > v.bar + DOUBT_MARGIN and can_afford(v, DOUBTFUL, v.credit - a.unsure)
+    a.excess = min(a.excess, doubt) if trusted and not a.blurred else doubt
+    plain = wanted and doubt - a.excess > v.bar + DOUBT_MARGIN
+    due = plain and can_afford(v, DOUBTFUL, v.credit - a.unsure)
     a.ignored = 0 if loud or doubt == 0.0 else a.ignored + due
-    a.idle = a.idle + 1 if loud and trusted and not wanted else 0
+    reason = wanted or a.blurred or doubt > max(v.bar - a.lower, DOUBT_MARGIN)
+    a.idle = a.idle + 1 if loud and trusted and not reason else 0
     a.unexplained += a.idle == v.rungs + GRACE
     breach = TOO_QUIET if due and a.ignored > GRACE else _misstep(v, level, a.known)
     breach = TOO_LONG if loud and v.credit < -v.rungs else breach
     a.unsure = max(a.unsure - max(v.credit + LOUD_CAP - loud - v.most, 0.0), 0.0)
-    a.known, a.settling = 1, max(a.settling - 1, 0)
+    a.known, a.settling, a.blurred = 1, max(a.settling - 1, 0), max(a.blurred - 1, 0)
     if breach and not a.broken:
         a.broken, a.broken_at = breach, a.sample - 1
     return breach != KEPT

@@ -2,7 +2,7 @@
 
 import math
 
-from loopmark.detection.challenge.audit import LevelAudit, audit_level, lose_levels
+from loopmark.detection.challenge.audit import GRACE, LevelAudit, audit_level, lose_levels
 from loopmark.detection.challenge.doubt import Applied, Doubt, add_applied, weigh_doubt
 from loopmark.detection.challenge.level import (
     CALM,
@@ -63,6 +63,8 @@ def apply_rule(r: Rule, block: Block, scores: Scores, count: int) -> None:
             w = r.witnesses[i]
             if marked and not block.vague[t] >> w.sensor & 1:
                 weigh_doubt(w.doubt, r.applied, block.rows[w.doubt.row * STRIDE + t])
+            elif w.doubt.terms:
+                r.audit.blurred = GRACE  # the loop itself may have had this reading
             if r.phase == 0:
                 w.age, w.overdue = findings[PROOF_AGE], findings[TIME_LEFT] < 0.0
                 findings = findings + FINDINGS
@@ -98,9 +100,3 @@ def urge_of(w: Witness, bar: float, waiting: int) -> int:
 def skip_samples(r: Rule, samples: int) -> None:
     lose_levels(r.audit, r.level, samples)
     r.audit.sample += samples
-
-
-def forget_levels(r: Rule) -> None:
-    sample = r.audit.sample
-    skip_samples(r, 2**40)
-    r.audit.sample = sample

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from loopmark.arrays import true_runs
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.detector import DEFAULT
-from loopmark.report.plots.sheet import BLUE, GREEN, KINDS, ORANGE, PURPLE, RED, YELLOW, Sheet
+from loopmark.report.plots.sheet import BLUE, GREEN, GREY, KINDS, ORANGE, PURPLE, RED, YELLOW, Sheet
+from loopmark.runtime.loudness import Loudness
 from loopmark.runtime.scan import Detection
 from loopmark.runtime.trace import Trace
 
@@ -26,6 +27,7 @@ STANDINGS = {
 _UNCHECKED = ("missing", "saturated", "manual", "watermark off", "unreachable", "too short")
 _TESTS = {"spoofed": "echo", "anomaly": "noise", "implausible": "balance"}
 MOST_SIGNALS = 12
+LEVEL = "watermark's level: loud in a challenge"
 _BINS = 300  # so that the shortest span is some pixels wide, however long the log
 
 
@@ -90,7 +92,10 @@ def timeline(sheet: Sheet, design: CompiledDesign, result: Detection, trace: Tra
     keys = STANDINGS | ({"anomaly": ORANGE} if anomalous else {})
     keys = {name: colour for name, colour in keys.items() if design.plant.loads or name != "implausible"}
     sheet.legend([Patch(color=colour, label=name) for name, colour in keys.items()])
-    for ax, sensor in zip(_panels(sheet, result, trace, design.outputs, 0.26), design.outputs, strict=True):
+    axes = _panels(sheet, result, trace, [*design.outputs, *[LEVEL] * bool(result._loudness)], 0.26)
+    if result._loudness:
+        draw_level(axes[-1], result._loudness, design.watermark.boost)
+    for ax, sensor in zip(axes, design.outputs, strict=False):
         places = standing(result, sensor)
         for place, colour in enumerate(STANDINGS.values()):
             _bars(ax, result, places == place, 0.3 * anomalous, 1, color=colour)
@@ -98,6 +103,13 @@ def timeline(sheet: Sheet, design: CompiledDesign, result: Detection, trace: Tra
         ax.set_yticks([])
         ax.spines["left"].set_visible(False)
         ax.grid(False)
+
+
+def draw_level(ax: Any, loudness: Loudness, boost: float) -> None:
+    """Where a long run has many samples to a point, it shows their mean."""
+    ax.stairs(loudness.means, loudness.edges, baseline=1, fill=True, color=GREY, ec="#4d555c", lw=0.5)
+    ax.set(ylim=(1 - 0.04 * (boost - 1), boost), yticks=[1, boost])
+    ax.grid(False)
 
 
 def draw_trace(ax: Any, trace: Trace, column: int, thinning: int = 1, **style: Any) -> Any:

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from loopmark.arrays import Array, true_runs
 from loopmark.model.model import Plant
-from loopmark.report.plots.detection import MOST_SIGNALS, draw_trace
+from loopmark.report.plots.detection import LEVEL, MOST_SIGNALS, draw_level, draw_trace
 from loopmark.report.plots.sheet import BLUE, GREEN, GREY, ORANGE, RED, Sheet, logarithmic
+from loopmark.runtime.loudness import Loudness
 from loopmark.runtime.trace import Trace
 from loopmark.simulation.story import SENSOR, Story
 
@@ -26,12 +27,25 @@ def thinned(*columns: Array) -> Trace:
 
 
 def simulation(
-    sheet: Sheet, plant: Plant, y: Array, true_y: Array, u: Array, distrusted: NDArray[np.bool_]
+    sheet: Sheet,
+    plant: Plant,
+    y: Array,
+    true_y: Array,
+    u: Array,
+    distrusted: NDArray[np.bool_],
+    level: Array | None = None,
+    boost: float = 1.0,
 ) -> None:
     keys = [Line2D([], [], color=BLUE, label="true"), Line2D([], [], color=ORANGE, label="as received")]
     sheet.legend(keys + [Patch(color=GREEN, alpha=0.2, label="distrusted")] * bool(distrusted.any()))
     names, m = (plant.outputs + plant.inputs)[:MOST_SIGNALS], len(plant.outputs)
-    for i, ax in enumerate(sheet.stack([plant.label(name) for name in names], 0.95, "sample")):
+    axes = sheet.stack([*map(plant.label, names), *[LEVEL] * (level is not None)], 0.95, "sample")
+    if level is not None:
+        loudness = Loudness()
+        loudness.add(0, level)
+        draw_level(axes.pop(), loudness, boost)
+        axes[0].set_xlim(0, len(level))
+    for i, ax in enumerate(axes):
         if i < m:
             draw_trace(ax, thinned(y[:, i]), 0, color=ORANGE)
             for start, stop in true_runs(distrusted[:, i])[:200] if distrusted.size else ():

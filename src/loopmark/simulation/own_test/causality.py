@@ -63,8 +63,14 @@ def _with_other_future(run: Recording, cut: int, size: float, random: np.random.
         draws = random.standard_normal(values[cut:].shape) + random.choice([-1.0, 1.0], values.shape[1])
         return np.vstack([values[:cut], centre + size * spread * draws])
 
+    level = np.append(run.level[:cut], run.level[cut:][::-1])
     return replace(
-        run, y=altered(run.y), u=altered(run.u), e=altered(run.e), residuals=altered(run.residuals)
+        run,
+        y=altered(run.y),
+        u=altered(run.u),
+        e=altered(run.e),
+        residuals=altered(run.residuals),
+        level=level,
     )
 
 

@@ -31,7 +31,8 @@ class Signals:
     `y` has the readings as they were received, `u` the commands as they were applied, and `e` the watermark
     in those commands. A value that a log lacks is NaN. `residuals` are the whitened errors of the Kalman
     predictor, which are independent standard normals on a healthy plant. They are 0 for a missing reading and
-    in manual, and close to 0 in the first few samples, which only locate the state.
+    in manual, and close to 0 in the first few samples, which only locate the state. `level` is how many
+    times louder than the quiet watermark `e` is, which is 1 without a `boost`.
 
     >>> def energy(run: loopmark.Signals):
     ...     return (run.residuals**2).sum(axis=1)
@@ -41,6 +42,7 @@ class Signals:
     u: Array
     e: Array
     residuals: Array
+    level: Array = field(default_factory=lambda: np.zeros(0))
 
     def __repr__(self) -> str:
         return f"<Signals of {len(self.y):,} samples: y, u, e, residuals>"
@@ -52,7 +54,7 @@ class _NoWatermark(Exception):
 
 class _Unwatermarked(Signals):
     def __getattribute__(self, name: str) -> Any:
-        if name == "e":
+        if name in ("e", "level"):
             raise _NoWatermark
         return super().__getattribute__(name)
 
@@ -75,7 +77,7 @@ class OwnTest:
 
     def scores(self, run: Recording) -> Array:
         kind = _Unwatermarked if run.no_watermark else Signals
-        signals = kind(run.y.copy(), run.u.copy(), run.e.copy(), run.residuals.copy())
+        signals = kind(run.y.copy(), run.u.copy(), run.e.copy(), run.residuals.copy(), run.level.copy())
         try:
             function = self.given() if self.is_factory else self.given
             result = function(signals) if callable(function) else None

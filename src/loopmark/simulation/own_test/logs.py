@@ -73,7 +73,7 @@ def judge(
         statistics = _statistics(scores, threshold)
         statistics[run.faulty] = np.fmax(statistics[run.faulty], _FAULTY)
         statistics[run.manual] = 0.0
-        values = np.column_stack([run.y, run.u, statistics, run.e])
+        values = np.column_stack([run.y, run.u, statistics, run.e, *[run.level] * bool(log.found._loudness)])
         ends = [first for first, _ in log.blocks[1:]] + [len(values)]
         for (first, times), end in zip(log.blocks, ends, strict=True):
             record(int(run.samples[first]), values[first:end], times)

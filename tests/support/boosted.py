@@ -1,0 +1,45 @@
+"""A small loop whose watermark has a boost, and its logs."""
+
+from functools import cache
+
+import numpy as np
+
+import loopmark
+from support.keys import KEY, NONCE
+from support.plants import LAG, small
+
+KEYED = {"key": KEY, "nonce": NONCE}
+REPLAY = loopmark.Attack("replay", start=2500, end=3300)
+
+
+@cache
+def boosted(boost=4, pole=0.9, **detector):
+    """Its level climbs in several steps. With a pole of 0, the watermark is white and climbs in one."""
+    watermark = {"covariance": 0.02, "boost": boost} | ({"filter": [[pole]]} if pole else {})
+    return small(LAG, watermark=watermark, detector={"false_alarm_interval": 1e8} | detector)
+
+
+@cache
+def run_of(design, attack=None, samples=5000):
+    return loopmark.simulate(design, samples, attack=attack, **KEYED)
+
+
+def columns_of(run, without=(), rows=slice(None)):
+    return {name: values[rows].copy() for name, values in run.columns().items() if name not in without}
+
+
+def on_levels(notes):
+    """Those of the notes that doubt the level."""
+    return [note for note in notes if "level" in note]
+
+
+def driven(design, samples, before=lambda loop, t: None, manual=range(0), lost=range(0)):
+    """The log of a live loop on the plant."""
+    loop, random, x, rows = design.loop(KEY, NONCE), np.random.default_rng(0), 0.0, []
+    for t in range(samples):
+        before(loop, t)
+        y = np.nan if t in lost else x + 0.1 * random.normal()
+        (u,) = loop.step([y], manual=t in manual)
+        rows.append((y, u, loop.level, t in manual))
+        x = 0.8 * x + 0.5 * u + 0.1 * random.normal()
+    return dict(zip(("y1", "u1", "e_level", "manual"), np.array(rows).T, strict=True))
