@@ -74,7 +74,10 @@ class Scenario:
         """The same watermark and detector, in a loop that only raises alarms."""
         if not self.recovers:
             return self
-        return replace(self, design=replace(self.design, model=replace(self.design.model, recovery=None)))
+        model = replace(self.design.model, recovery=None)
+        if self.design.watermark.boost > 1:  # a sensor that was trusted still starts no challenge
+            model = replace(model, shaping=replace(model.shaping, protect=tuple(self.design.life.challenged)))
+        return replace(self, design=replace(self.design, model=model))
 
     @cached_property
     def bound(self) -> Array:

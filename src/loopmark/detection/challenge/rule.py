@@ -30,6 +30,7 @@ class Witness(Struct):
     quick: int  # whether the reserve can pay for that
     age: float = 0.0  # of its proof
     overdue: int = 0
+    calm: int = 1  # samples since its doubt was over the bar, up to `usual`
     asked: int = -1  # the watermarked samples since `challenge()`, until it has answered
 
 
@@ -38,6 +39,7 @@ class Rule(Struct):
     applied: Applied
     count: int
     witnesses: list[Witness]
+    usual: int  # samples from the start of a challenge to its first answer
     phase: int = 0  # of the round of bets
     urge: int = CALM
     requested: int = 0  # by `challenge()`, since the last sample
@@ -67,8 +69,9 @@ def apply_rule(r: Rule, block: Block, scores: Scores, count: int) -> None:
                 w.age, w.overdue = findings[PROOF_AGE], findings[TIME_LEFT] < 0.0
                 findings = findings + FINDINGS
             r.doubt = max(r.doubt, w.doubt.evidence)
+            w.calm = 0 if w.doubt.evidence > r.level.bar else min(w.calm + 1, r.usual)
             follow_request(w, r.requested, marked)
-            r.urge = max(r.urge, urge_of(w, r.level.bar, r.waiting) if marked else CALM)
+            r.urge = max(r.urge, urge_of(w, r) if marked else CALM)
         r.requested = 0
         choose_level(r.level, r.urge)
 
@@ -84,14 +87,14 @@ def follow_request(w: Witness, requested: int, marked: bool) -> None:
 
 
 @inline
-def urge_of(w: Witness, bar: float, waiting: int) -> int:
+def urge_of(w: Witness, r: Rule) -> int:
     """The reserve is for a proof that can still be had: not for one that an alarm has given up on, while the
     echo is still missing. So it is there when a forgery ends."""
-    missing, accused = w.doubt.evidence > bar, w.overdue or waiting >> w.sensor & 1
-    owed = w.age > w.late or (w.answer and waiting >> w.sensor & 1)
-    if w.asked >= 0 or (owed and w.quick and not (accused and missing)):
+    waiting = r.waiting >> w.sensor & 1
+    owed, given_up = w.age > w.late or (waiting and w.answer), (w.overdue or waiting) and w.calm < r.usual
+    if w.asked >= 0 or (owed and w.quick and not given_up):
         return URGENT
-    return DOUBTFUL if missing or owed else CALM
+    return DOUBTFUL if owed or not w.calm else CALM
 
 
 @kernel

@@ -75,6 +75,7 @@ class Challenge:
             applied=start_applied(len(self.life.bank.plant.inputs), depth),
             count=len(witnesses),
             witnesses=witnesses,
+            usual=self.usual,
             audit=LevelAudit(),
         )
         if first_sample:
@@ -100,7 +101,7 @@ def no_rule() -> Rule:
     level = Level(
         rungs=1, ladder=[1.0], reserve=0.0, credit=0.0, most=0.0, least=0.0, mean_power=1.0, pace=0.0
     )
-    return Rule(level=level, applied=start_applied(0, 0), count=0, witnesses=[], audit=LevelAudit())
+    return Rule(level=level, applied=start_applied(0, 0), count=0, witnesses=[], usual=0, audit=LevelAudit())
 
 
 def design_challenge(life: LifeTest, echoes: Sequence[Array], K: Array, L: Array) -> Challenge:

@@ -78,7 +78,8 @@ class LifeTest:
 
         One that is far fainter than the rest would use up all the time for challenges.
         """
-        wanted = [i for i in self.model.shaping.protect if i in self.guesses] or self.guesses
+        exposed = [i for i in self.guesses if i not in self.model.trusted]
+        wanted = [i for i in self.model.shaping.protect if i in self.guesses] or exposed or self.guesses
         quiet = {i: self.guess_at(i, 1.0) for i in wanted}
         times = {
             i: guess.horizon + self.model.proof_factor(i) * _PROOF / guess.growth
