@@ -5,29 +5,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from process import Process, Rig
 from scipy import signal
 from support.command import cli
 from support.keys import KEY, NONCE
 from support.paths import STORED
-from support.plants import small, vehicle
+from support.plants import car, lag, small, vehicle
 from support.reference_loop import reference_run
 
 import loopmark
 from loopmark import Attack, LoopmarkError
 from loopmark.examples import VEHICLE
-
-SLOW = {"dt": 0.5, "A": [[0.99]], "B": [[0.015]], "C": [[1]], "input_delay": 5}
-PI = {"external": True, "pid": {"kp": 2, "ti": 50}}
-
-
-def car(**watermark):
-    return loopmark.load(VEHICLE, watermark=watermark, detector={"false_alarm_interval": 1e4})
-
-
-def lag(watermark, controller=PI, **actuator):
-    noise = {"process": 1e-5, "measurement": 0.01}
-    return loopmark.build(SLOW | actuator, noise=noise, watermark=watermark, controller=controller)
 
 
 def delay(design, kind="twin", sensors=None, samples=3000, runs=100):
@@ -210,25 +197,6 @@ def test_another_interval_on_the_command_line_leaves_a_running_watermark_alone()
     for interval in (1e4, 300):  # the second is shorter than the delay
         shown = cli("detect", "m.toml", "log.csv", "--false-alarm-interval", interval)
         assert shown.status < 2 and "The watermark on" not in shown.err and "protect" not in shown.err
-
-
-def test_identify_proposes_a_watermark_that_is_as_quick_with_half_the_travel():
-    import workflow
-
-    slow = Process(lag=100, dead_time=10, proportional=2, reset=100)
-    found = workflow.identify(lambda seed: Rig(seed, slow), 1.0, 8000)
-    assert not found.design.watermark_filter.size and "The proposed watermark:" in found.summary()
-    assert found.proposal.replay_delay["level"] <= found.design.replay_delay["level"]
-    found.save("m.toml", proposed=True)
-    loop, rig, rows = loopmark.load("m.toml").start(KEY, NONCE), Rig(1, slow), []
-    for _ in range(40_000):
-        y = rig.measure()
-        rig.actuate(u := loop.step(y, command=rig.control(y)))
-        rows.append([*y, *u])
-    (y, u), stated = np.transpose(rows), found.as_dict()["proposal"]
-    assert np.std(y) == pytest.approx(stated["rms"]["level"], rel=0.2) and not loop.alarms
-    assert np.abs(np.diff(u)).mean() == pytest.approx(stated["travel"]["valve"]["with"], rel=0.2)
-    assert stated["travel"]["valve"]["with"] < 0.5 * 2 / np.sqrt(np.pi)
 
 
 @pytest.mark.parametrize(

@@ -25,3 +25,14 @@ def small(plant=INTEGRATOR, **tables):
 
 
 LAG = {"dt": 1, "A": [[0.8]], "B": [[0.5]], "C": [[1]]}
+SLOW = {"dt": 0.5, "A": [[0.99]], "B": [[0.015]], "C": [[1]], "input_delay": 5}
+PI = {"external": True, "pid": {"kp": 2, "ti": 50}}
+
+
+def car(**watermark):
+    return loopmark.load(VEHICLE, watermark=watermark, detector={"false_alarm_interval": 1e4})
+
+
+def lag(watermark, controller=PI, **actuator):
+    noise = {"process": 1e-5, "measurement": 0.01}
+    return loopmark.build(SLOW | actuator, noise=noise, watermark=watermark, controller=controller)
