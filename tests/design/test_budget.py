@@ -114,7 +114,7 @@ def test_protect_moves_a_shared_allowance_to_that_sensor():
     assert first[0] > 3 * first[1] > 0 and first == pytest.approx(second[::-1], rel=0.3)
 
 
-@pytest.mark.parametrize("given", [{"travel": 1e-7, "spread": 0.25}, {"spread": 1e-5, "boost": 4}])
+@pytest.mark.parametrize("given", [{"travel": 0.2, "spread": 1e-7}, {"spread": 1e-6, "boost": 4}])
 def test_too_small_a_budget_is_refused_with_the_least_that_works(given):
     with pytest.raises(LoopmarkError, match="too faint") as refusal:
         lag(given | {"shape": "auto"})

@@ -13,7 +13,7 @@ from loopmark.design.choice import Chooser
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.cost import closed_loop
 from loopmark.design.recovery.steering import steering_tables
-from loopmark.detection.evidence.echo.shape import direct_echo, is_endless, loop_echo
+from loopmark.detection.evidence.echo.shape import direct_echo, is_endless, loop_echo, shaped_echo
 from loopmark.detection.evidence.life.honest_loop import under_own_controller
 from loopmark.detection.evidence.life.test import USEFUL
 from loopmark.detection.residuals.channel import Channel, joint_channel, sensor_channel
@@ -30,6 +30,7 @@ UNSTABLE_CONTROLLER = (
     "is D = -kp."
 )
 UNFIT = "This model is not fit to deploy, so its alarms may be false. `loopmark design` says why."
+_INAUDIBLE = 1e-12  # of the residual's variance. No detector is built for so faint an echo
 _IDLE_PROTECT = (
     "watermark.protect does nothing here, since the covariance and the shape leave no choice. Write "
     'shape = "auto", or give travel, spread, cost_increase or delay.'
@@ -132,9 +133,12 @@ def _compile(model: Model, any_budget: bool) -> CompiledDesign:
 
 def detects(design: CompiledDesign, sensors: Sequence[int]) -> bool:
     """Whether any of them has a useful timeout, and is caught sooner than a false alarm may come."""
+    echo = shaped_echo(design.echoes[0], design.watermark) @ design.watermark.root
+    if np.sum(echo**2) < _INAUDIBLE:
+        return False
+    delays = list(design.expected_delay.values())
     return any(
-        design.life.usual_lag(i) <= USEFUL and design.slowest([i]) < design.false_alarm_interval
-        for i in sensors
+        design.life.usual_lag(i) <= USEFUL and delays[i] < design.false_alarm_interval for i in sensors
     )
 
 
