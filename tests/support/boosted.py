@@ -1,6 +1,7 @@
 """A small loop whose watermark has a boost, and its logs."""
 
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 
@@ -19,6 +20,15 @@ def boosted(boost=4, pole=0.9, **detector):
     return small(LAG, watermark=watermark, detector={"false_alarm_interval": 1e8} | detector)
 
 
+def write_boosted(path):
+    """The model of `boosted()`."""
+    plant = "\n".join(f"{key} = {value}" for key, value in LAG.items())
+    Path(path).write_text(
+        f"format = 1\n[plant]\n{plant}\n[noise]\nprocess = 0.01\nmeasurement = 0.01\n"
+        "[watermark]\ncovariance = 0.02\nboost = 4\nfilter = [[0.9]]\n[detector]\nfalse_alarm_interval = 1e8\n"
+    )
+
+
 @cache
 def run_of(design, attack=None, samples=5000):
     return loopmark.simulate(design, samples, attack=attack, **KEYED)
@@ -33,13 +43,14 @@ def on_levels(notes):
     return [note for note in notes if "level" in note]
 
 
-def driven(design, samples, before=lambda loop, t: None, manual=range(0), lost=range(0)):
+def driven(design, samples, before=lambda loop, t: None, manual=range(0), lost=range(0), actuator=float):
     """The log of a live loop on the plant."""
-    loop, random, x, rows = design.loop(KEY, NONCE), np.random.default_rng(0), 0.0, []
+    loop, random, x, rows = design.start(KEY, NONCE), np.random.default_rng(0), 0.0, []
     for t in range(samples):
         before(loop, t)
         y = np.nan if t in lost else x + 0.1 * random.normal()
-        (u,) = loop.step([y], manual=t in manual)
+        (u,) = loop.step([y], [0.0], manual=True) if t in manual else loop.step([y])
+        u = actuator(u)
         rows.append((y, u, loop.level, t in manual))
         x = 0.8 * x + 0.5 * u + 0.1 * random.normal()
     return dict(zip(("y1", "u1", "e_level", "manual"), np.array(rows).T, strict=True))

@@ -143,15 +143,15 @@ def _tried(drafts: Drafts, fits: Fits, record: Record, logged: Logged, wish: Wis
         tasks += fit_tasks(quality, record.outputs, int(record.valid.sum()))
     else:
         tasks.append(first_model_task(unwrap(design), record, fits.structure.feedback))
+    if logged.fit and record.boost > 1:  # the rehearsal had only its quiet part
+        tables = tables | {"watermark": tables["watermark"] | {"boost": record.boost}}
+        design = build(**tables)
     doubts = proposal_tasks(rehearsal) if rehearsal else []
     proposal, instead = propose(with_tasks(tables, tasks + doubts), design, logged.fit, wish)
     restaged = restage(unwrap(proposal), record) if rehearsal else None
     if failures := restaged_tasks(restaged):
         proposal = build(**with_tasks(proposed_tables(tables, proposal), tasks + doubts + failures))
     tables = with_tasks(tables, tasks)
-    if logged.fit and record.boost > 1:
-        tables = tables | {"watermark": tables["watermark"] | {"boost": record.boost}}
-        design = build(**tables)
     if not logged.fit and record.e is None:
         tables, design = proposed_tables(tables, proposal), proposal
     return Identification(

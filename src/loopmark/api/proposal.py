@@ -85,6 +85,7 @@ def propose(tables: Mapping[str, Any], logged: Design, fit: bool, wish: Wish) ->
 def _matched(tables: Mapping[str, Any], logged: Design, fit: bool) -> Design:
     """The smallest whose slowest forgery is caught as soon as the logged one's, and is no larger than it."""
     covariance = logged.watermark_covariance if fit else _LARGEST * np.diag(logged.watermark_covariance)
+    covariance = covariance * unwrap(logged).watermark.boost ** 2
 
     def sized(rung: int) -> Design:
         return build(

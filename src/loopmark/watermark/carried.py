@@ -66,10 +66,6 @@ def against_commands(
     for rest in (left, whitened)[: 1 + bool(watermark.order)]:
         known = np.isfinite(rest + fresh + level) & (fresh != 0)
         rest, z, claimed = (np.where(known, each, 0.0) for each in (rest, fresh, level))
-        stated = _cells(claimed * z * z)
-        if stated.any():
-            usual = np.median(_cells(rest * z)[stated > 0] / stated[stated > 0])
-            rest = rest - np.clip(usual, -_UNEVEN, _UNEVEN) * claimed * z
         louder |= _differing(rest, z, claimed, limited, watermark.boost, 1.0)
         quieter |= _differing(rest, z, claimed, limited, watermark.boost, -1.0)
     return np.repeat(louder, _CELL)[: len(u)], np.repeat(quieter, _CELL)[: len(u)]
@@ -77,6 +73,9 @@ def against_commands(
 
 def _differing(rest: Array, z: Array, level: Array, limited: Array, boost: float, sense: float) -> Rows:
     """The cells with more (`sense` is 1) or less (-1) of `z`, among the samples whose level allows that."""
+    stated = _cells(level * z * z)
+    usual = np.median(_cells(rest * z)[stated > 0] / stated[stated > 0]) if stated.any() else 0.0
+    rest = rest - sense * np.clip(sense * usual, 0.0, _UNEVEN) * level * z
     room = level < boost if sense > 0 else level > 1
     rest, z, found = rest * room, z * room, np.zeros(len(limited), dtype=bool)
     free = limited == 0

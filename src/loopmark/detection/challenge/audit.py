@@ -18,8 +18,10 @@ BREACHES = {
 }
 LEVEL_ROUNDING = 0.006  # a log may have as few as two decimals
 # A loop has failed to challenge if it stays quiet for so many samples of a doubt that is this far over the
-# bar. That leaves room for a log's rounding, for single precision, and for a PLC's monitor to be behind.
-GRACE, DOUBT_MARGIN = 32, 0.5
+# bar. That leaves room for a PLC's monitor to be behind, and for a log that is not quite what the loop saw:
+# rounded, or with the commands as an actuator took them.
+GRACE, DOUBT_MARGIN = 32, 2.5
+_SLIGHT = 0.5  # a doubt under this is no reason for a challenge, wherever the loop's bar may be
 _FOR_EVER = 2**40
 
 
@@ -64,7 +66,7 @@ def audit_level(a: LevelAudit, v: Level, level: float, doubt: float, wanted: boo
     plain = wanted and doubt - a.excess > v.bar + DOUBT_MARGIN
     due = plain and can_afford(v, DOUBTFUL, v.credit - a.unsure)
     a.ignored = 0 if loud or doubt == 0.0 else a.ignored + due
-    reason = wanted or a.blurred or doubt > max(v.bar - a.lower, DOUBT_MARGIN)
+    reason = wanted or a.blurred or doubt > max(v.bar - a.lower, _SLIGHT)
     a.idle = a.idle + 1 if loud and trusted and not reason else 0
     a.unexplained += a.idle == v.rungs + GRACE
     breach = TOO_QUIET if due and a.ignored > GRACE else _misstep(v, level, a.known)
