@@ -8,9 +8,7 @@ import time
 from pathlib import Path
 
 import polars as pl
-from harness import duration, table
-
-from loopmark.examples import VEHICLE
+from harness import VEHICLE, duration, table
 
 # A child's peak memory starts at its parent's, so a small Python stands between this one and the command.
 _LAUNCHER = (

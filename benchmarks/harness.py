@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import loopmark
-from loopmark.examples import VEHICLE, WITH_GPS
+from loopmark.examples import WITH_GPS
 from loopmark.workers import usable_cores
 
+# The example with a watermark of variance 0.0001, which keeps the figures comparable from release to release.
+VEHICLE = Path(__file__).parents[1] / "tests" / "stored" / "model-1-vehicle.toml"
 DATA = Path(os.environ.get("LOOPMARK_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 

@@ -12,13 +12,12 @@ from typing import Any
 
 import numpy as np
 import random_loops
-from harness import DATA
+from harness import DATA, VEHICLE
 from tapes import Case, Forgery, Tape, run_and_forge
 from worn_loops import LOOPS, fast_loop, pi_loop
 
 import loopmark
 from loopmark import Attack
-from loopmark.examples import VEHICLE
 from loopmark.simulation.attacks import KINDS
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from harness import VEHICLE
 
 import loopmark
-from loopmark.examples import VEHICLE
 
 Tape = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # y, u, e, and where the loop is in manual
 Forger = Callable[[np.ndarray, np.random.Generator], np.ndarray]

@@ -10,10 +10,9 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import psutil
-from harness import table, vehicle
+from harness import VEHICLE, table, vehicle
 
 import loopmark
-from loopmark.examples import VEHICLE
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 from support.mosquitto import Mosquitto, find_mosquitto

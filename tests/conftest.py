@@ -1,8 +1,8 @@
 import pytest
 from hypothesis import settings
+from support.paths import VEHICLE
 
 import loopmark
-from loopmark.examples import VEHICLE
 
 # This must come before any import from the package, so the fixtures below import it themselves.
 pytest.register_assert_rewrite("support")

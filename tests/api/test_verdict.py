@@ -8,11 +8,11 @@ from scipy import signal
 from support.command import cli
 from support.keys import KEY, NONCE
 from support.logs import as_log
+from support.paths import VEHICLE
 from support.plants import small
 
 import loopmark
 from loopmark import Attack
-from loopmark.examples import VEHICLE
 
 HEATER = """format = 1
 [plant]

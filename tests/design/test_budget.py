@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from support.command import cli
 from support.keys import KEY, NONCE
+from support.paths import VEHICLE
 from support.plants import LAG, PI, SLOW, car, lag, small
 
 import loopmark
 from loopmark import Attack, LoopmarkError
-from loopmark.examples import VEHICLE
 
 BUDGET = {"travel": 0.2, "spread": 0.25, "shape": "auto"}
 

@@ -11,14 +11,13 @@ from scipy import linalg, signal
 from scipy.linalg import solve_discrete_are
 from support.alarms import kinds
 from support.command import cli
-from support.paths import shared
+from support.paths import VEHICLE, shared
 from support.plants import INTEGRATOR, small, vehicle
 from support.reference_loop import reference_run
 from support.statistics import assert_binomial, poisson_limit
 
 import loopmark
 from loopmark.arrays import impulse_response
-from loopmark.examples import VEHICLE
 
 PLANTS = {"ac18": 0.01, "he6": 0.02, "je1": 0.01, "ih": 0.1, "lah": 0.01, "CDplayer": 1e-3}
 

@@ -4,12 +4,13 @@ import loaded
 import numpy as np
 import pytest
 from support.command import cli
+from support.paths import VEHICLE
 from support.plants import small
 from support.tanks import ONE, TWO, identified
 
 import loopmark
 from loopmark import Attack, LoopmarkError
-from loopmark.examples import VEHICLE, WITH_GPS
+from loopmark.examples import WITH_GPS
 from loopmark.report.design import describe, sections
 
 LEVEL = {"dt": 2, "A": [[1]], "B": [[0.05]], "C": [[1]]}

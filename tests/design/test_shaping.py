@@ -8,13 +8,12 @@ import pytest
 from scipy import signal
 from support.command import cli
 from support.keys import KEY, NONCE
-from support.paths import STORED
+from support.paths import STORED, VEHICLE
 from support.plants import car, lag, small, vehicle
 from support.reference_loop import reference_run
 
 import loopmark
 from loopmark import Attack, LoopmarkError
-from loopmark.examples import VEHICLE
 
 
 def delay(design, kind="twin", sensors=None, samples=3000, runs=100):

@@ -96,7 +96,9 @@ def test_too_small_a_budget_is_raised_to_the_least_that_works():
     found = fitted(level_loop(dead_time=3), spread=1e-7)
     found.save("m.toml", proposed=True)
     spread = tomllib.loads(Path("m.toml").read_text())["watermark"]["spread"]
-    assert f"The least budget that works is travel = 0.2 and spread = {spread:g}." in "\n".join(found.summary())
+    assert f"The least budget that works is travel = 0.2 and spread = {spread:g}." in "\n".join(
+        found.summary()
+    )
     assert loopmark.load("m.toml").replay_delay == found.proposal.replay_delay
     assert found.as_dict()["proposal_rehearsal"]["measured_replay"] is None
 

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from scipy import io, signal, sparse
 from support.command import cli
+from support.paths import VEHICLE
 from support.plants import INTEGRATOR, small
 
 import loopmark
 from loopmark import LoopmarkError
-from loopmark.examples import VEHICLE
 
 LAG = {"dt": 0.1, "A": [[0.9]], "B": [[1]], "C": [[1]]}
 TWO = {"dt": 1.0, "A": [[1.2, 0], [0, 0.5]], "B": [[1], [1]], "C": [[1, 1]]}

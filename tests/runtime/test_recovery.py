@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from support.keys import KEY, NONCE
+from support.paths import VEHICLE
 from support.plants import small
 from support.recovery import CART, CART_NOISE, EVERY_KIND, OWN, car, cart, keyed
 from support.statistics import RISK, assert_binomial
@@ -19,7 +20,6 @@ from support.statistics import RISK, assert_binomial
 import loopmark
 from loopmark import Attack, LoopmarkError
 from loopmark.arrays import true_runs
-from loopmark.examples import VEHICLE
 
 
 def follow(design, run, look):

@@ -6,6 +6,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 STORED = ROOT / "tests" / "stored"
+VEHICLE = STORED / "model-1-vehicle.toml"  # the example with a watermark of variance 0.0001
 DATA = ROOT.parent / "shared" / "data"
 
 

@@ -3,7 +3,7 @@
 from functools import cache
 
 import loopmark
-from loopmark.examples import VEHICLE
+from support.paths import VEHICLE
 
 INTEGRATOR = {"dt": 1.0, "A": [[1, 1], [0, 1]], "B": [[0], [1]], "C": [[1, 0]]}
 

@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 
 import loopmark
-from loopmark.examples import VEHICLE
 from support.keys import KEY, NONCE
+from support.paths import VEHICLE
 from support.plants import small
 
 OWN = ["heading", "lateral", "distance"]

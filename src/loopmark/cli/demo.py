@@ -17,7 +17,9 @@ def demo(
     as_json: options.Json = False,
 ) -> None:
     """Attack a simulated car, compare the tests, and write an HTML page."""
+    from loopmark.design.compile import compile_design
     from loopmark.examples import VEHICLE
+    from loopmark.model.file import read_model
     from loopmark.report.pages import campaign
     from loopmark.simulation.attacks import Attack
     from loopmark.simulation.comparison import compare
@@ -28,9 +30,9 @@ def demo(
     console.check_output(output)
     console.announce_compiling()
     story, study = tell(seed), vehicle_study(seed)
-    scenario = make_scenario(
-        options.load_design(VEHICLE, "10000"), 8200, Attack("twin", start=200), None, 1.0, None
-    )
+    small = {"watermark": {"covariance": 1e-4}, "detector": {"false_alarm_interval": 10_000}}
+    design = compile_design(read_model(VEHICLE, small))
+    scenario = make_scenario(design, 8200, Attack("twin", start=200), None, 1.0, None)
     with console.progress_bar("Comparing the tests") as progress:
         comparison = compare(scenario, runs, seed, progress)
     campaign.write_demo_report(output, story, comparison, study)

@@ -6,7 +6,8 @@ With S the spectrum of a sensor's echo and τ the gain tolerance, a test gains i
 
     I = ½ ∫ log(1 + (1 - τ)² S / (1 + (b + τ² + ω²) S))        b = 0 for a twin, 1 for a replay.
 
-With a boost, S is the loud watermark's, and a replay's b is the recording's mean power over the loud power.
+With a boost, S is at the mean power. A filter for the loudest would be so wide that one sample of delay
+looks like a forgery, and alarms would wait to be confirmed.
 The choice makes the geometric mean of the two delays least for the slowest protected sensor.
 """
 
@@ -91,8 +92,8 @@ def spectrum(pulses: Array) -> Complex:
 
 def log_delay(power: Array, tolerance: float, boost: float) -> Array:
     """For a quiet echo of this spectrum, the mean of the logs of the delays for a twin and for a replay."""
-    logs, power = [], boost**2 * power
-    for old_watermark in (0.0, mean_power(boost) / boost**2):
+    logs, power = [], mean_power(boost) * power
+    for old_watermark in (0.0, 1.0):
         # A plant whose gain is off, or that is a sample late, turns part of the echo into noise.
         blur = old_watermark + tolerance**2 + FREQUENCIES**2
         heard = (1 - tolerance) ** 2 * power / (1 + blur * power) + 1e-30

@@ -20,9 +20,12 @@ from loopmark.simulation.simulate import whole_run
 
 SENSOR = "lateral"
 _FORGED = ("heading", SENSOR, "distance")
-_START, _END, _SAMPLES = 1200, 3200, 6000
+_START, _END, _SAMPLES = 1200, 3200, 4400
 _DRAG = 0.001  # metres a sample
-_WATERMARK = [2e-3, 2e-3]  # larger than the example's, so that the sensors are back within the picture
+# Larger than the example's, so that the sensors soon come back. The steering's is a quick wobble: while the
+# sensors are forged nothing corrects it, and a slow one would carry the car out of its lane in a challenge.
+_WATERMARK = {"covariance": [3e-3, 2e-3], "filter": [[1.27, -0.825], [1.05, -0.487]], "boost": 4}
+_RECOVERY = WITH_GPS["recovery"] | {"transfer": "1 s"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,7 @@ class Story:
     design: CompiledDesign
     protected: Drive
     unprotected: Drive
+    level: Array  # of the protected car's watermark
     lane: float
     attack: int
     alarm: int | None
@@ -52,22 +56,23 @@ class Story:
 
 
 def tell(seed: int) -> Story:
-    design = compile_design(read_model(VEHICLE, WITH_GPS | {"watermark": {"covariance": _WATERMARK}}))
+    design = compile_design(read_model(VEHICLE, WITH_GPS | {"watermark": _WATERMARK, "recovery": _RECOVERY}))
     i, attack = (
         design.outputs.index(SENSOR),
         Attack("steer", start=_START, end=_END, sensors=_FORGED, size=[0.0, _DRAG, 0.0]),
     )
     scenario = make_scenario(design, _SAMPLES, attack, None, 1.0, None)
-    y, u, e, _, true, distrusted, _ = whole_run(Run(scenario, seed))
+    y, u, e, _, true, distrusted, level = whole_run(Run(scenario, seed))
     plain_y, *_, plain_true, _, _ = whole_run(Run(scenario.without_recovery(), seed))
     trace = Trace(len(design.outputs + design.inputs) + len(design.detector().scored))
-    log = log_columns(design.plant, 0, y, u, e)
+    log = log_columns(design.plant, 0, y, u, e, level)
     detection, _ = open_and_scan(design, design.detector(), log, LogOptions(), trace.add)
     without = np.flatnonzero(distrusted.any(axis=1))
     return Story(
         design=design,
         protected=Drive(true[:, i], y[:, i]),
         unprotected=Drive(plain_true[:, i], plain_y[:, i]),
+        level=level,
         lane=float(design.plant.safe[1][i]),
         attack=_START,
         alarm=next((each.start for each in detection.alarms if each.kind in ("spoofed", "unverified")), None),

@@ -5,14 +5,13 @@ import pytest
 from scipy import signal, stats
 from support.command import cli
 from support.logs import as_log
-from support.paths import shared
+from support.paths import VEHICLE, shared
 from support.plants import small, vehicle
 from support.reference_loop import reference_run
 from support.statistics import assert_binomial
 
 import loopmark
 from loopmark.detection.baselines.thresholds import wishart_law
-from loopmark.examples import VEHICLE
 from loopmark.runtime.monitor import Monitor
 from loopmark.simulation.study import ATTACK, vehicle_study
 

@@ -5,7 +5,7 @@ A monitor cannot know of `challenge()` or of recovery, so a challenge that has n
 
 import math
 
-from loopmark.detection.challenge.level import DOUBTFUL, HIGHEST_BAR, LOUD_CAP, Level, can_afford
+from loopmark.detection.challenge.level import HIGHEST_BAR, LOUD_CAP, ROUTINE, Level, can_afford
 from loopmark.native.jit import inline
 from loopmark.native.struct import Struct
 
@@ -53,7 +53,7 @@ def audit_level(a: LevelAudit, v: Level, level: float, doubt: float, wanted: boo
         lose_levels(a, v, 1)
         return False
     loud, trusted = level > 1.0, a.settling == 0
-    due = trusted and wanted and doubt > v.bar + DOUBT_MARGIN and can_afford(v, DOUBTFUL, v.credit - a.unsure)
+    due = trusted and wanted and doubt > v.bar + DOUBT_MARGIN and can_afford(v, ROUTINE, v.credit - a.unsure)
     a.ignored = 0 if loud or doubt == 0.0 else a.ignored + due
     a.idle = a.idle + 1 if loud and trusted and not wanted else 0
     a.unexplained += a.idle == v.rungs + GRACE

@@ -13,7 +13,7 @@ from loopmark.native.jit import inline, kernel
 from loopmark.native.struct import Floats, Struct
 from loopmark.watermark.shape import Watermark
 
-CALM, DOUBTFUL, URGENT = range(3)  # how much a challenge is wanted
+CALM, ROUTINE, DOUBTFUL, URGENT = range(4)  # how much a challenge is wanted
 LOUD_CAP = 0.25  # the most of the time that the level is above 1, in the long run
 # The doubt that starts a challenge, in nats. It moves within 0 and HIGHEST_BAR to keep the mean power.
 FIRST_BAR, HIGHEST_BAR = 2.0, 6.0
@@ -26,7 +26,8 @@ class Level(Struct):
     ladder: Floats  # from 1 up to the boost
     rung: int = 0  # of the last sample's level
     coming: float = 1.0  # the next sample's level
-    # Loud samples are paid for with credit, which every sample earns. A doubt leaves the reserve alone.
+    # Loud samples are paid for with credit, which every sample earns. A doubt leaves the reserve alone, and a
+    # routine challenge takes only what would soon overflow.
     reserve: float
     credit: float
     most: float
@@ -47,7 +48,7 @@ def ladder_of(watermark: Watermark) -> Array:
 
 
 def start_level(watermark: Watermark, usual: float, reserve: float, spare: float) -> Level:
-    """`usual` is the samples from the start of a challenge to its first answer, and `spare` the most credit for doubts."""
+    """A challenge has its first answer after `usual` samples. `spare` is the credit beyond the reserve."""
     ladder = ladder_of(watermark)
     return Level(
         rungs=len(ladder),
@@ -75,7 +76,7 @@ def follow_level(v: Level, level: float) -> None:
 
 @inline
 def can_afford(v: Level, urge: int, credit: float) -> bool:
-    floor = 0.0 if urge == URGENT else v.reserve
+    floor = 0.0 if urge == URGENT else v.reserve if urge == DOUBTFUL else v.most - 2.0 * v.least
     return urge != CALM and credit > floor + (0.0 if v.rung > 0 else v.least)
 
 

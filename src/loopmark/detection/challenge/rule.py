@@ -7,6 +7,7 @@ from loopmark.detection.challenge.doubt import Applied, Doubt, add_applied, weig
 from loopmark.detection.challenge.level import (
     CALM,
     DOUBTFUL,
+    ROUTINE,
     URGENT,
     Level,
     choose_level,
@@ -88,13 +89,15 @@ def follow_request(w: Witness, requested: int, marked: bool) -> None:
 
 @inline
 def urge_of(w: Witness, r: Rule) -> int:
-    """The reserve is for a proof that can still be had: not for one that an alarm has given up on, while the
-    echo is still missing. So it is there when a forgery ends."""
+    """Once a sensor is accused and its echo is still missing, the doubt is settled. It is then asked only now
+    and again, so that there is credit left for when the forgery ends."""
     waiting = r.waiting >> w.sensor & 1
-    owed, given_up = w.age > w.late or (waiting and w.answer), (w.overdue or waiting) and w.calm < r.usual
-    if w.asked >= 0 or (owed and w.quick and not given_up):
+    owed = w.age > w.late or (waiting and w.answer)
+    if w.asked >= 0:
         return URGENT
-    return DOUBTFUL if owed or not w.calm else CALM
+    if (w.overdue or waiting) and w.calm < r.usual:
+        return ROUTINE
+    return URGENT if owed and w.quick else DOUBTFUL if owed or not w.calm else CALM
 
 
 @kernel

@@ -56,8 +56,10 @@ def narration(story: Story) -> list[str]:
     caught = (
         "loopmark did not catch it in this run."
         if story.alarm is None
-        else f"loopmark catches the forgery in {describe(max(story.alarm - story.attack, 0) * dt)}, at one "
-        f"false alarm in {interval}. The car goes back to its last proved state, and steers by a coarse GPS."
+        else "The watermark's effect seems to be missing, so loopmark makes it "
+        f"{story.design.watermark.boost:g} times as large. That challenge shows the forgery in "
+        f"{describe(max(story.alarm - story.attack, 0) * dt)}, at one false alarm in {interval}. "
+        "The car goes back to its last proved state, and steers by a coarse GPS."
     )
     back = (
         ""

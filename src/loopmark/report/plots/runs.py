@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from loopmark.arrays import Array, true_runs
 from loopmark.model.model import Plant
 from loopmark.report.plots.detection import MOST_SIGNALS, draw_trace
-from loopmark.report.plots.sheet import BLUE, GREEN, GREY, ORANGE, RED, Sheet, logarithmic
+from loopmark.report.plots.sheet import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Sheet, logarithmic
 from loopmark.runtime.trace import Trace
 from loopmark.simulation.story import SENSOR, Story
 
@@ -44,12 +44,16 @@ def story(sheet: Sheet, told: Story) -> None:
         Line2D([], [], color=BLUE, lw=2, label="where the car is"),
         Line2D([], [], color=ORANGE, label="what its sensor says"),
         Patch(color=GREY, alpha=0.18, label="its lane"),
+        Patch(color=PURPLE, alpha=0.6, label="a challenge"),
     ]
     sheet.legend(keys)
-    axes = sheet.stack(
-        [f"{which} loopmark: {SENSOR} position [m]" for which in ("With", "Without")], 2.1, "seconds"
-    )
-    seconds, lane = np.arange(len(told.protected.true)) * told.dt, told.lane
+    titles = [f"{which} loopmark: {SENSOR} position [m]" for which in ("With", "Without")]
+    titles.insert(1, "With loopmark: the watermark's size, over its quiet size")
+    protected, loudness, unprotected = sheet.stack(titles, (2.1, 0.7, 2.1), "seconds")
+    axes, seconds, lane = (protected, unprotected), np.arange(len(told.level)) * told.dt, told.lane
+    loudness.fill_between(seconds, 1, told.level, color=PURPLE, alpha=0.6, lw=0.6, step="post")
+    loudness.set(ylim=(0, 1.15 * told.design.watermark.boost), yticks=[1, told.design.watermark.boost])
+    loudness.axhline(1, color=PURPLE, lw=1)
     for ax, run in zip(axes, (told.protected, told.unprotected), strict=True):
         gone = np.maximum.accumulate(np.abs(run.true) > _PICTURED * lane)
         shown = slice(0, int(gone.argmax()) + 1 if gone.any() else None, 2)

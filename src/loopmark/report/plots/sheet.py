@@ -56,10 +56,12 @@ class Sheet:
         self._places.append((ax, left, self._depth, width, height))
         return ax
 
-    def stack(self, titles: Sequence[str], height: float, label: str = "", tick_lines: int = 1) -> list[Any]:
+    def stack(
+        self, titles: Sequence[str], heights: float | Sequence[float], label: str = "", tick_lines: int = 1
+    ) -> list[Any]:
         """Panels above each other, on one horizontal axis."""
         axes: list[Any] = []
-        for title in titles:
+        for title, height in zip(titles, np.broadcast_to(heights, len(titles)).tolist(), strict=True):
             self._depth += _TITLE
             axes.append(
                 self._place(_LEFT, self.width - _LEFT - _RIGHT, height, sharex=axes[0] if axes else None)
