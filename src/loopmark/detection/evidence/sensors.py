@@ -40,6 +40,7 @@ class Sensor(Struct):
     usual_age: int  # of its proof
     usual_lag: float  # the age that an honest one stays under
     stretch: float  # the most by which slow proofs may lengthen that
+    asked_first: int  # only a challenge can show its response gone: a valve may ignore a quiet watermark
     due: int  # the clock at which the proof is older than that, with room for its slowdown
     limit: int  # the age that the user allows, or NEVER. 0 stands for `due`
     won: float = 1.0  # in this round
@@ -103,7 +104,8 @@ def settle_round(life: Life, sample: int) -> None:
             row[0], row[1], row[2], row[3] = signals.sensor, before, proof.verified, life.clock > sensor.due
             life.proved += 1
         if bets.exposure > 0.0:
-            weigh_absence(sensor.absence, bets, slowdown_of(learning))
+            if bets.worth > ROUND or not sensor.asked_first:
+                weigh_absence(sensor.absence, bets, slowdown_of(learning))
             ready = add_to_batch(learning, bets, sensor.comparison, signals, won, sensor.absence.peak > 1.0)
             if ready:
                 ask_kernel(life.learn, sensor, ready)

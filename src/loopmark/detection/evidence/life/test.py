@@ -146,6 +146,7 @@ class LifeTest:
             usual_age=int(min(self.usual_age(index), lag)),
             usual_lag=lag,
             stretch=max(MOST_SLOWDOWN / boost**2, 1.0),
+            asked_first=boost > 1 and index in self.challenged,
             due=int(lag),
             limit=0 if model.max_unverified == "auto" and limit < NEVER else limit,
         )

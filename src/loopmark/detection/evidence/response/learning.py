@@ -164,6 +164,6 @@ def adopt_batch(n: Learning, b: Bets, sudden: bool) -> bool:
     b.shares[LEARNED] = share + weight * (batch[TRIAL] / batch[EXPOSURE] - share)
     noise = kept * b.usual_noise + (1.0 - kept) * batch[2 + LEARNED] / batch[SAMPLES]
     b.usual_noise = max(batch[2 + TRIAL] / batch[SAMPLES] if replaced else noise, b.least_noise)
-    slowness = min(n.growth * batch[SAMPLES] / (n.proofs * math.log(n.goal)), MOST_SLOWDOWN)
+    slowness = min(n.growth * batch[QUIET_SAMPLES] / (n.proofs * math.log(n.goal)), MOST_SLOWDOWN)
     n.slowness = kept * n.slowness + (1.0 - kept) * slowness
     return replaced
