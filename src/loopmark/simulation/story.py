@@ -1,6 +1,6 @@
 """The demo's story: a forger steers the car out of its lane, with loopmark and without."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -63,7 +63,8 @@ def tell(seed: int) -> Story:
     )
     scenario = make_scenario(design, _SAMPLES, attack, None, 1.0, None)
     y, u, e, _, true, distrusted, level = whole_run(Run(scenario, seed))
-    plain_y, *_, plain_true, _, _ = whole_run(Run(scenario.without_recovery(), seed))
+    quiet = replace(scenario, design=replace(design, watermark=design.watermark.at_level(1.0)))
+    plain_y, *_, plain_true, _, _ = whole_run(Run(quiet.without_recovery(), seed))
     trace = Trace(len(design.outputs + design.inputs) + len(design.detector().scored))
     log = log_columns(design.plant, 0, y, u, e, level)
     detection, _ = open_and_scan(design, design.detector(), log, LogOptions(), trace.add)

@@ -63,15 +63,16 @@ def start_level(watermark: Watermark, usual: float, reserve: float, spare: float
 
 
 @inline
-def follow_level(v: Level, level: float) -> None:
-    """Take in the level that one sample had."""
+def follow_level(v: Level, level: float, troubled: bool) -> None:
+    """Take in one sample's level. The budget is a healthy plant's, so what trouble costs is not paid back."""
     rung, ladder = v.rung, v.ladder
     while rung + 1 < v.rungs and level > 0.5 * (ladder[rung] + ladder[rung + 1]):
         rung += 1
     while rung and level < 0.5 * (ladder[rung - 1] + ladder[rung]):
         rung -= 1
     v.rung, v.credit = rung, min(max(v.credit + LOUD_CAP - (rung > 0), -1.0 - v.rungs), v.most)
-    v.bar = min(max(v.bar + v.pace * (ladder[rung] * ladder[rung] - v.mean_power), 0.0), HIGHEST_BAR)
+    excess = 0.0 if troubled and rung else ladder[rung] * ladder[rung] - v.mean_power
+    v.bar = min(max(v.bar + v.pace * excess, 0.0), HIGHEST_BAR)
 
 
 @inline
@@ -90,5 +91,5 @@ def choose_level(v: Level, urge: int) -> None:
 def take_level(v: Level, urge: int) -> float:
     """The next level, for a loop that hears of the urge from a monitor that runs behind it."""
     choose_level(v, urge)
-    follow_level(v, v.coming)
+    follow_level(v, v.coming, False)
     return v.coming

@@ -7,6 +7,7 @@ from loopmark.detection.challenge.doubt import Applied, Doubt, add_applied, weig
 from loopmark.detection.challenge.level import (
     CALM,
     DOUBTFUL,
+    HIGHEST_BAR,
     ROUTINE,
     URGENT,
     Level,
@@ -58,7 +59,7 @@ def apply_rule(r: Rule, block: Block, scores: Scores, count: int) -> None:
             scores.score[t] = max(scores.score[t], FAULT_SCORE)
             scores.named[t] = scores.suspect[t] = every_sensor(block)
         if not math.isnan(block.levels[t]):
-            follow_level(r.level, block.levels[t])
+            follow_level(r.level, block.levels[t], r.doubt > HIGHEST_BAR or r.waiting != 0)
         marked = not block.unmarked[t]
         add_applied(r.applied, block.e + t * block.inputs, not block.blind[t])
         r.phase, r.urge, r.doubt = (r.phase + 1) % ROUND, CALM, 0.0
