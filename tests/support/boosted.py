@@ -25,7 +25,8 @@ def write_boosted(path):
     plant = "\n".join(f"{key} = {value}" for key, value in LAG.items())
     Path(path).write_text(
         f"format = 1\n[plant]\n{plant}\n[noise]\nprocess = 0.01\nmeasurement = 0.01\n"
-        "[watermark]\ncovariance = 0.02\nboost = 4\nfilter = [[0.9]]\n[detector]\nfalse_alarm_interval = 1e8\n"
+        "[watermark]\ncovariance = 0.02\nboost = 4\nfilter = [[0.9]]\n"
+        "[detector]\nfalse_alarm_interval = 1e8\n"
     )
 
 

@@ -13,7 +13,7 @@ from loopmark.native.jit import inline, kernel
 from loopmark.native.struct import Floats, Struct
 from loopmark.watermark.shape import Watermark
 
-CALM, DOUBTFUL, URGENT = range(3)  # how much a challenge is wanted
+CALM, ROUTINE, DOUBTFUL, URGENT = range(4)  # how much a challenge is wanted
 LOUD_CAP = 0.25  # the most of the time that the level is above 1, in the long run
 # The doubt that starts a challenge, in nats. It moves within 0 and HIGHEST_BAR to keep the mean power.
 FIRST_BAR, HIGHEST_BAR = 2.0, 6.0
@@ -26,7 +26,8 @@ class Level(Struct):
     ladder: Floats  # from 1 up to the boost
     rung: int = 0  # of the last sample's level
     coming: float = 1.0  # the next sample's level
-    # Loud samples are paid for with credit, which every sample earns. A doubt leaves the reserve alone.
+    # Loud samples are paid for with credit, which every sample earns. A doubt leaves the reserve alone, and a
+    # routine challenge takes only what would soon overflow.
     reserve: float
     credit: float
     most: float
@@ -47,7 +48,7 @@ def ladder_of(watermark: Watermark) -> Array:
 
 
 def start_level(watermark: Watermark, usual: float, reserve: float, spare: float) -> Level:
-    """`usual` is the samples from the start of a challenge to its first answer, and `spare` the most credit for doubts."""
+    """A challenge has its first answer after `usual` samples. `spare` is the credit beyond the reserve."""
     ladder = ladder_of(watermark)
     return Level(
         rungs=len(ladder),
@@ -62,20 +63,21 @@ def start_level(watermark: Watermark, usual: float, reserve: float, spare: float
 
 
 @inline
-def follow_level(v: Level, level: float) -> None:
-    """Take in the level that one sample had."""
+def follow_level(v: Level, level: float, troubled: bool) -> None:
+    """Take in one sample's level. The budget is a healthy plant's, so what trouble costs is not paid back."""
     rung, ladder = v.rung, v.ladder
     while rung + 1 < v.rungs and level > 0.5 * (ladder[rung] + ladder[rung + 1]):
         rung += 1
     while rung and level < 0.5 * (ladder[rung - 1] + ladder[rung]):
         rung -= 1
     v.rung, v.credit = rung, min(max(v.credit + LOUD_CAP - (rung > 0), -1.0 - v.rungs), v.most)
-    v.bar = min(max(v.bar + v.pace * (ladder[rung] * ladder[rung] - v.mean_power), 0.0), HIGHEST_BAR)
+    excess = 0.0 if troubled and rung else ladder[rung] * ladder[rung] - v.mean_power
+    v.bar = min(max(v.bar + v.pace * excess, 0.0), HIGHEST_BAR)
 
 
 @inline
 def can_afford(v: Level, urge: int, credit: float) -> bool:
-    floor = 0.0 if urge == URGENT else v.reserve
+    floor = 0.0 if urge == URGENT else v.reserve if urge == DOUBTFUL else v.most - 2.0 * v.least
     return urge != CALM and credit > floor + (0.0 if v.rung > 0 else v.least)
 
 
@@ -89,5 +91,5 @@ def choose_level(v: Level, urge: int) -> None:
 def take_level(v: Level, urge: int) -> float:
     """The next level, for a loop that hears of the urge from a monitor that runs behind it."""
     choose_level(v, urge)
-    follow_level(v, v.coming)
+    follow_level(v, v.coming, False)
     return v.coming
