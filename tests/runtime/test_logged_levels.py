@@ -95,6 +95,13 @@ def test_signals_that_are_named_level_keep_their_columns():
     tank = small(LAG | {"outputs": ["level"]}, watermark=watermark)
     with_its_error = columns_of(run_of(tank)) | {"e_level": -10 * run_of(tank).y[:, 0]}
     assert loopmark.detect(tank, with_its_error).verdict == "verified"
+    pl.DataFrame(with_its_error).unpivot(index="time", variable_name="tag").write_csv("long.csv")
+    assert loopmark.detect(tank, "long.csv").verdict == "verified"
+    loud = small(LAG | {"outputs": ["level"]}, watermark=watermark | {"boost": 4})
+    pl.DataFrame(run_of(loud).columns()).unpivot(index="time", variable_name="tag").write_csv("long.csv")
+    assert loopmark.detect(loud, "long.csv", **KEYED).verdict == "verified"
+    with pytest.raises(LoopmarkError, match="has no boost"):
+        loopmark.detect(tank, "long.csv")
 
 
 @pytest.mark.parametrize("way", WAYS)

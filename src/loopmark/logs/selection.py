@@ -116,7 +116,12 @@ def find_level(
     if str(found[0] + 1) in map(str, mapping.values()) or name in (plain(str(x)) for x in mapping.values()):
         return None
     if "level" in map(plain, [*outputs, *map(str, mapping.values())]):
-        head = next(table.read(found), [np.zeros(0)])[0]
+        parts = (
+            (batch[0][1] for batch in table.streams(found))
+            if table.streams
+            else (chunk[0] for chunk in table.read(found))
+        )
+        head = next((part for part in parts if len(part)), np.zeros(0))
         return found[0] if (head == 1).any() and not (head < 1).any() else None
     return found[0]
 
