@@ -23,7 +23,9 @@ ONLY_FOR_SPEED = {
     "inner",
 }
 # What only a monitor needs: it reads the watermark from a log, resumes a saved run and words a cause.
-ONLY_IN_A_MONITOR = {"innovation", "resume_forgery", "resume_balance", "note_blame"}
+ONLY_IN_A_MONITOR = {"innovation", "level_at", "resume_forgery", "resume_balance", "note_blame"}
+# It also follows and checks the levels of a loop that runs elsewhere.
+ONLY_IN_A_MONITOR |= {"take_level", "skip_samples", "lose_levels", "audit_level", "misstep"}
 SHARED = {"add_scaled"}  # the C has it in native/simd, since other files use it too
 
 
@@ -62,7 +64,8 @@ def test_fixed_fields_are_pythons_in_the_same_order(name):
     module = import_module(f"loopmark.{name.replace('/', '.')}")
     for struct, body in re.findall(r'call fixed\("(\w+)"\) %\}(.*?)\{% endcall', template(name), re.S):
         if hasattr(module, struct):
-            ours, theirs = [each.name for each in fields_of(body)], list(getattr(module, struct)._fields)
+            fields = fields_of(re.sub(r"\{%.*?%\}", "", body))  # with those that only some designs have
+            ours, theirs = [each.name for each in fields], list(getattr(module, struct)._fields)
             assert [each for each in ours if each in theirs] == [each for each in theirs if each in ours]
             assert struct in ADAPTED or set(ours) <= set(theirs)
 

@@ -125,7 +125,7 @@ def _check_single_precision(design: CompiledDesign) -> None:
 
 def _check_names(prefix: str, library: str) -> None:
     """With the prefix `steady`, for one, the public step would have a private function's name."""
-    calls = "init|step|step_manual|accept|trusted|time_left|peek"
+    calls = "init|step|step_manual|accept|trusted|time_left|peek|level|challenge"
     if found := re.search(rf"^(?:static|INLINE) [\w ]+\b({prefix}_(?:{calls}))\(", library, re.M):
         raise LoopmarkError(
             f"With the prefix {prefix!r}, the library would have two things named {found[1]}. Choose another."

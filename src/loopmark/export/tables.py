@@ -14,7 +14,7 @@ from loopmark.arrays import bit_mask
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.gains import setpoint_gain
 from loopmark.detection.evidence.echo.test import EchoTest
-from loopmark.detection.evidence.life.signals import ROUND, ROWS
+from loopmark.detection.evidence.life.signals import DAMPING, ROUND, ROWS
 from loopmark.detection.evidence.noise.test import LoadedGauges
 from loopmark.errors import LoopmarkError
 from loopmark.export.taps import lay_out_taps
@@ -47,6 +47,7 @@ SECTIONS = {
     "detection/evidence/noise/moves": "loads",
     "detection/evidence/noise/test": None,
     "detection/evidence/balance/loads": "loads",
+    **{f"detection/challenge/{name}": "boost" for name in ("doubt", "level", "rule")},
     "runtime/controller": None,
     "runtime/angles": "angles",
     "runtime/checker": None,
@@ -61,7 +62,7 @@ SECTIONS = {
 # The fields that the C lays out otherwise than the Python does, or that only the C has.
 ADAPTED: dict[str, Callable[[Any], dict[str, Any]]] = {
     "Signals": lambda s: (
-        {"history": np.zeros((ROWS - (not s.limited), s.depth + ROUND))}
+        {"history": np.zeros(((ROWS if s.made_for > 1 else DAMPING) - (not s.limited), s.depth + ROUND))}
         | ({} if s.limited else {"low": (), "high": (), "importance": ()})
     ),
     "Bets": lambda b: {"first_weights": b.learned, "first_share": b.shares[0], "first_noise": b.usual_noise},
@@ -84,12 +85,13 @@ def collect(design: CompiledDesign) -> dict[str, Any]:
     filters = [*monitor.block.filters]
     filters += [recoverer.history.live.filter] if recoverer else []
     filters += [monitor.balance.filter] if monitor.balance else []
-    features = {None: True, "angles": plant.wraps, "loads": monitor.balance, "recovery": recoverer}
+    boosted = detector.challenge is not None
+    features = {"angles": plant.wraps, "loads": monitor.balance, "recovery": recoverer, "boost": boosted}
     return {
         "modules": {
             name: import_module(f"loopmark.{name.replace('/', '.')}")
             for name, feature in SECTIONS.items()
-            if features[feature]
+            if feature is None or features[feature]
         },
         "plant": plant,
         "design": design,
@@ -106,6 +108,8 @@ def collect(design: CompiledDesign) -> dict[str, Any]:
         "gauges": monitor.gauges,
         "moves": noise.moves if isinstance(noise, LoadedGauges) else None,
         "balance": monitor.balance,
+        "boosted": boosted,
+        "rule": monitor.rule,
         "recovery": recoverer,
         "controller": _controller(design),
         "setpoint_gain": setpoint_gain(plant, design.feedback),
