@@ -76,6 +76,8 @@ class Variables:
         self._one("key", "String", "parameter", "", "Or the key itself, as 64 hex digits. It reads as empty")
         self._one("nonce", "String", "parameter", "", "24 hex digits, never used before. Default: random")
         self._one("run_nonce", "String", "local", None, "The nonce in use")
+        self._one("level", "Real", "output", None, "The size of the watermark in e_, from 1 up to the boost")
+        self._one("challenge", "Boolean", "input", False, "As it rises, ask every sensor for a fresh proof")
 
     def count(self, kind: str) -> int:
         return sum(each.type == kind for each in self.all)
