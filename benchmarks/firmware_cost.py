@@ -25,6 +25,7 @@ def main() -> bool:
     for name, design, precision in (
         ("`float`", vehicle(), "float"),
         ("`double`", vehicle(), "double"),
+        ("`float`, with a boost of 4", vehicle(watermark={"boost": 4}), "float"),
         ("`float`, with a GPS and recovery", guarded_vehicle(), "float"),
     ):
         attack = loopmark.Attack("replay", start=2000)
