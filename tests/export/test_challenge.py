@@ -1,5 +1,7 @@
 """The challenge in the exported C and the FMU, against Python."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from support.c_build import SANITISE, build
@@ -21,6 +23,7 @@ from support.recovery import CART, CART_NOISE
 
 import loopmark
 from loopmark.detection.challenge.level import LOUD_CAP
+from loopmark.runtime.recovery.estimate import start_estimate
 
 AUTO = {"max_unverified": "auto"}
 START, END, SAMPLES = 3000, 8000, 10_000
@@ -31,6 +34,7 @@ def lag():
     return small(LAG, watermark={"covariance": 0.004, "shape": "white", "boost": 4}, detector=AUTO)
 
 
+@cache
 def white_cart():
     """Two sensors, two actuators, the built-in controller and recovery."""
     return small(
@@ -84,6 +88,13 @@ def test_double_equals_python(make):
     assert (status[START:END] & 1).any() and (proofs > END).all()
     assert (status & RECOVERING).any() == bool(design._compiled.model.recovery)
     assert np.mean(level[END - 2000 : END] > 1) == pytest.approx(LOUD_CAP, abs=0.05)
+
+
+def test_python_has_one_bound_for_a_wild_reading_as_the_c_does():
+    design = white_cart()
+    loop = design.start()
+    for other in (start_estimate(design._compiled), loop._controller):
+        np.testing.assert_array_equal(other.spread, loop._monitor.block.spread)
 
 
 def close_lag(loop, samples, seed, replayed=np.inf):

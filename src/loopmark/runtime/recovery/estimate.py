@@ -23,10 +23,10 @@ class Estimate(Struct):
 
 
 def start_estimate(design: CompiledDesign) -> Estimate:
-    channel, covariance = design.fallback.channel, design.watermark_covariance
+    channel, loud = design.fallback.channel, design.watermark.boost**2 * design.watermark_covariance
     return Estimate(
-        filter=start_filter(channel, (), 0, covariance, known=False),
-        spread=design.channels[0].spread(covariance),
+        filter=start_filter(channel, (), 0, loud, known=False),
+        spread=design.channels[0].spread(loud),
         streak=np.full(len(channel.sensors), PATIENCE),
     )
 
