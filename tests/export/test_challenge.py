@@ -59,7 +59,7 @@ def shaped_lag():
 def script(own):
     does = np.full(SAMPLES, OWN * own)
     does[[0, 1000, 2510]] |= CHALLENGE
-    does[START + 500 : END : 50] |= CHALLENGE  # these use up the reserve as well
+    does[START + 1200 : END : 50] |= CHALLENGE  # these use up the reserve as well
     does[1500] |= PEEK | LATE_CHALLENGE
     does[2000] |= CHALLENGE | PEEK
     does[2500:2560] |= MANUAL
@@ -69,7 +69,7 @@ def script(own):
 
 def replay_with_gaps(t, ys):
     y = ys[t - 2200 if START <= t < END else t].copy()
-    if t % 301 < 2 or 1005 <= t < 1020:
+    if t % 301 < 2 or 1005 <= t < 1020 or (300 <= t < 1000 and t % 3 == 0):
         y[0] = np.nan
     return y
 
