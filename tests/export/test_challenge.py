@@ -87,7 +87,9 @@ def test_double_equals_python(make):
     assert level[0] > 1 and level.max() == design._compiled.watermark.boost
     assert (status[START:END] & 1).any() and (proofs > END).all()
     assert (status & RECOVERING).any() == bool(design._compiled.model.recovery)
-    assert np.mean(level[END - 2000 : END] > 1) == pytest.approx(LOUD_CAP, abs=0.05)
+    spent, cap = np.cumsum(np.append(0, (level > 1) - LOUD_CAP)), design.start()._monitor.rule.level
+    debt = np.max(spent - np.minimum.accumulate(spent))
+    assert cap.most <= debt <= cap.most + cap.rungs  # all the credit, and then only the way down
 
 
 def test_python_has_one_bound_for_a_wild_reading_as_the_c_does():
