@@ -65,8 +65,12 @@ class LifeTest:
         return self._lag_at(sensor, self.bank.watermark.boost)
 
     def late(self, sensor: int) -> float:
-        """The age from which a proof is asked for in a challenge, which is in time for its limit."""
-        return max(min(LATE * self.usual_age(sensor), self.limit(sensor) - self.answer(sensor)), 0.0)
+        """The age from which a proof is asked for in a challenge, which is in time for its limit.
+
+        Under a tight limit, asking any earlier would only use up the time for challenges.
+        """
+        limit = self.limit(sensor)
+        return min(LATE * self.usual_age(sensor), max(limit - self.answer(sensor), limit / LATE))
 
     def is_quick(self, sensor: int) -> bool:
         """Whether a challenge can be relied on to bring its proof."""
