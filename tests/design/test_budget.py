@@ -120,8 +120,8 @@ def test_too_small_a_budget_is_refused_with_the_least_that_works(given):
         lag(given | {"shape": "auto"})
     advice = re.findall(r"(travel|spread) = (\d[\d.e-]*\d)", str(refusal.value).split("least")[1])
     least = given | {key: float(value) for key, value in advice} | {"shape": "auto"}
-    found = loopmark.evaluate(lag(least), 3, 300_000, attack=Attack("twin", start=1000))
-    assert found.forged_delay.value < 100_000
+    found = loopmark.evaluate(lag(least), 3, 101_000, attack=Attack("twin", start=1000))
+    assert found.forged_delay.value < 50_000
     raised = min(advice, key=lambda each: float(each[1]))[0]
     assert [key for key in given if least[key] != given[key]] == [raised]
     with pytest.raises(LoopmarkError, match="too faint"):
