@@ -97,6 +97,20 @@ def test_the_travel_that_follows_a_drifting_load_counts_under_the_built_in_contr
     assert used(travel, spread, {"travel": 0.5, "spread": 1}) == pytest.approx(1, abs=0.1)
 
 
+def test_a_load_that_keeps_to_a_narrow_range_does_not_earn_a_larger_watermark():
+    gentle = {"external": True, "pid": {"kp": 0.5, "ti": 5}}
+
+    def variance(**load):
+        drift = [{"kind": "drift", "input": "u1", "variance": 0.1, **load}]
+        return small(
+            LAG, disturbance=drift, controller=gentle, watermark={"spread": 0.25}
+        ).watermark_covariance
+
+    assert (
+        variance(range=100) == pytest.approx(variance()) and variance(range=100, usual=0.1) < variance() / 2
+    )
+
+
 def test_auto_is_quicker_than_other_filters_within_the_same_budget():
     def delay(**shape):
         design = lag({"travel": 0.2, "spread": 0.25} | shape)

@@ -96,7 +96,7 @@ def test_too_small_a_budget_is_raised_to_the_least_that_works():
     found = fitted(level_loop(dead_time=3), spread=1e-7)
     found.save("m.toml", proposed=True)
     spread = tomllib.loads(Path("m.toml").read_text())["watermark"]["spread"]
-    assert f"The least budget that works is travel = 0.2 and spread = {spread:g}." in "\n".join(found.summary())
+    assert f"The least budget that works is travel = 0.2 and spread = {spread:g}." in " ".join(found.notes)
     assert loopmark.load("m.toml").replay_delay == found.proposal.replay_delay
     assert found.as_dict()["proposal_rehearsal"]["measured_replay"] is None
 
@@ -108,7 +108,7 @@ def test_without_the_controller_the_proposal_is_as_quick_as_the_log_with_less_tr
         rig.actuate([50 + push])
     found = loopmark.identify(np.array(rows), [1], [2], dt=1)
     stated = found.as_dict()
-    assert "[[controller.pid]]" in stated["proposal"]["note"] and not stated["budgets"]
+    assert "[[controller.pid]]" in " ".join(found.notes) and not stated["budgets"]
     assert "predicted, not rehearsed" in "\n".join(found.summary())
     assert found.proposal.replay_delay["y1"] <= found.design.replay_delay["y1"]
     assert stated["proposal"]["travel"]["u1"]["watermark"] < 0.5 * 2 / np.sqrt(np.pi)

@@ -32,7 +32,8 @@ def levels(drawn):
 
 
 @pytest.mark.parametrize("controller", CONTROLLERS)
-def test_a_drifting_load_does_not_take_a_designs_signals_from_the_operating_point(controller):
+def test_a_drifting_load_does_not_take_a_designs_signals_from_the_operating_point(controller, monkeypatch):
+    monkeypatch.setattr("loopmark.design.preview._SHOWN", 8000)  # the load swings the level by 1.8 RMS
     design = tank(CONTROLLERS[controller])._compiled
     found = levels(figure(lambda sheet: models.watermarked(sheet, design.plant, preview(design))))
     assert found["valve"] == pytest.approx([47, 47], abs=1)

@@ -67,7 +67,6 @@ class Identification(Shown):
     _rehearsal: Rehearsal | None
     _ranges: Ranges | None = None
     _restaged: Restaged | None = None
-    _instead: str | None = None  # why the proposal is not the one that was asked for
 
     @property
     def max_error(self) -> dict[str, float | None]:
@@ -87,7 +86,7 @@ class Identification(Shown):
         return shown | {
             "responses": response_figures(self._responses),
             "rehearsal": rehearsal_figures(self._rehearsal),
-            "proposal": price(unwrap(self.proposal)) | {"note": self._instead},
+            "proposal": price(unwrap(self.proposal)),
             "proposal_rehearsal": restaged_figures(self._restaged),
             "budgets": [each.as_dict() for each in self._options],
             **error_figures(unwrap(self.design)),
@@ -125,7 +124,6 @@ class Identification(Shown):
             *rehearsal_lines(self._rehearsal, self._record.outputs),
             *(["The log's watermark:", *in_brief(unwrap(self.design))] * (self.design is not self.proposal)),
             "The proposed watermark:",
-            *[f"  {self._instead}"] * bool(self._instead),
             *budget_lines(proposal),
             *in_brief(proposal),
             *restaged_lines(self._restaged),

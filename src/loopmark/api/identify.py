@@ -166,6 +166,7 @@ def _tried(drafts: Drafts, fits: Fits, record: Record, logged: Logged, wish: Wis
             *sense.cautions(fits, record),
             *logged.notes,
             *drafts.notes,
+            *filter(None, [instead]),
             *(note for note in design.notes if note != UNFIT),
         ),
         proposal=proposal,
@@ -177,7 +178,6 @@ def _tried(drafts: Drafts, fits: Fits, record: Record, logged: Logged, wish: Wis
         _rehearsal=rehearsal,
         _ranges=drafts.ranges,
         _restaged=restaged,
-        _instead=instead,
     )
 
 

@@ -9,12 +9,13 @@ from scipy.linalg import solve_sylvester
 from loopmark.arrays import Array, factor, lyapunov, spectral_radius
 from loopmark.design.cost import ClosedLoop, behind_filter
 from loopmark.detection.evidence.life.honest_loop import under_own_controller
-from loopmark.model.model import Model, Plant
+from loopmark.model.model import Model
 from loopmark.watermark.shape import Watermark
 
 MEAN_STEP = math.sqrt(2 / math.pi)  # the mean size of a normal number
 # These two were fitted to simulations of a PI loop and the car. They size stored models' watermarks.
 _RAMPS, _MOST_STEEP = 0.7, 0.3
+_CROSSING = 1000  # samples: a load that would cross its range sooner is no random walk
 
 System = tuple[Array, Array, Array, Array]
 
@@ -106,7 +107,7 @@ def loop_motion(loop: ClosedLoop) -> Motion:
     # `loop` pins the estimates of lasting disturbances. Here they move, and so does the command.
     A = np.vstack([np.pad(plant.A, ((0, 0), (0, n))) + plant.B @ loop.to_input, loop.A[n:]])
     drifting = A, np.vstack([np.eye(n, n + m), loop.from_noise[n:]]), C, D[:, q:]
-    return _motion(plant, (loop.A, np.hstack([loop.B, loop.from_noise]), C, D), drifting)
+    return _motion(loop.model, (loop.A, np.hstack([loop.B, loop.from_noise]), C, D), drifting)
 
 
 def own_loop(model: Model) -> System | None:
@@ -131,39 +132,52 @@ def own_motion(model: Model) -> Motion | None:
     plant, (m, n) = model.plant, model.plant.C.shape
     if model.own_controller is None or (loop := own_loop(model)) is None:
         return None
-    if model.rehearsed:
-        # `identify` sets a load's variance for the predictors' sake. Its factors say what the loads do.
-        motion, factors = _motion(plant, loop, None), np.ones((2, m + len(plant.inputs)))
-        factors[0, :m], factors[1, m:] = (
-            model.rehearsed.spread_factor or 1,
-            model.rehearsed.travel_factor or 1,
-        )
-        return replace(motion, own=motion.own * factors**2)
     drifting = under_own_controller(plant, model.own_controller, np.eye(n, n + m), np.eye(m, n + m, k=n))
-    return _motion(plant, loop, drifting)
+    motion, factors = _motion(model, loop, drifting), np.ones((2, m + len(plant.inputs)))
+    if model.rehearsed:
+        factors[0, :m] = model.rehearsed.spread_factor or 1
+        factors[1, m:] = model.rehearsed.travel_factor or 1
+    return replace(motion, own=motion.own * factors**2)
 
 
-def _motion(plant: Plant, still: System, drifting: System | None) -> Motion:
-    """`still` is from e and the noise, with lasting disturbances held. `drifting` is from the noise alone."""
-    (A, B, C, D), q, root = still, len(plant.inputs), factor(plant.noise)
-    own = _about_operating_point(drifting, root, list(plant.persistent)) if drifting else None
-    own = _variances(A, B[:, q:] @ root, C, D[:, q:] @ root) if own is None else own
-    return Motion((A, B[:, :q], C, D[:, :q]), own)
+def noise_root(model: Model) -> Array:
+    """Of [w; z], without the loads whose variance is set for the predictors' sake and is not how they move.
+
+    Those are the ones that `identify` wrote, and any that would soon cross its whole usual range.
+    """
+    root = factor(model.plant.noise)
+    for load in model.plant.loads:
+        low, high = load.usual or (load.low, load.high)
+        if model.rehearsed or (high - low) ** 2 < _CROSSING * model.plant.process[load.state, load.state]:
+            root[load.state] = 0.0
+    return root
 
 
-def _about_operating_point(loop: System, root: Array, lasting: list[int]) -> Array | None:
-    """The variances about Π d, the state at which the loop would settle under the lasting disturbances d.
+def operating_point(A: Array, lasting: list[int]) -> Array | None:
+    """Π, such that the state would settle at Π d under the lasting disturbances d.
 
-    So an output has the error that a drifting load leaves, and an actuator travels to follow that load.
     It is `None` if nothing lasts, or if the loop does not settle.
     """
-    A, B, C, D = loop
-    rest = [i for i in range(len(A)) if i not in lasting]
+    rest, settled = [i for i in range(len(A)) if i not in lasting], np.eye(len(A))[:, lasting]
     if not lasting or spectral_radius(settling := A[np.ix_(rest, rest)]) > 1 - 1e-6:
         return None
-    settled = solve_sylvester(-settling, A[np.ix_(lasting, lasting)], A[np.ix_(rest, lasting)])
-    shift = (C[:, rest] @ settled + C[:, lasting]) @ B[lasting] @ root
-    return _variances(settling, (B[rest] - settled @ B[lasting]) @ root, C[:, rest], D @ root, shift)
+    settled[rest] = solve_sylvester(-settling, A[np.ix_(lasting, lasting)], A[np.ix_(rest, lasting)])
+    return settled
+
+
+def _motion(model: Model, still: System, drifting: System | None) -> Motion:
+    """`still` is from e and the noise, with lasting disturbances held. `drifting` is from the noise alone.
+
+    Variances are taken about the operating point as it moves. So an output has the error that a drifting load
+    leaves, and an actuator travels to follow that load.
+    """
+    (A, B, C, D), q, root = still, len(model.plant.inputs), noise_root(model)
+    marked, lasting = (A, B[:, :q], C, D[:, :q]), list(model.plant.persistent)
+    if drifting is None or (settled := operating_point(drifting[0], lasting)) is None:
+        return Motion(marked, _variances(A, B[:, q:] @ root, C, D[:, q:] @ root))
+    A, B, C, D = drifting
+    moved, kept = settled @ B[lasting] @ root, np.isin(range(len(A)), lasting, invert=True)
+    return Motion(marked, _variances(A * kept, B @ root - moved, C, D @ root, C @ moved))
 
 
 def _variances(A: Array, B: Array, C: Array, D: Array, shift: Array | float = 0.0) -> Array:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from loopmark import progress
-from loopmark.arrays import Array, factor
+from loopmark.arrays import Array
 from loopmark.design.compiled import CompiledDesign
+from loopmark.design.effect import noise_root, operating_point
 
 _SCALES = 2.0 ** np.arange(-2, 4)  # of the watermark's RMS
 _SHOWN, _SETTLING = 400, 1000  # samples
@@ -42,28 +43,31 @@ class Preview:
 def preview(design: CompiledDesign) -> Preview:
     """Of the linear loop, under the controller that the model describes or else its stand-in.
 
-    Lasting disturbances belong to the operating point, as they do in the design's figures. Left to drift,
-    they would take the signals anywhere.
+    It is drawn about the operating point that lasting disturbances set, as the design's figures are. Left to
+    drift, they would take the signals anywhere.
     """
     plant, controller, random = design.plant, design.controller(stand_in=True), np.random.default_rng(0)
     (m, q), n, count = plant.D.shape, len(plant.A), _SETTLING + _SHOWN
-    own, root, (shift, entry, foretold) = len(controller) - q, factor(plant.noise), design.watermark.system
-    direct = controller[own:, own : own + m]
-    closing = np.linalg.pinv(np.eye(q) - direct @ plant.D)
-    x, state, past, rows = np.zeros((n, 2)), np.zeros((own, 2)), np.zeros(len(shift)), []
-    lasting, observes = list(plant.persistent), design.K is not None or not design.effect
+    own, root, (shift, entry, foretold) = (
+        len(controller) - q,
+        noise_root(design.model),
+        design.watermark.system,
+    )
+    # Each of these is in terms of [x; the controller's state; e; w; z].
+    x, state, e, w, z = np.split(np.eye(2 * n + own + q + m), np.cumsum([n, own, q, n]))
+    direct, unfed = controller[own:, own : own + m], plant.C @ x + z
+    u = np.linalg.pinv(np.eye(q) - direct @ plant.D) @ (controller[own:, :own] @ state + direct @ unfed + e)
+    y = unfed + plant.D @ u
+    moved = np.vstack([plant.A @ x + plant.B @ u + w, controller[:own] @ np.vstack([state, y, e])])
+    lasting, shown = list(plant.persistent), np.vstack([y, u])
+    settled = operating_point(moved[:, : n + own], lasting)
+    moved -= (np.eye(n + own)[:, lasting] if settled is None else settled) @ moved[lasting]
     size = design.watermark.mean_power**0.5  # the steady one that has the same power, challenges included
+    both, past, rows = np.zeros((n + own, 2)), np.zeros(len(shift)), []
     for _ in range(count):
-        noise = (root @ random.standard_normal(root.shape[1]))[:, None]
+        noise = np.outer(root @ random.standard_normal(root.shape[1]), [1.0, 1.0])
         fresh = size * design.watermark.root @ random.standard_normal(design.watermark.rank)
-        e, past = np.outer(foretold @ past + fresh, [0.0, 1.0]), shift @ past + entry @ fresh
-        unfed = plant.C @ x + noise[n:]
-        u = closing @ (controller[own:, :own] @ state + direct @ unfed + e)
-        y = unfed + plant.D @ u
-        x, state = plant.A @ x + plant.B @ u + noise[:n], controller[:own] @ np.vstack([state, y, e])
-        if observes:  # what it has not yet estimated of them still moves the loop
-            x[lasting], state[lasting] = x[lasting] - state[lasting], 0.0
-        else:
-            x[lasting] = 0.0
-        rows.append(np.vstack([y, u]))
+        now = np.vstack([both, np.outer(foretold @ past + fresh, [0.0, 1.0]), noise])
+        both, past = moved @ now, shift @ past + entry @ fresh
+        rows.append(shown @ now)
     return Preview(*np.moveaxis(np.array(rows[_SETTLING:]), 2, 0))
