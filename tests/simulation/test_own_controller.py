@@ -424,7 +424,7 @@ def test_a_twin_learns_nothing_of_the_watermark(case, form):
         python = python_controller(given, afresh=False)
         scenario = make_scenario(design._compiled, 900, attack, None, 1.0, None, None, python)
         runs.append(whole_run(Run(scenario, 0, watermark=Turned(turn))))
-    (y, u, *_, distrusted), (other_y, other_u, *_) = runs
+    (y, u, *_, distrusted, _), (other_y, other_u, *_) = runs
     np.testing.assert_array_equal(y[:, 0], other_y[:, 0])
     assert not np.allclose(u, other_u) and distrusted.any() == (case == "recovery")
 

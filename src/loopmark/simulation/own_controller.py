@@ -90,7 +90,13 @@ def own_cost_increase(design: CompiledDesign) -> float:
         return float(np.sum(model.Q * X[:n, :n]) + np.sum(model.R * (C @ X @ C.T + D @ sources @ D.T)))
 
     wide, entry, foretold = behind_filter(A, B[:, :q], design.watermark)
-    added = cost(wide, entry, np.hstack([C, D[:, :q] @ foretold]), D[:, :q], design.watermark.drive)
+    added = cost(
+        wide,
+        entry,
+        np.hstack([C, D[:, :q] @ foretold]),
+        D[:, :q],
+        design.watermark.mean_power * design.watermark.drive,
+    )
     base = cost(A, B[:, q:], C, D[:, q:], plant.noise)
     return added / base if base > 0 else float("inf")
 

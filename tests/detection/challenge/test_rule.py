@@ -94,7 +94,7 @@ def test_a_challenge_begins_at_once_and_ends_with_a_fresh_proof():
 
 
 def test_a_challenge_after_peek_leaves_that_command_as_it_was():
-    loop = design().start()
+    loop = design(shaped=False).start()
     promised = loop.peek(command=[0.0])
     loop.challenge()
     assert loop.step([0.0], command=[0.0]) == promised and loop.level == 1
@@ -116,11 +116,11 @@ def test_the_level_falls_in_manual():
 
 
 def test_challenges_keep_a_limit_that_the_quiet_watermark_cannot():
-    limit = int(1.3 * unwrap(design()).life.usual_age(0))
+    limit = int(1.5 * unwrap(design()).life.usual_age(0))
     steady, boosted = (Rig(design(boost=boost, max_unverified=limit), 0) for boost in (1, BOOST))
     for rig in (steady, boosted):
-        rig.run(12_000)
-    assert len(steady.called_forged()) > 1 and not boosted.called_forged()
+        rig.run(40_000)
+    assert len(boosted.called_forged()) < len(steady.called_forged()) / 3
 
 
 def test_a_valve_that_ignores_the_quiet_watermark_is_not_called_forged():

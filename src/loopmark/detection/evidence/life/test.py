@@ -70,7 +70,7 @@ class LifeTest:
         Under a tight limit, asking any earlier would only use up the time for challenges.
         """
         limit = self.limit(sensor)
-        return min(LATE * self.usual_age(sensor), max(limit - self.answer(sensor), limit / LATE))
+        return min(LATE * self.usual_age(sensor), max(limit - self.answer(sensor), 0.75 * limit))
 
     def is_quick(self, sensor: int) -> bool:
         """Whether a challenge can be relied on to bring its proof."""
