@@ -13,6 +13,7 @@ import sys
 import numpy as np
 from bounding import creeps, ramps, reactor, records
 from certifying import certificates, known_plants
+from challenging import budgets, challenged_car, worn
 from dropping import gaps
 from harness import DATA, table, vehicle
 from proving import outside, proofs
@@ -273,6 +274,9 @@ if __name__ == "__main__":
             shaped,
             lags,
             prices,
+            budgets,
+            worn,
+            challenged_car,
             held,
             lane,
             cpsim,

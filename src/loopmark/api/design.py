@@ -121,7 +121,7 @@ class Design(Shown):
         return Loop(self, key, nonce, test)
 
     def watermark(self, key: KeyLike, nonce: bytes | str, count: int, start: int = 0) -> Array:
-        """The watermark of a run, count×q, from sample `start` on."""
+        """The watermark of a run, count×q, from sample `start` on. With a boost, multiply it by the levels."""
         return self._compiled.stream(key, nonce).samples(start, count)
 
     def columns(self) -> dict[str, Any]:
