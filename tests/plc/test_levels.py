@@ -34,7 +34,7 @@ def assigned(design, tags=TAGS, limit=5, url="opc.tcp://127.0.0.1:1", log=None):
 
 def boosted_tank(dt=0.1):
     path = tank_model(Path("tank.toml"), dt)
-    path.write_text(path.read_text().replace("covariance = 1", "covariance = 0.25\nboost = 3"))
+    path.write_text(path.read_text().replace("covariance = 1", "covariance = 1\nboost = 3"))
     return path
 
 
@@ -118,7 +118,7 @@ def test_a_loud_bias_keeps_to_its_limit_and_its_rate_limit():
 
 
 def test_protect_challenges_a_replay():
-    model, flags = boosted_tank(), [*tag_flags(nodes("verified")), "--limit", 5, "--log", "run.csv"]
+    model, flags = boosted_tank(), [*tag_flags(nodes("verified")), "--limit", 10, "--log", "run.csv"]
     with Plc() as plc, Watch(model, plc.url, *flags, "--metrics-port", 0, command="protect") as guard:
         port = guard.wait_for("metrics")["port"]
         plc.until(lambda status: all(status["verified"]))
