@@ -1,6 +1,5 @@
 import pytest
 from hypothesis import settings
-from support.paths import VEHICLE
 
 import loopmark
 
@@ -26,6 +25,8 @@ def _own_folder(tmp_path, monkeypatch):
 def model(tmp_path):
     """The vehicle's model file, with a white watermark that makes attacks show within tens of samples."""
     path = tmp_path / "vehicle.toml"
+    from support.paths import VEHICLE
+
     text = VEHICLE.read_text().replace("covariance = 1e-4", "covariance = 0.005")
     path.write_text(text.replace('shape = "auto"', ""))
     return path

@@ -11,11 +11,12 @@ __version__ = "0.1.0"
 _IMPORTED_IN = os.getpid()  # a process with another id was forked
 
 if TYPE_CHECKING:
-    from loopmark.api.design import Design, Loop, build, load
+    from loopmark.api.design import Design, build, load
     from loopmark.api.detect import detect, deviations
     from loopmark.api.export import export_c, export_fmu
     from loopmark.api.identification import Identification
     from loopmark.api.identify import identify
+    from loopmark.api.loop import Loop
     from loopmark.api.publisher import Publisher
     from loopmark.api.results import Detection, Deviations, Evaluation
     from loopmark.api.simulate import Simulation, evaluate, simulate
@@ -57,7 +58,8 @@ __all__ = [
 
 # Each name is imported on first use, so that `loopmark --help` does not wait for NumPy and Numba.
 _HOMES = {
-    "api.design": ("Design", "Loop", "build", "load"),
+    "api.design": ("Design", "build", "load"),
+    "api.loop": ("Loop",),
     "api.detect": ("detect", "deviations"),
     "api.export": ("export_c", "export_fmu"),
     "api.identification": ("Identification",),

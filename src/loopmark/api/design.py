@@ -1,25 +1,20 @@
-"""A design as users hold it, the two ways to make one, and the loop that it starts."""
+"""A design as users hold it, and the two ways to make one."""
 
-import math
 import os
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
+from loopmark.api.loop import Loop
 from loopmark.api.shown import Shown
-from loopmark.arrays import Array, named
+from loopmark.arrays import Array
 from loopmark.design.compile import compile_design
 from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.detector import DEFAULT
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike
 from loopmark.model.file import build_model, read_model
-from loopmark.model.labels import like, sample_values
 from loopmark.model.systems import plant_table
-from loopmark.runtime.loop import LiveLoop
-from loopmark.runtime.present import present_bound
 from loopmark.watermark.keys import KeyLike
 
 if TYPE_CHECKING:
@@ -110,7 +105,7 @@ class Design(Shown):
 
     def start(
         self, key: KeyLike | None = None, nonce: bytes | str | None = None, *, test: str = DEFAULT
-    ) -> "Loop":
+    ) -> Loop:
         """Begin a live run, with a fresh key and nonce unless they are given.
 
         Never give the same key and nonce twice: the watermark repeats, and a recording then passes.
@@ -121,7 +116,7 @@ class Design(Shown):
         return Loop(self, key, nonce, test)
 
     def watermark(self, key: KeyLike, nonce: bytes | str, count: int, start: int = 0) -> Array:
-        """The watermark of a run, count×q, from sample `start` on. With a boost, multiply it by the levels."""
+        """The watermark of a run, count×q, from sample `start` on. With a boost, it is the quiet one."""
         return self._compiled.stream(key, nonce).samples(start, count)
 
     def columns(self) -> dict[str, Any]:
@@ -143,75 +138,6 @@ class Design(Shown):
 
     def __repr__(self) -> str:
         return f"<Design: {len(self.L)} states, inputs {list(self.inputs)}, outputs {list(self.outputs)}>"
-
-
-class Loop(LiveLoop):
-    """A running, watermarked loop. `Design.start` makes one; use it from one thread.
-
-    After each `step`, `alarm` is the alarm that is on or `None`: the first of `spoofed`, `unverified`,
-    `implausible`, `anomaly` and `changed`. `key` and `nonce` regenerate the run's watermark.
-    """
-
-    def __init__(self, design: Design, key: KeyLike | None, nonce: bytes | str | None, test: str) -> None:
-        super().__init__(unwrap(design), key, nonce, test)
-        self.design = design
-
-    def trusted(self, y: Any) -> Any:
-        """This sample's `y` for your own controller, with each distrusted sensor replaced by its estimate.
-
-        Call it before `step`, which still takes the raw `y`. A number, a dict, a named tuple or a Series
-        comes back as one, and anything else as an array. The estimate of an angle is in its sensor's range.
-
-        >>> y = [0.0, 0.0, 0.0]
-        >>> u = loop.step(y, command=-0.1 * loop.trusted(y)[:2])
-        """
-        names = self.design.outputs
-        values = np.full(len(names), np.nan) if y is None else sample_values("y", y, names)
-        values = self._recovery.as_readings(values) if self._recovery else values.copy()
-        return values if type(y) is list else like(y, values, names)
-
-    @property
-    def max_error(self) -> dict[str, float | None]:
-        """The design's figures as they stand now. `accept` can widen them, and so can a distant set-point."""
-        return self._design.by_sensor(present_bound(self._design, self._monitor))
-
-    @property
-    def distrusted(self) -> tuple[str, ...]:
-        """The sensors that the loop is doing without. It is empty without a [recovery] table."""
-        mask = self._recovery.state.distrusted if self._recovery else 0
-        return named(mask, self.design.outputs) if mask else ()
-
-    @property
-    def suspected(self) -> tuple[str, ...]:
-        """The sensors that are in use though they have not proved themselves since the alarm."""
-        return self._recovery.suspected if self._recovery else ()
-
-    @property
-    def held(self) -> bool:
-        """Whether the sensors in use keep the plant's uncertainty bounded, and within its safe limits."""
-        return not (self._recovery and self._recovery.state.trust.lost)
-
-    @property
-    def steering(self) -> bool:
-        """Whether `step` is steering to the safe target, in place of the command that it is given."""
-        return self._controller.share > 0
-
-    @property
-    def uncertainty(self) -> dict[str, float]:
-        """The standard deviation of the estimate of each true output."""
-        if not self._recovery:
-            raise LoopmarkError(
-                "Only a loop that recovers keeps its uncertainty. Add [recovery] to the model."
-            )
-        return dict(zip(self.design.outputs, self._recovery.uncertainty.tolist(), strict=True))
-
-    @property
-    def time_left(self) -> float:
-        """Samples until the estimate ±3σ reaches a safe limit.
-
-        It is infinite while no sensor is distrusted. Working it out takes about a millisecond.
-        """
-        return self._recovery.time_left if self._recovery else math.inf
 
 
 def load(path: PathLike, **tables: Any) -> Design:

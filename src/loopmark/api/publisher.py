@@ -5,7 +5,7 @@ import secrets
 import time
 import warnings
 
-from loopmark.api.design import Loop
+from loopmark.api.loop import Loop
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike
