@@ -24,8 +24,8 @@ _START, _END, _SAMPLES = 1200, 3200, 4400
 _DRAG = 0.001  # metres a sample
 # Larger than the example's, so that the sensors soon come back. The steering's is a quick wobble: while the
 # sensors are forged nothing corrects it, and a slow one would carry the car out of its lane in a challenge.
-_WATERMARK = {"covariance": [3e-3, 2e-3], "filter": [[1.27, -0.825], [1.05, -0.487]], "boost": 4}
-_RECOVERY = WITH_GPS["recovery"] | {"transfer": "1 s"}
+_WATERMARK = {"covariance": [2e-3, 2e-3], "filter": [[1.39, -0.81], [1.05, -0.49]], "boost": 6}
+_RECOVERY = WITH_GPS["recovery"] | {"transfer": "0.5 s"}
 
 
 @dataclass(frozen=True, eq=False)
