@@ -5,7 +5,8 @@ import secrets
 import time
 import warnings
 
-from loopmark.api.design import Loop, unwrap
+from loopmark.api.design import unwrap
+from loopmark.api.loop import Loop
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
 from loopmark.files import PathLike
