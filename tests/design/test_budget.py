@@ -149,7 +149,31 @@ def test_the_loud_watermark_keeps_within_the_rate_limit(size):
         return np.mean(np.abs(np.diff(loud, axis=0)) > 0.4 * design.dt)
 
     limited = lag(size | {"boost": 4}, input_rate_limit=0.4)
-    assert 0.001 < too_fast(limited) < 0.005 < too_fast(lag(size | {"boost": 4})) and not limited.notes
+    assert too_fast(limited) == 0 < too_fast(lag(size | {"boost": 4})) and not limited.notes
+    steps = np.diff(4 * limited.watermark(KEY, NONCE, 100_000), axis=0)
+    assert steps.std() == pytest.approx(0.4 * limited.dt / 6, rel=0.1)
+
+
+def test_a_boost_is_lowered_to_what_the_rate_limit_allows():
+    design = lag({"covariance": 0.01, "filter": [0.9], "boost": 4}, input_rate_limit=1.35)
+    run = loopmark.simulate(design, 20_000, attack=loopmark.Attack("freeze", start=5000))
+    assert "The boost is 2.5 and not 4" in design.notes[0] and run.level.max() == 2.5
+    assert np.abs(np.diff(run.e, axis=0)).max() < 1.35 * design.dt
+
+
+def test_a_budget_that_looks_like_per_cent_draws_a_note():
+    assert "For 20%, write 0.2" in lag(BUDGET | {"travel": 20}).notes[0]
+
+
+def test_a_dead_band_is_not_passed_by_a_watermark_that_the_controller_cancels():
+    def loud_command(design):
+        own, effect = len(design.outputs), design._compiled.effect
+        return 4 * np.sqrt(effect.variances[1, own]), 4 * np.sqrt(design.watermark_covariance[0, 0])
+
+    usual = loud_command(lag(BUDGET | {"boost": 4}))[1]
+    for band in usual * np.array([1.05, 1.2, 1.5, 2]):
+        design = lag(BUDGET | {"boost": 4}, input_dead_band=band)
+        assert loud_command(design)[0] >= band or "dead band" in design.notes[0]
 
 
 def test_it_is_the_loud_watermark_that_must_pass_a_dead_band():

@@ -178,7 +178,7 @@ def test_pure_gains_and_an_unstable_plant_design():
         ([{}], {}, "response[1].gain is missing"),
         ([{"gain": 0, "time_constants": 3}], {}, "gain of 0"),
         ([{"gain": 1e200, "time_constants": 3}], {}, "gain is too large"),
-        ([{"gain": "1"}], {}, "response[1].gain = 1: it should be a valid number"),
+        ([{"gain": "1"}], {}, 'response[1].gain = "1": it should be a valid number'),
         ([{"gain": 1, "time_constant": 3}], {}, "Did you mean 'time_constants'?"),
         ([LAG | {"input_min": 0}], {}, "above the first [[plant.response]]"),
         ([LAG], {"plant": {"gain": 2}}, "It belongs in [[plant.response]]"),

@@ -2,6 +2,7 @@
 
 import operator
 import urllib.request
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -99,8 +100,11 @@ def test_a_limit_that_is_too_tight_for_a_challenge_is_named_at_the_start():
 def test_a_loud_bias_keeps_to_its_limit_and_its_rate_limit():
     text = boosted_tank(0.05).read_text()
     Path("tank.toml").write_text(text.replace("input_offset", "input_rate_limit = 10\ninput_offset"))
+    # A design would lower the boost to suit that limit, so this one has the watermark of a model without it.
+    design, loud = loopmark.load("tank.toml"), loopmark.load("tank.toml", plant={"input_rate_limit": None})
+    design = replace(design, _compiled=replace(design._compiled, watermark=loud._compiled.watermark))
     with Plc() as plc:
-        sampler, sent = assigned(loopmark.load("tank.toml"), nodes(), 0.6, plc.url).sampler(), [0.0]
+        sampler, sent = assigned(design, nodes(), 0.6, plc.url).sampler(), [0.0]
         write = sampler.writer.write
 
         def spy(session, values):

@@ -48,6 +48,19 @@ def test_a_log_gives_the_alarms_of_the_live_loop(way):
     np.testing.assert_array_equal(found.columns()["e_level"], run.level)
 
 
+@pytest.mark.parametrize("pole", [0, 0.9])
+@pytest.mark.parametrize(("rows", "word"), [(1, "late"), (-1, "early")])
+def test_a_level_that_is_a_row_off_is_refused_and_not_called_forged(pole, rows, word):
+    with pytest.raises(LoopmarkError, match=f"one row {word}.*just after `step`"):
+        checked("columns", lambda level: np.roll(level, rows), boosted(pole=pole))
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_a_level_that_is_empty_unless_it_changes_is_refused_with_the_cure(way):
+    with pytest.raises(LoopmarkError, match=r"empty in most rows.*fill each empty cell"):
+        checked(way, lambda level: np.where(np.diff(level, prepend=0) != 0, level, np.nan))
+
+
 def test_other_tests_see_the_watermark_as_applied():
     design, run, seen = boosted(), run_of(boosted()), []
     log = columns_of(run, ["e_u1"])
@@ -133,7 +146,11 @@ def test_a_loop_that_never_challenges_is_found_out():
 def test_a_level_that_was_not_applied_is_noticed(edit):
     both = checked("both", edit)
     assert anomalies(both) and "not the key's times the stated level" in " ".join(both.notes)
-    assert "e_level" in " ".join(checked("columns", edit).notes)
+    try:
+        told = " ".join(checked("columns", edit).notes)
+    except LoopmarkError as error:
+        told = str(error)
+    assert "e_level" in told
     commands = checked("key", edit, boosted(pole=0))
     assert anomalies(commands) and "commands carry a louder watermark" in " ".join(commands.notes)
 

@@ -41,6 +41,19 @@ class Loop(LiveLoop):
         values = self._recovery.as_readings(values) if self._recovery else values.copy()
         return values if type(y) is list else like(y, values, names)
 
+    def challenge(self) -> None:
+        """Ask every sensor for a fresh proof of life, and make the watermark loud until each has given one.
+
+        The level starts to rise at the next step, as far as the cap on challenges allows. `verified` shows
+        the answer. Without a `boost` in the model, the proofs come at their usual pace.
+        """
+        self._monitor.rule.requested = 1
+
+    @property
+    def level(self) -> float:
+        """The size of the last step's watermark, from 1 up to the model's `boost`: a log's `e_level`."""
+        return float(self._monitor.block.levels[0])
+
     @property
     def max_error(self) -> dict[str, float | None]:
         """The design's figures as they stand now. `accept` can widen them, and so can a distant set-point."""

@@ -3,6 +3,7 @@
 Both are asked of the loud watermark, which is the steepest, and must get through in a challenge.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -11,17 +12,29 @@ from loopmark.arrays import Array
 from loopmark.model.model import Model, Plant
 from loopmark.watermark.shape import Watermark
 
-_RARE = 3.0  # standard deviations of a step that fit within a rate limit: all but 0.3% of steps
+# Standard deviations of a step that fit within a rate limit. A steady watermark passes it in 0.3% of its
+# steps, and stored models must keep that size. A challenge passes it about twice in a billion.
+_RARE, _NEVER = 3.0, 6.0
 _CLOSE = 1 + 1e-6
 
 
-def steepest(plant: Plant) -> Array:
-    """The most that the standard deviation of each input's step may be."""
-    return (
-        np.full(len(plant.inputs), np.inf)
-        if plant.rate_limit is None
-        else plant.rate_limit * plant.dt / _RARE
-    )
+def _margin(boost: float) -> float:
+    return _NEVER if boost > 1 else _RARE
+
+
+def steepest(plant: Plant, boost: float) -> Array:
+    """The most that the standard deviation of each input's quiet step may be."""
+    if plant.rate_limit is None:
+        return np.full(len(plant.inputs), np.inf)
+    return plant.rate_limit * plant.dt / _margin(boost) / boost
+
+
+def within_rate_limit(plant: Plant, watermark: Watermark) -> Watermark:
+    """With no more of its boost than the actuators can follow."""
+    room = float(np.min(steepest(plant, watermark.boost) / np.maximum(watermark.steps, 1e-300)))
+    if _CLOSE * room >= 1:
+        return watermark
+    return replace(watermark, boost=max(math.floor(10 * room * watermark.boost) / 10, 1.0))
 
 
 def least(plant: Plant) -> Array:
@@ -35,7 +48,7 @@ def fitted(plant: Plant, watermark: Watermark, price: Array, budget: float, stri
     Dead bands that a `strict` budget cannot pay for are given up.
     """
     marked = watermark.spread > 0
-    high = steepest(plant) / watermark.boost / np.where(marked, watermark.steps, 1e-300)
+    high = steepest(plant, watermark.boost) / np.where(marked, watermark.steps, 1e-300)
     low = np.minimum(least(plant) / watermark.boost / np.where(marked, watermark.spread, np.inf), high)
     if low.max() <= 1 <= high.min():
         return watermark
@@ -62,13 +75,18 @@ def actuator_notes(model: Model, watermark: Watermark) -> list[str]:
         if not model.shaping.automatic
         else "No filter is slow enough:"
     )
+    if boost < model.shaping.boost:
+        notes.append(
+            f"The boost is {boost:g} and not {model.shaping.boost:g}, since a louder watermark would pass "
+            f"plant.input_rate_limit. {smoother} lower its variance."
+        )
     for j in np.flatnonzero(watermark.spread):
         name, spread, band = plant.inputs[j], boost * watermark.spread[j], least(plant)[j]
-        step, most = boost * watermark.steps[j], steepest(plant)[j]
+        step, most = boost * watermark.steps[j], boost * steepest(plant, boost)[j]
         if step > _CLOSE * most:
             notes.append(
-                f"{loud} on {name} moves at up to {_RARE * step / plant.dt:.3g} a second, and its "
-                f"rate limit is {_RARE * most / plant.dt:.3g}. {smoother} lower its variance to "
+                f"{loud} on {name} moves at up to {_margin(boost) * step / plant.dt:.3g} a second, and its "
+                f"rate limit is {_margin(boost) * most / plant.dt:.3g}. {smoother} lower its variance to "
                 f"{0.99 * (spread / boost * most / step) ** 2:.3g}."
             )
         if _CLOSE * spread < band:

@@ -28,7 +28,7 @@ class Allocation:
     swells: Array  # [input, filter, output], as a share of its own variance, for those with no limit
     echoes: Array  # [sensor, input, frequency], the power of the response
     protected: NDArray[np.bool_]
-    least: Array  # the variance that passes each input's dead band
+    least: Array  # [input, filter], the variance with which the command passes that input's dead band
     tolerance: float
     boost: float
 
@@ -86,5 +86,6 @@ class Allocation:
             np.outer(scale, others @ self.swells[every, chosen]) + variances[:, [j]] * self.swells[j, filters]
         )
         penalty = _CALM * np.log1p(swell.max(axis=1, initial=0.0)) / 2
-        penalty += _BLOCKED * np.sum(variances < self.least, axis=1)
+        least = np.where(every == j, self.least[j, filters, None], self.least[every, chosen])
+        penalty += _BLOCKED * np.sum(variances < least, axis=1)
         return slowest + OTHERS * delays.mean(axis=0) + penalty

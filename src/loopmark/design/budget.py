@@ -52,7 +52,7 @@ class Budgeter:
         differenced = 4 * np.sin(FREQUENCIES / 2) ** 2
         steps = np.sqrt(spectra * differenced @ WEIGHTS)
         weights = np.where(np.arange(len(self._powers))[:, None] < m, 1.0, differenced) * WEIGHTS
-        fastest = actuators.steepest(plant)[marked] / boost
+        fastest = actuators.steepest(plant, boost)[marked]
         uses = [
             spectra
             @ (self._powers[:, marked].transpose(1, 0, 2) * weights).transpose(0, 2, 1)
@@ -62,6 +62,8 @@ class Budgeter:
         own = self._motion.own[0, :m]
         unlimited = np.flatnonzero(own * (budget.spread is None))
         columns = [plant.actuators.index(j) for j in marked]
+        # The controller cancels a slow watermark, and only what it leaves can move a valve.
+        left = np.einsum("jcf,jf->jc", spectra, self._powers[m + np.array(marked), marked] * WEIGHTS)
         chosen, variances = Allocation(
             spectra=spectra,
             steps=steps,
@@ -71,7 +73,7 @@ class Budgeter:
             / own[unlimited],
             echoes=self._echoes[:, columns],
             protected=np.isin(list(self.chooser.echoes), self.chooser.protected),
-            least=_MARGIN * (actuators.least(plant)[marked] / boost) ** 2,
+            least=_MARGIN * (actuators.least(plant)[marked, None] / boost) ** 2 / np.minimum(left, 1.0),
             tolerance=model.gain_tolerance,
             boost=boost,
         ).best()

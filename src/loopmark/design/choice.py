@@ -170,7 +170,7 @@ class Chooser:
             price=(lagged + lagged.conj().transpose(0, 2, 1)) / 2,
             tolerance=model.gain_tolerance,
             boost=self.boost,
-            steepest=actuators.steepest(plant)[plant.actuators] / self.boost,
+            steepest=actuators.steepest(plant, self.boost)[plant.actuators],
             least=actuators.least(plant)[plant.actuators] / self.boost,
         )
 

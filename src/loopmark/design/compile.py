@@ -7,7 +7,7 @@ import numpy as np
 
 from loopmark.arrays import Array, factor
 from loopmark.design import gains
-from loopmark.design.actuators import actuator_notes
+from loopmark.design.actuators import actuator_notes, within_rate_limit
 from loopmark.design.budget import Budgeter
 from loopmark.design.choice import Chooser
 from loopmark.design.compiled import CompiledDesign
@@ -31,6 +31,7 @@ UNSTABLE_CONTROLLER = (
 )
 UNFIT = "This model is not fit to deploy, so its alarms may be false. `loopmark design` says why."
 _INAUDIBLE = 1e-12  # of the residual's variance. No detector is built for so faint an echo
+_LIKE_PER_CENT = 5
 _IDLE_PROTECT = (
     "watermark.protect does nothing here, since the covariance and the shape leave no choice. Write "
     'shape = "auto", or give travel, spread, cost_increase or delay.'
@@ -52,6 +53,12 @@ def _compile(model: Model, any_budget: bool) -> CompiledDesign:
     reached = [i for i, lag in enumerate(lags) if lag is not None or direct[i]]
     notes = _reach_notes(plant, reached, bool(marked.size))
     notes += [UNFIT] * bool(model.rehearsed and model.rehearsed.to_do)
+
+    notes += [
+        f"watermark.{key} = {share:g} allows {share:,.0%} more. For {share:g}%, write {share / 100:g}."
+        for key, share in (model.shaping.budget.given.items() if model.shaping.budget else ())
+        if share >= _LIKE_PER_CENT
+    ]
 
     K, optimal = gains.feedback_gain(model), gains.kalman_predictor(plant)
     observer = gains.observer(model, optimal)
@@ -109,7 +116,7 @@ def _compile(model: Model, any_budget: bool) -> CompiledDesign:
         ]
         chooser = Chooser(loop, _sensor_echoes(model, reached, channels, ending))
     if covariance is not None:
-        watermark = chooser.of_covariance(covariance)
+        watermark = within_rate_limit(plant, chooser.of_covariance(covariance))
     elif model.cost_increase is not None:
         watermark = chooser.of_cost(model.cost_increase)
     elif shaping.budget:

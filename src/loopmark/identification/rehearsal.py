@@ -15,7 +15,7 @@ from loopmark.identification.forgeries import FORGED, forgery_delays
 from loopmark.identification.record import Record
 from loopmark.identification.tape import Tape
 from loopmark.model.model import Rehearsed
-from loopmark.runtime.monitor import in_order
+from loopmark.runtime.alarm_book import in_order
 
 # The held-out samples must have time for PROOFS proofs, which gives the pace to about ±27%. An automatic
 # limit has room for proofs that are half as slow again.

@@ -10,7 +10,8 @@ from loopmark.design.compiled import CompiledDesign
 from loopmark.detection.alarms import Alarm
 from loopmark.identification.glitches import Mask
 from loopmark.identification.record import Record
-from loopmark.runtime.monitor import Monitor, in_order
+from loopmark.runtime.alarm_book import in_order
+from loopmark.runtime.monitor import Monitor
 
 
 @dataclass(frozen=True, eq=False)

@@ -54,7 +54,10 @@ def read_model(path: PathLike, changes: Mapping[str, Any] | None = None) -> Mode
     try:
         return build_model(document, Path(path).parent)
     except LoopmarkError as error:
-        raise LoopmarkError(f"{path}: {error}") from None
+        own = (changes or {}).get("watermark")
+        named = isinstance(own, Mapping) and any(f"watermark.{key}" in str(error) for key in own)
+        blamed = ", with the watermark that was given" * named
+        raise LoopmarkError(f"{path}{blamed}: {error}") from None
 
 
 def build_model(document: Mapping[str, Any], folder: Path = Path()) -> Model:

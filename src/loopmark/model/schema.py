@@ -239,4 +239,6 @@ def _explain(fault: Any) -> str:
         )
     if fault["type"] == "model_type":
         return f"{where} must be a table, headed [{where}]."
+    if isinstance(fault["input"], str) and fault["type"] == "float_type":
+        return f'{where} = "{fault["input"][:60]}": it should be a valid number, without quotes.'
     return f"{where} = {str(fault['input'])[:60]}: {fault['msg'].replace('Input', 'it', 1)}."

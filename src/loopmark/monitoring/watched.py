@@ -12,8 +12,9 @@ from loopmark.detection.alarms import Alarm
 from loopmark.logs.calendar import Times
 from loopmark.monitoring.level_news import LevelNews
 from loopmark.monitoring.telemetry import WELL, Recovery
+from loopmark.runtime.alarm_book import in_order
 from loopmark.runtime.dating import Dater
-from loopmark.runtime.monitor import Monitor, in_order
+from loopmark.runtime.monitor import Monitor
 from loopmark.runtime.present import present_bound
 from loopmark.runtime.samples import Samples
 from loopmark.watermark import audit

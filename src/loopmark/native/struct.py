@@ -9,7 +9,7 @@ Pointers are unchecked, so the Python side of each struct owns its arrays and ch
 import ctypes
 import typing
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Annotated, Any, ClassVar, NoReturn, TypeVar, dataclass_transform
 
 import numpy as np
@@ -188,6 +188,18 @@ def walk(struct: Struct, path: str) -> Iterator[tuple[str, Struct, str]]:
                 yield from walk(child, f"{path}.{name}.{index}")
         else:
             yield f"{path}.{name}", struct, name
+
+
+def bookmark(fields: Iterable[tuple[Struct, str]]) -> Callable[[], None]:
+    """A function that puts back what those fields, and their structs' numbers, hold now."""
+    values = (value for owner, name in fields for value in (owner.slots, getattr(owner, name)))
+    saved = {id(value): (value, value.copy()) for value in values if isinstance(value, np.ndarray)}
+
+    def rewind() -> None:
+        for array, contents in saved.values():
+            array[...] = contents
+
+    return rewind
 
 
 def assign(struct: Struct, name: str, value: Any) -> None:

@@ -6,7 +6,6 @@ from typing import Any
 from loopmark.design.compile import UNFIT
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.spectrum import band_edges
-from loopmark.detection.evidence.response.learning import MOST_SLOWDOWN
 from loopmark.report.errors import error_figures, error_rows, error_sentences, range_rows
 from loopmark.report.price import UNKNOWN_CONTROLLER, price, rises
 from loopmark.report.readiness import design_tasks, limit_notes, reach_tasks
@@ -78,8 +77,7 @@ def _price(design: CompiledDesign, document: dict[str, Any]) -> Section:
     if watermark.boost > 1:
         section.append(
             f"The watermark's RMS is its quiet one. In a challenge it is up to {watermark.boost:g} times as "
-            f"large (boost), and a healthy plant spends about {100 * watermark.loud_share:.2g}% of its time "
-            "at that level. The other figures are long-run means, challenges included."
+            "large (boost). The other figures are long-run means, challenges included."
         )
     if budget := design.model.shaping.budget:
         most_travel, most_spread = rises(design)
@@ -110,8 +108,8 @@ def _delays(design: CompiledDesign, document: dict[str, Any]) -> Section:
         table({"proof_age": "usual time to prove it live"} | limit),
         LIVE + " Any forgery that lacks the watermark is caught within the timeout." * bool(wanted),
     ]
-    if wanted == "auto":
-        section.append(f"The timeout can grow {MOST_SLOWDOWN:g}-fold for a slow sensor.")
+    if wanted == "auto" and (stretch := max(map(design.life.stretch, design.life.guesses), default=1.0)) > 1:
+        section.append(f"The timeout can grow {stretch:.3g}-fold for a slow sensor.")
     if any(abs(limit) < float("inf") for limit in (*design.plant.input_min, *design.plant.input_max)):
         slower = (
             f"{name} {samples_and_time(each, dt)}"

@@ -32,3 +32,7 @@ class AlarmBook:
             for kind, each in self.episodes.items()
         )
         return [alarm for alarm in found if alarm]
+
+
+def in_order(alarms: list[Alarm]) -> tuple[Alarm, ...]:
+    return tuple(sorted(alarms, key=lambda alarm: (alarm.start, alarm.kind)))

@@ -17,10 +17,11 @@ from loopmark.native.beside import compile_as_annotated
 from loopmark.native.jit import kernel_address
 from loopmark.native.objects import built_in, start_vectors
 from loopmark.runtime import step as kernel
+from loopmark.runtime.alarm_book import in_order
 from loopmark.runtime.angles import aim_short, start_aim
 from loopmark.runtime.checker import check_block
 from loopmark.runtime.controller import start_controller
-from loopmark.runtime.monitor import Monitor, in_order
+from loopmark.runtime.monitor import Monitor
 from loopmark.runtime.recovery.status import Status
 from loopmark.runtime.staging import Staging
 from loopmark.runtime.step import ALARM_ENDED, EXHAUSTED, FORKED, REFUSED, UNSENT, StepState
@@ -202,19 +203,6 @@ class LiveLoop:
         self._monitor.accept()
         if self._recovery:
             self._recovery.accept()
-
-    def challenge(self) -> None:
-        """Ask every sensor for a fresh proof of life, and make the watermark loud until each has given one.
-
-        The level starts to rise at the next step, as far as the cap on challenges allows. `verified` shows
-        the answer. Without a `boost` in the model, the proofs come at their usual pace.
-        """
-        self._monitor.rule.requested = 1
-
-    @property
-    def level(self) -> float:
-        """The size of the last step's watermark, from 1 up to the model's `boost`: a log's `e_level`."""
-        return float(self._monitor.block.levels[0])
 
     @property
     def verified(self) -> dict[str, int | None]:

@@ -26,7 +26,7 @@ from loopmark.detection.forgery import Forgery, resume_forgery
 from loopmark.detection.residuals.block import CAPACITY, start_block, start_scores
 from loopmark.detection.test import KINDS, Test
 from loopmark.native.jit import kernel_address
-from loopmark.native.struct import Struct, walk
+from loopmark.native.struct import Struct, bookmark, walk
 from loopmark.runtime.alarm_book import AlarmBook
 from loopmark.runtime.angles import start_angles, unwrap_block
 from loopmark.runtime.checker import Checker, Running, check_block, compile_kernels
@@ -171,18 +171,7 @@ class Monitor(AlarmBook):
 
     def bookmark(self) -> Callable[[], None]:
         """A function that takes the monitor back to where it is now, far quicker than making a new one."""
-        values = (
-            value for owner, name in self.fields.values() for value in (owner.slots, getattr(owner, name))
-        )
-        saved = list(
-            {id(value): (value, value.copy()) for value in values if isinstance(value, np.ndarray)}.values()
-        )
-
-        def rewind() -> None:
-            for array, contents in saved:
-                array[...] = contents
-
-        return rewind
+        return bookmark(self.fields.values())
 
     def excuse(self, sensors: int) -> None:
         """From now on, silence is no anomaly in that mask of sensors."""
@@ -262,7 +251,3 @@ class Monitor(AlarmBook):
             accept_changes(self.life)
             self.forgery.verdict.findings[CHANGED::FINDINGS] = 0.0
             end_episode(self.forgery.changed)
-
-
-def in_order(alarms: list[Alarm]) -> tuple[Alarm, ...]:
-    return tuple(sorted(alarms, key=lambda alarm: (alarm.start, alarm.kind)))

@@ -16,11 +16,12 @@ from loopmark.detection.detector import Detector
 from loopmark.detection.evidence.sensors import allowed_lag
 from loopmark.errors import LoopmarkError
 from loopmark.logs.calendar import Times
+from loopmark.runtime.alarm_book import in_order
 from loopmark.runtime.coverage import Span
 from loopmark.runtime.dating import Dater
 from loopmark.runtime.logged_levels import LoggedLevels
 from loopmark.runtime.loudness import Loudness
-from loopmark.runtime.monitor import Monitor, in_order
+from loopmark.runtime.monitor import Monitor
 from loopmark.runtime.present import present_bound
 from loopmark.runtime.source import LogOptions, Source
 from loopmark.runtime.stages import Stages

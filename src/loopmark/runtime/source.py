@@ -17,6 +17,7 @@ from loopmark.logs.selection import find_compared, find_level, select
 from loopmark.logs.signals import Stretch, Timeline
 from loopmark.logs.table import Table
 from loopmark.logs.units import check_units
+from loopmark.runtime.level_slips import LevelSlips
 from loopmark.runtime.levels import Ladder
 from loopmark.runtime.log_options import LogOptions
 from loopmark.runtime.samples import Samples
@@ -76,7 +77,7 @@ class Source:
         self.doubts: dict[str, str] = {}
         self.guessable: list[tuple[int, int]] = []  # spans in which the watermark was predictable
         self._unaudited = _AUDIT_EVERY
-        self._rows, self._ever_marked, self._ever_level = 0, False, False
+        self._rows, self._ever_marked = 0, False
 
     @classmethod
     def open(
@@ -87,9 +88,11 @@ class Source:
         )
 
     def __iter__(self) -> Iterator[Samples]:
+        slips = LevelSlips(self._design.watermark, f"{self._level_name} in {self.timeline.table.source}")
         for stretch in self.timeline:
             samples = self.samples(stretch)
             if self._needs_watermark:
+                slips.add(samples)
                 self._spot_check(samples)
                 self.sweep(samples.first, samples.steady)
                 j = self._marked[0]
@@ -98,12 +101,7 @@ class Source:
             yield samples
         if repeat := self.sketch.own_repeat():
             self.doubts["repeat"] = audit.REPEATED.format(*repeat)
-        if self._rows > 1 and self._ladder and not self._ever_level:
-            raise LoopmarkError(
-                f"{self._level_name} in {self.timeline.table.source} is never from 1 to the model's boost of "
-                f"{self._design.watermark.boost:g}, so nothing was checked. Look at that column with "
-                "`loopmark inspect`."
-            )
+        slips.finish()
         if self._rows > 1 and not self._ever_marked:
             self.refuse_if_compressed()
             raise LoopmarkError(
@@ -157,8 +155,6 @@ class Source:
 
     def _spot_check(self, samples: Samples) -> None:
         u, e = samples.u, samples.steady
-        if self._ladder and samples.level is not None and not self._ever_level:
-            self._ever_level = bool(np.isfinite(self._ladder.usable(samples.level)).any())
         self._rows += len(e) - (0 if samples.manual is None else int(samples.manual.sum()))
         if self._unaudited >= _AUDIT_EVERY:
             count = _AUDIT_ROWS if audit.is_on(e[:_AUDIT_ROWS]).mean() > 0.5 else len(e)

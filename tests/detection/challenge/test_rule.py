@@ -93,6 +93,13 @@ def test_a_challenge_begins_at_once_and_ends_with_a_fresh_proof():
         assert waited < 1000 and (rig.run(400)[3] == 1).mean() > 0.5
 
 
+def test_a_challenge_before_the_first_step_climbs_without_a_stop():
+    rig = Rig(design(), 0)
+    rig.loop.challenge()
+    level = rig.run(30)[3]
+    assert level[0] > 1 and (np.diff(level) >= 0).all() and level[-1] == BOOST
+
+
 def test_a_challenge_after_peek_leaves_that_command_as_it_was():
     loop = design(shaped=False).start()
     promised = loop.peek(command=[0.0])

@@ -75,7 +75,9 @@ def apply_rule(r: Rule, block: Block, scores: Scores, count: int) -> None:
             r.doubt = max(r.doubt, w.doubt.evidence)
             w.calm = 0 if w.doubt.evidence > r.level.bar else min(w.calm + 1, r.usual)
             follow_request(w, r.requested, marked)
-            r.urge = max(r.urge, urge_of(w, r) if marked else CALM)
+            # A shaped watermark's first samples are not yet known as marked.
+            heard = marked or (w.asked >= 0 and not (block.manuals and block.manual[t]))
+            r.urge = max(r.urge, urge_of(w, r) if heard else CALM)
         r.requested = 0
         choose_level(r.level, r.urge)
 

@@ -76,6 +76,11 @@ class LifeTest:
         """Whether a challenge can be relied on to bring its proof."""
         return self.bank.watermark.boost > 1 and self.answer(sensor) <= self.reserve
 
+    def stretch(self, sensor: int) -> float:
+        """The most by which slow proofs may lengthen an automatic limit. A challenge takes its place."""
+        boost = self.bank.watermark.boost if self.is_quick(sensor) else 1.0
+        return max(MOST_SLOWDOWN / boost**2, 1.0)
+
     @cached_property
     def challenged(self) -> dict[int, float]:
         """The sensors whose doubts start a challenge, and the samples that a quiet proof takes each.
@@ -138,7 +143,7 @@ class LifeTest:
         comparison = start_comparison(
             guess, self.echoes[index], model.gain_tolerance, interval * len(self.guesses)
         )
-        quiet, boost = self.guess_at(index, 1.0), self.bank.watermark.boost if self.is_quick(index) else 1.0
+        quiet = self.guess_at(index, 1.0)
         return Sensor(
             signals=start_signals(self.bank, index, guess, made_for(self.bank.watermark)),
             bets=start_bets(guess),
@@ -149,8 +154,8 @@ class LifeTest:
             learning=start_learning(quiet, comparison, model.forgery_risk, model.proof_factor(index)),
             usual_age=int(min(self.usual_age(index), lag)),
             usual_lag=lag,
-            stretch=max(MOST_SLOWDOWN / boost**2, 1.0),
-            asked_first=boost > 1 and index in self.challenged,
+            stretch=self.stretch(index),
+            asked_first=self.is_quick(index) and index in self.challenged,
             due=int(lag),
             limit=0 if model.max_unverified == "auto" and limit < NEVER else limit,
         )
