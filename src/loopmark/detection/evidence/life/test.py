@@ -30,11 +30,11 @@ from loopmark.watermark.shape import Watermark
 
 USEFUL = 100_000  # samples: a proof that may take longer protects nothing in practice
 TRANSIENT = 200  # samples that even a strong sensor may need after a step of load or set-point
-LATE = 2.0  # a proof is late when it is this many times as old as usual
-RESERVE, _PROOF = (
-    3.0,
-    14.0,
-)  # late proofs may keep the watermark loud for so many quiet proofs, of so many nats
+# A proof is late when it is LATE times as old as usual. A tight limit brings that forward, down to EARLIEST
+# of the limit: asking any earlier would only use up the time for challenges.
+LATE, EARLIEST = 2.0, 0.75
+# Late proofs may keep the watermark loud for as long as so many quiet proofs take, each of so many nats.
+RESERVE, _PROOF = 3.0, 14.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +65,9 @@ class LifeTest:
         return self._lag_at(sensor, self.bank.watermark.boost)
 
     def late(self, sensor: int) -> float:
-        """The age from which a proof is asked for in a challenge, which is in time for its limit.
-
-        Under a tight limit, asking any earlier would only use up the time for challenges.
-        """
+        """The age from which a proof is asked for in a challenge, which is in time for its limit."""
         limit = self.limit(sensor)
-        return min(LATE * self.usual_age(sensor), max(limit - self.answer(sensor), 0.75 * limit))
+        return min(LATE * self.usual_age(sensor), max(limit - self.answer(sensor), EARLIEST * limit))
 
     def is_quick(self, sensor: int) -> bool:
         """Whether a challenge can be relied on to bring its proof."""
