@@ -8,6 +8,7 @@ import pytest
 from support.boosted import KEYED, REPLAY, boosted, columns_of, driven, on_levels, run_of, write_boosted
 from support.command import cli
 from support.pages import pictures
+from support.paths import STORED
 from support.plants import LAG, small
 
 import loopmark
@@ -46,6 +47,14 @@ def test_a_log_gives_the_alarms_of_the_live_loop(way):
     assert found.loud_share == np.mean(run.level > 1) > 0.1 and not found.notes
     assert checked(way).verdict == "verified"
     np.testing.assert_array_equal(found.columns()["e_level"], run.level)
+
+
+def test_a_stored_log_still_keeps_the_rule_for_the_level():
+    """It has a replay from sample 600 to 800."""
+    found = loopmark.detect(boosted(), STORED / "log-1-boosted.csv", **KEYED)
+    assert not found.notes and found.verified["y1"] > 800
+    assert "spoofed" in {each.kind for each in found.alarms}
+    assert all(600 <= each.start < 800 for each in found.alarms)
 
 
 @pytest.mark.parametrize("pole", [0, 0.9])

@@ -20,7 +20,7 @@ from loopmark.simulation.simulate import whole_run
 
 SENSOR = "lateral"
 _FORGED = ("heading", SENSOR, "distance")
-_START, _END, _SAMPLES = 1200, 3200, 4400
+_START, _END, _TOLD, _SAMPLES = 1200, 3200, 4400, 12_000  # it drives on until even the GPS has proved itself
 _DRAG = 0.001  # metres a sample
 # Larger than the example's, so that the sensors soon come back. The steering's is a quick wobble: while the
 # sensors are forged nothing corrects it, and a slow one would carry the car out of its lane in a challenge.
@@ -63,22 +63,22 @@ def tell(seed: int) -> Story:
     )
     scenario = make_scenario(design, _SAMPLES, attack, None, 1.0, None)
     y, u, e, _, true, distrusted, level = whole_run(Run(scenario, seed))
-    quiet = replace(scenario, design=replace(design, watermark=design.watermark.at_level(1.0)))
+    quiet = replace(scenario, samples=_TOLD, design=replace(design, watermark=design.watermark.at_level(1.0)))
     plain_y, *_, plain_true, _, _ = whole_run(Run(quiet.without_recovery(), seed))
     trace = Trace(len(design.outputs + design.inputs) + len(design.detector().scored))
     log = log_columns(design.plant, 0, y, u, e, level)
     detection, _ = open_and_scan(design, design.detector(), log, LogOptions(), trace.add)
-    without = np.flatnonzero(distrusted.any(axis=1))
+    without = np.flatnonzero(distrusted[:_TOLD].any(axis=1))
     return Story(
         design=design,
-        protected=Drive(true[:, i], y[:, i]),
+        protected=Drive(true[:_TOLD, i], y[:_TOLD, i]),
         unprotected=Drive(plain_true[:, i], plain_y[:, i]),
-        level=level,
+        level=level[:_TOLD],
         lane=float(design.plant.safe[1][i]),
         attack=_START,
         alarm=next((each.start for each in detection.alarms if each.kind in ("spoofed", "unverified")), None),
         end=_END,
-        back=int(without[-1]) + 1 if len(without) and without[-1] < _SAMPLES - 1 else None,
+        back=int(without[-1]) + 1 if len(without) and without[-1] < _TOLD - 1 else None,
         detection=detection,
         trace=trace,
     )
