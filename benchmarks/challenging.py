@@ -74,8 +74,9 @@ def _replay(loop: Process, design: loopmark.Design) -> float:
 def _budget_row(name: str) -> list[str]:
     loop, cells = PI_LOOPS[name], []
     steady, boosted = _designs(loop, BUDGET | {"boost": 1}, BUDGET | {"boost": BOOST})
+    plain = _motion(loop, None)
     for design in (steady, boosted):
-        added = _motion(loop, design) / _motion(loop, None) - 1
+        added = _motion(loop, design) / plain - 1
         cells += ["{:+.0%}, {:+.0%}".format(*added), figure(_replay(loop, design))]
     return [name, *cells]
 

@@ -151,15 +151,18 @@ def test_a_loop_that_never_challenges_is_found_out():
     assert "stayed at 1 while the echo was plainly missing" in note and anomalies(found)[-1].end > 1000
 
 
-@pytest.mark.parametrize("edit", [np.ones_like, lambda level: np.roll(level, 1), put(1.0, 2000, 4000)])
-def test_a_level_that_was_not_applied_is_noticed(edit):
+@pytest.mark.parametrize(
+    ("edit", "refused"),
+    [(np.ones_like, False), (lambda level: np.roll(level, 1), True), (put(1.0, 2000, 4000), False)],
+)
+def test_a_level_that_was_not_applied_is_noticed(edit, refused):
     both = checked("both", edit)
     assert anomalies(both) and "not the key's times the stated level" in " ".join(both.notes)
-    try:
-        told = " ".join(checked("columns", edit).notes)
-    except LoopmarkError as error:
-        told = str(error)
-    assert "e_level" in told
+    if refused:
+        with pytest.raises(LoopmarkError, match="e_level"):
+            checked("columns", edit)
+    else:
+        assert "e_level" in " ".join(checked("columns", edit).notes)
     commands = checked("key", edit, boosted(pole=0))
     assert anomalies(commands) and "commands carry a louder watermark" in " ".join(commands.notes)
 

@@ -11,19 +11,11 @@ from loopmark.arrays import Array, impulse_response
 from loopmark.design import actuators
 from loopmark.design.allocation import Allocation
 from loopmark.design.choice import Chooser
-from loopmark.design.effect import Motion, known_motion, least_step, steep_share
-from loopmark.design.spectrum import (
-    FREQUENCIES,
-    LENGTH,
-    WEIGHTS,
-    filters_below,
-    mean_power,
-    responses,
-    spectrum,
-)
+from loopmark.design.effect import Motion, known_motion, steep_share
+from loopmark.design.spectrum import FREQUENCIES, LENGTH, WEIGHTS, filters_below, responses, spectrum
 from loopmark.errors import LoopmarkError, listed
 from loopmark.model.model import Budget
-from loopmark.watermark.shape import Watermark
+from loopmark.watermark.shape import Watermark, mean_power
 
 _MARGIN = 1.05  # on the variance that passes a dead band, since the search's integrals are approximate
 # A fitted model uses only these shares of the variance that it may add. A log of 5,000 samples gives an
@@ -83,7 +75,7 @@ class Budgeter:
         found = Watermark(covariance, filter[:, :order] + 0.0, boost)
         effect = self._motion.effect(found)
         added = np.append(effect.variances[1, :m], effect.changes[1, m:])
-        caps = self._caps(budget, np.array(least_step(found)))
+        caps = self._caps(budget, np.array(found.least_step))
         used = max(np.max(added / caps), np.max(found.steps[marked] / fastest) ** 2)
         return Watermark(covariance / used, found.filter, boost)
 

@@ -12,11 +12,11 @@ from loopmark.arrays import Array
 from loopmark.design import actuators
 from loopmark.design.cost import ClosedLoop
 from loopmark.design.optimise import best_covariance
-from loopmark.design.spectrum import LENGTH, Search, filters_below, mean_power, spectrum
+from loopmark.design.spectrum import LENGTH, Search, filters_below, spectrum
 from loopmark.errors import LoopmarkError
 from loopmark.model.durations import describe
 from loopmark.model.model import Model
-from loopmark.watermark.shape import Watermark
+from loopmark.watermark.shape import Watermark, mean_power
 
 _RUNGS = 8  # sizes that `delay` chooses from, for each doubling of the variance
 _STRIDE, _REACH = 4 * _RUNGS, 24 * _RUNGS  # the longest step of that search, and how far it goes

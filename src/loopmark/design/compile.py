@@ -13,7 +13,7 @@ from loopmark.design.choice import Chooser
 from loopmark.design.compiled import CompiledDesign
 from loopmark.design.cost import closed_loop
 from loopmark.design.recovery.steering import steering_tables
-from loopmark.detection.evidence.echo.shape import direct_echo, is_endless, loop_echo, shaped_echo
+from loopmark.detection.evidence.echo.shape import direct_echo, ending_echo, loop_echo, shaped_echo
 from loopmark.detection.evidence.life.honest_loop import under_own_controller
 from loopmark.detection.evidence.life.test import USEFUL
 from loopmark.detection.residuals.channel import Channel, joint_channel, sensor_channel
@@ -109,9 +109,7 @@ def _compile(model: Model, any_budget: bool) -> CompiledDesign:
         chooser = Chooser(loop, {})
     else:
         ending = [
-            loop_echo(plant, K, observer.L, channel, reacting=False)
-            if is_endless(echo) and not model.external
-            else echo
+            ending_echo(model, K, observer.L, channel, echo)
             for echo, channel in zip(echoes, channels, strict=True)
         ]
         chooser = Chooser(loop, _sensor_echoes(model, reached, channels, ending))

@@ -16,6 +16,7 @@ from loopmark.detection.evidence.findings import SURE
 from loopmark.detection.evidence.life.test import LifeTest
 from loopmark.detection.evidence.response.absence import time_to_lose
 from loopmark.model.riccati import Predictor
+from loopmark.watermark.shape import loud_share
 from loopmark.workers import design_each
 
 _LONGEST = 8192  # samples of a replay that are looked at
@@ -86,7 +87,7 @@ def _delay(detector: Detector, hypothesis: Hypothesis, sensor: int, gain: float)
     if not detector.challenge:
         return confirmed(gain, 1.0)
     quiet = hypothesis.information_at(1 / watermark.boost) / max(hypothesis.information, 1e-300)
-    unasked = confirmed(gain * (quiet + watermark.loud_share * (1 - quiet)), 1.0)
+    unasked = confirmed(gain * (quiet + loud_share(watermark.boost) * (1 - quiet)), 1.0)
     return min(unasked, (1 - quiet) * detector.challenge.wait(sensor) + confirmed(gain, watermark.boost))
 
 
@@ -138,8 +139,7 @@ def _gains(life: LifeTest, hypothesis: Hypothesis, echo: Array, noise: Array, pa
     filters, horizon = [each.on_residual for each in hypothesis.directions], hypothesis.horizon
     offsets, at = np.arange(horizon + 1 - len(echo), horizon + 1), len(echo) - 1 - horizon
     found = (correlations(each, filters, horizon + 1 - len(filters[0]), offsets) for each in (echo, noise))
-    model, watermark = life.model, life.bank.watermark
-    gains, old = np.zeros(len(passed)), watermark.mean_power / watermark.boost**2
+    model, old, gains = life.model, life.bank.watermark.recorded_power, np.zeros(len(passed))
     for direction, heard, wander in zip(hypothesis.directions, *found, strict=True):
         now, past = passed[:, None, None] * heard, direction.on_watermark
         now[:, max(at - len(past), 0) : at] += past[max(len(past) - at, 0) :]

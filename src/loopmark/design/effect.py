@@ -10,7 +10,7 @@ from loopmark.arrays import Array, factor, lyapunov, spectral_radius
 from loopmark.design.cost import ClosedLoop, behind_filter
 from loopmark.detection.evidence.life.honest_loop import under_own_controller
 from loopmark.model.model import Model
-from loopmark.watermark.shape import Watermark
+from loopmark.watermark.shape import Watermark, loud_share
 
 MEAN_STEP = math.sqrt(2 / math.pi)  # the mean size of a normal number
 # These two were fitted to simulations of a PI loop and the car. They size stored models' watermarks.
@@ -55,13 +55,7 @@ class Effect:
 def mean_travel(watermark: Watermark, own: Array | float, added: Array | float) -> Array:
     """Of a signal whose steps have these variances, by itself and from the quiet watermark."""
     quiet, loud = np.sqrt(own + added), np.sqrt(own + watermark.boost**2 * added)
-    return MEAN_STEP * (quiet + steep_share(watermark.boost, least_step(watermark)) * (loud - quiet))
-
-
-def least_step(watermark: Watermark) -> float:
-    """That of the smoothest input, over its standard deviation. It sets the pace of the level's ramps."""
-    marked = watermark.spread > 0
-    return float(np.min(watermark.steps[marked] / watermark.spread[marked]))
+    return MEAN_STEP * (quiet + steep_share(watermark.boost, watermark.least_step) * (loud - quiet))
 
 
 def steep_share(boost: float, step: Array | float) -> Array:
@@ -69,7 +63,7 @@ def steep_share(boost: float, step: Array | float) -> Array:
 
     It does so on the way up and down too, and the smoother it is, the longer that takes.
     """
-    loud = Watermark(np.eye(1), np.zeros((1, 0)), boost).loud_share
+    loud = loud_share(boost)
     ramps = _RAMPS * (math.sqrt(boost) - 1) * np.maximum(step**-0.5 - 2**-0.25, 0.0)
     return np.minimum(loud * (1 + ramps), max(loud, _MOST_STEEP))
 

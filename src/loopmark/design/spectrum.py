@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from loopmark.arrays import Array
 from loopmark.errors import LoopmarkError
-from loopmark.watermark.shape import Watermark
+from loopmark.watermark.shape import mean_power
 
 LENGTH = 8192  # of the pulse responses that are looked at
 _SIZE = 8 * LENGTH
@@ -102,10 +102,6 @@ def log_delay(power: Array, tolerance: float, boost: float) -> Array:
         lag = share**2 @ WEIGHTS / (share @ WEIGHTS) ** 2
         logs.append(np.log(wait + lag / 2 * (1 + np.log1p(2 * wait / lag))))
     return np.mean(logs, axis=0)
-
-
-def mean_power(boost: float) -> float:
-    return Watermark(np.eye(1), np.zeros((1, 0)), boost).mean_power
 
 
 def first_best(scores: Array) -> int:

@@ -73,7 +73,7 @@ def default_detector(
     """`controller` is the Kalman predictor, and the K and L of the built-in controller or of a stand-in."""
     root, interval = watermark.root, model.false_alarm_interval
     scaled = [watermark.boost * shaped_echo(echo, watermark) @ root for echo in echoes]
-    old = watermark.mean_power / watermark.boost**2  # a recording's watermark, beside the loudest
+    old = watermark.recorded_power
     energy = [float(np.sum(echo**2)) for echo in scaled]
     heard = [c for c in range(len(echoes)) if energy[c] > 1e-14]
     if 0 not in heard:

@@ -64,7 +64,7 @@ def start_controller(design: CompiledDesign) -> Controller:
         output_offset=plant.output_offset,
         low=plant.input_min,
         high=plant.input_max,
-        spread=design.channels[0].spread(design.watermark.boost**2 * design.watermark_covariance),
+        spread=design.channels[0].spread(design.watermark.loud_covariance),
         streak=np.full(m, PATIENCE),  # a run may begin far from the operating point
         told=design.K is not None,
         reference=plant.input_offset,

@@ -23,6 +23,16 @@ _FORGOTTEN = 45  # time constants after which the filter's start is under round-
 CHALLENGE_POWER = 0.3
 
 
+def mean_power(boost: float) -> float:
+    """The long-run mean of the level squared on a healthy plant. The rule for the level keeps it so."""
+    return 1 / (1 - CHALLENGE_POWER * (1 - boost**-2))
+
+
+def loud_share(boost: float) -> float:
+    """The share of the time at `boost` that gives that mean."""
+    return CHALLENGE_POWER * mean_power(boost) / boost**2 if boost > 1 else 0.0
+
+
 @dataclass(frozen=True, eq=False)
 class Watermark:
     """`covariance` is that of e while it is quiet. A white watermark's `filter` has no columns.
@@ -40,13 +50,16 @@ class Watermark:
 
     @property
     def mean_power(self) -> float:
-        """The long-run mean of the level squared on a healthy plant. The rule for the level keeps it so."""
-        return 1 / (1 - CHALLENGE_POWER * (1 - self.boost**-2))
+        return mean_power(self.boost)
 
     @property
-    def loud_share(self) -> float:
-        """The share of the time at `boost` that gives that mean."""
-        return CHALLENGE_POWER * self.mean_power / self.boost**2 if self.boost > 1 else 0.0
+    def recorded_power(self) -> float:
+        """That of the watermark in a recording of a healthy plant, as a share of the loudest."""
+        return self.mean_power / self.boost**2
+
+    @property
+    def loud_covariance(self) -> Array:
+        return self.boost**2 * self.covariance
 
     def at_level(self, level: float) -> "Watermark":
         """The steady watermark of that size."""
@@ -108,6 +121,12 @@ class Watermark:
         """The standard deviation of each input's change from one sample to the next."""
         changes = np.diff(self.pulses, axis=0, prepend=0.0, append=0.0)
         return np.sqrt(np.diag(self.drive) * np.sum(changes**2, axis=0))
+
+    @property
+    def least_step(self) -> float:
+        """That of the smoothest input, over its standard deviation. It sets the pace of the level's ramps."""
+        marked = self.spread > 0
+        return float(np.min(self.steps[marked] / self.spread[marked]))
 
     @cached_property
     def narrowness(self) -> float:

@@ -39,8 +39,7 @@ class Level(Struct):
 
 def ladder_of(watermark: Watermark) -> Array:
     """A quarter of a cosine is the quickest climb in which e moves no faster than it does at the top."""
-    marked = watermark.spread > 0
-    turn = 2 * math.asin(float(np.min(watermark.steps[marked] / watermark.spread[marked])) / 2)
+    turn = 2 * math.asin(watermark.least_step / 2)
     steps = math.ceil(math.acos(1 / watermark.boost) / turn)
     between = watermark.boost * np.cos(np.linspace(math.acos(1 / watermark.boost), 0.0, steps + 1))[1:-1]
     between = np.round(between, _DECIMALS)

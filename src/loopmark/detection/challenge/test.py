@@ -15,9 +15,10 @@ from loopmark.detection.challenge.audit import LevelAudit
 from loopmark.detection.challenge.doubt import echo_power, shortened, start_applied, start_doubt
 from loopmark.detection.challenge.level import HIGHEST_BAR, Level, ladder_of, start_level
 from loopmark.detection.challenge.rule import Rule, Witness, skip_samples
-from loopmark.detection.evidence.echo.shape import is_endless, loop_echo
+from loopmark.detection.evidence.echo.shape import ending_echo
 from loopmark.detection.evidence.life.test import RESERVE, USEFUL, LifeTest
 from loopmark.native.simd import LANES
+from loopmark.watermark.shape import loud_share
 
 _HEARD = 0.9  # of the echo, since a forgery on a plant with less gain than its model shows less of it
 _NEEDLESS = 0.2  # of a usual challenge, which is what one on a healthy plant was measured to cost
@@ -58,7 +59,7 @@ class Challenge:
         if not self._rates.get(sensor):
             return math.inf
         watermark, rate = self.life.bank.watermark, self._rates[sensor]
-        spent = sum(self._rates.values()) * _NEEDLESS * self.usual / watermark.loud_share
+        spent = sum(self._rates.values()) * _NEEDLESS * self.usual / loud_share(watermark.boost)
         bar = min(math.log1p(spent), HIGHEST_BAR)
         return (bar + math.expm1(-bar)) / rate + self.climb / 2
 
@@ -83,9 +84,8 @@ class Challenge:
         return rule
 
     def _witness(self, sensor: int) -> Witness:
-        life, bank = self.life, self.life.bank
-        channel, answer = bank.channel_of(sensor), life.answer(sensor)
-        row = bank.row(channel) + bank.channels[channel].sensors.index(sensor)
+        life = self.life
+        answer, row = life.answer(sensor), life.bank.sensor_row(sensor)
         watched = sensor in life.challenged or math.isfinite(life.limit(sensor))
         return Witness(
             sensor=sensor,
@@ -105,12 +105,10 @@ def no_rule() -> Rule:
 
 
 def design_challenge(life: LifeTest, echoes: Sequence[Array], K: Array, L: Array) -> Challenge:
-    """`echoes` are the channels' own. For one that never ends, the honest loop's begins alike."""
+    """`echoes` are the channels' own."""
     bank, own = life.bank, {}
     for sensor in life.guesses:
         c = bank.channel_of(sensor)
-        echo, channel = echoes[c], bank.channels[c]
-        if is_endless(echo) and not life.model.external:
-            echo = loop_echo(bank.plant, K, L, channel, reacting=False)
-        own[sensor] = echo[:, channel.sensors.index(sensor)]
+        echo = ending_echo(life.model, K, L, bank.channels[c], echoes[c])
+        own[sensor] = echo[:, bank.channels[c].sensors.index(sensor)]
     return Challenge(life, own)

@@ -87,7 +87,7 @@ def start_scores(figures: int = 0) -> Scores:
 
 def start_block(bank: FilterBank, known: bool) -> Block:
     plant = bank.plant
-    (m, q), loud = plant.D.shape, bank.watermark.boost**2 * bank.watermark.covariance
+    (m, q), loud = plant.D.shape, bank.watermark.loud_covariance
     return Block(
         inputs=q,
         outputs=m,

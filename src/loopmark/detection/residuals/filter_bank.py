@@ -34,6 +34,11 @@ class FilterBank:
         """The sensor's own channel, or the joint one if it has none."""
         return next((c for c, channel in enumerate(self.channels) if channel.sensors == (sensor,)), 0)
 
+    def sensor_row(self, sensor: int) -> int:
+        """The row of its residual in that channel."""
+        channel = self.channel_of(sensor)
+        return self.row(channel) + self.channels[channel].sensors.index(sensor)
+
     @property
     def watermark_row(self) -> int:
         return self.row(len(self.channels))

@@ -23,7 +23,7 @@ class Estimate(Struct):
 
 
 def start_estimate(design: CompiledDesign) -> Estimate:
-    channel, loud = design.fallback.channel, design.watermark.boost**2 * design.watermark_covariance
+    channel, loud = design.fallback.channel, design.watermark.loud_covariance
     return Estimate(
         filter=start_filter(channel, (), 0, loud, known=False),
         spread=design.channels[0].spread(loud),

@@ -7,7 +7,7 @@ import numpy as np
 
 from loopmark.arrays import Array, impulse_response
 from loopmark.detection.residuals.channel import Channel
-from loopmark.model.model import Plant
+from loopmark.model.model import Model, Plant
 from loopmark.watermark.shape import Watermark
 
 _LENGTH = 8192
@@ -48,6 +48,13 @@ def loop_echo(plant: Plant, K: Array, L: Array, channel: Channel, reacting: bool
     ceiling = _GROWTH * np.abs(direct_echo(channel)).max(axis=(0, 1))
     tame = (np.abs(echo) <= np.where(ceiling > 0, ceiling, np.inf)).all(axis=(1, 2))
     return _trimmed(echo if tame.all() else echo[: max(int(tame.argmin()), 1)])
+
+
+def ending_echo(model: Model, K: Array, L: Array, channel: Channel, echo: Array) -> Array:
+    """The channel's own `echo` or, if forging makes the built-in loop unstable, the honest loop's."""
+    if is_endless(echo) and not model.external:
+        return loop_echo(model.plant, K, L, channel, reacting=False)
+    return echo
 
 
 def shaped_echo(echo: Array, watermark: Watermark) -> Array:

@@ -35,8 +35,11 @@ class EchoTest:
 
     def _wire_known(self, age: int) -> int:
         """With a boost, the level's line follows it."""
-        rows = sorted({self.bank.watermark_row, self.bank.scaled_row})
-        return min(self.wiring.add_line((row + self.bank.rank, age, np.ones((1, 1)))) for row in rows)
+        bank, unit = self.bank, np.ones((1, 1))
+        line = self.wiring.add_line((bank.watermark_row + bank.rank, age, unit))
+        if bank.watermark.boost > 1:
+            self.wiring.add_line((bank.scaled_row + bank.rank, age, unit))
+        return line
 
     def _wire(self, hypothesis: Hypothesis, direction: Direction) -> int:
         bank, wiring, channel = self.bank, self.wiring, hypothesis.channel

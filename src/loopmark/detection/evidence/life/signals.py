@@ -82,7 +82,7 @@ def start_signals(bank: FilterBank, sensor: int, guess: Guess, made_for: float) 
         axis=guess.axis,
         made_for=made_for,
         own_noise=guess.own_noise,
-        row=bank.row(channel) + sensors.index(sensor),
+        row=bank.sensor_row(sensor),
         pitch=len(sensors),
         actuators=len(bank.actuators[channel]),
         limited=bool(np.isfinite([plant.input_min, plant.input_max])[:, importance > 0].any()),

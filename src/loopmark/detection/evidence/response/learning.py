@@ -38,11 +38,8 @@ MOST_SLOWDOWN = 16.0  # by which proofs may be slower and still on time. A stick
 # A batch that began with the response gone must win at least this share of the model's rate. Otherwise a
 # frozen reading, which neither wins nor loses, could be learned.
 LEAST_PACE = 0.01
-EXPOSURE, SAMPLES, QUIET_SAMPLES = (
-    4,
-    5,
-    6,
-)  # a batch is the bets' four scores, these, the trial guess's sum, and a record
+# A batch is the bets' four scores, these, the trial guess's sum, and a record.
+EXPOSURE, SAMPLES, QUIET_SAMPLES = 4, 5, 6
 HEAD = LANES
 TO_VET, TO_END = 1, 2  # what a batch is ready for
 UNVETTED = -1
